@@ -1,0 +1,33 @@
+"""Learned image compression in JAX. Importing this package imports no JAX."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from lic_jax import metrics
+from lic_jax.errors import LicError
+
+if TYPE_CHECKING:
+    from lic_jax.codec.codec import Codec
+
+__version__ = "0.1.0"
+__all__ = ["LicError", "load", "metrics"]
+
+
+def load(
+    path: str | os.PathLike[str] | None = None,
+    *,
+    range_coder: str = "auto",
+    max_pixels: int | None = None,
+) -> Codec:
+    """Opens an exported model, ready to compress and decompress.
+
+    Args:
+        path: a file written by `lic-jax export` or `lic-jax import`.
+        range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
+        max_pixels: the largest image to accept, in place of the default limit.
+    """
+    from lic_jax.codec import codec, model_file
+
+    return codec.Codec(model_file.read(path), range_coder, max_pixels)

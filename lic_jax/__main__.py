@@ -1,0 +1,3 @@
+from lic_jax.cli.main import main
+
+main()

@@ -1,0 +1,35 @@
+"""A folder of compiled code that saves start-up time. Losing or damaging it only costs time."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+
+from lic_jax import files
+from lic_jax.errors import LicError
+
+
+def folder() -> Path:
+    if chosen := os.environ.get("LIC_JAX_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "lic_jax"
+
+
+def _path(key: str) -> Path:
+    return folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+def get(key: str) -> bytes | None:
+    try:
+        stored = _path(key).read_bytes()
+    except OSError:
+        return None
+    digest, value = stored[:32], stored[32:]
+    return value if hashlib.sha256(value).digest() == digest else None
+
+
+def put(key: str, value: bytes) -> None:
+    with contextlib.suppress(LicError):
+        files.write_bytes(_path(key), hashlib.sha256(value).digest() + value, durable=False)

@@ -1,0 +1,1 @@
+"""Flags and messages. Modules here import JAX only inside a running command."""

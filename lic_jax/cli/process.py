@@ -1,0 +1,32 @@
+"""Settings of the whole process, which a command may change but the library never does."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import warnings
+
+from absl import flags
+
+from lic_jax import cache
+from lic_jax.errors import log, one_line
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        start = "\r\x1b[K" if sys.stderr.isatty() else ""  # Clears a progress bar's line.
+        print(start + prefix + one_line(record.getMessage()), file=sys.stderr)
+
+
+def prepare() -> None:
+    """Call before JAX is imported. The user's own environment variables win."""
+    log.handlers, log.propagate = [_Lines()], False
+    log.setLevel(logging.INFO)
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache.folder() / "xla"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

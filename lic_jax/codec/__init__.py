@@ -1,0 +1,1 @@
+"""An exported model and pixels to bytes, and back."""

@@ -1,0 +1,82 @@
+"""Probabilities of unit-wide bins: the rate estimates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.layers.bound import bound
+
+SCALE_FLOOR = 0.11
+LIKELIHOOD_FLOOR = 1e-9
+COMPONENTS = 3
+
+
+def bits(likelihood: Array) -> Array:
+    return -jnp.log2(bound(likelihood, LIKELIHOOD_FLOOR))
+
+
+def normal(value: Array, mean: Array | float, scale: Array) -> Array:
+    # Folding onto one tail keeps the difference precise far from the mean.
+    distance, unit = jnp.abs(value - mean), 2**-0.5 / scale
+    return 0.5 * (jax.lax.erfc((distance - 0.5) * unit) - jax.lax.erfc((distance + 0.5) * unit))
+
+
+def mixture(value: Array, logits: Array, means: Array, scales: Array) -> Array:
+    """value is [..., C]; the parameters are [..., K, C]."""
+    return (nn.softmax(logits, axis=-2) * normal(value[..., None, :], means, scales)).sum(axis=-2)
+
+
+def mixture_parameters(raw: Array) -> tuple[Array, Array, Array]:
+    """Splits [..., 9 C], ordered (logit, mean, scale) for each component in turn."""
+    groups = raw.reshape(*raw.shape[:-1], COMPONENTS, 3, -1)
+    return groups[..., 0, :], groups[..., 1, :], bound(jnp.abs(groups[..., 2, :]), SCALE_FLOOR)
+
+
+class FactorizedPrior(nn.Module):
+    """One learned density per channel, through a small monotone network for its CDF's logit.
+
+    Ballé, Minnen, Singh, Hwang and Johnston, "Variational Image Compression with a Scale
+    Hyperprior".
+    """
+
+    channels: int
+    depth: int = 3  # Hidden layers, each three wide.
+    has_medians: bool = False  # Rounds around stored offsets, as imported models do.
+
+    def setup(self) -> None:
+        widths = (1, *[3] * self.depth, 1)
+        shrink = 10 ** (1 / (self.depth + 1))  # The density starts about 10 wide.
+        zeros, layers = nn.initializers.zeros, []
+        for i, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
+            start = nn.initializers.constant(math.log(math.expm1(1 / (shrink * fan_out))))
+            shape = (fan_out, self.channels)
+            matrix = self.param(f"matrix_{i}", start, (fan_in, *shape))
+            bias = self.param(f"bias_{i}", lambda key, s: jax.random.uniform(key, s) - 0.5, shape)
+            factor = self.param(f"factor_{i}", zeros, shape) if i < self.depth else None
+            layers.append((matrix, bias, factor))
+        self.layers = layers
+        self.medians = self.param("medians", zeros, (self.channels,)) if self.has_medians else 0.0
+
+    def centre(self) -> Array | float:
+        return self.medians
+
+    def logits(self, value: Array) -> Array:
+        """The logit of the CDF at value [..., C]."""
+        v = value[..., None, :]
+        for matrix, bias, factor in self.layers:
+            v = (nn.softplus(matrix) * v[..., None, :]).sum(axis=-3) + bias
+            if factor is not None:
+                v += jnp.tanh(factor) * jnp.tanh(v)
+        return v[..., 0, :]
+
+    def __call__(self, value: Array) -> Array:
+        lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
+        # Sigmoids are precise near 0 but not near 1, so the upper tail is mirrored.
+        sign = jnp.where(lower + upper > 0, -1.0, 1.0)
+        return jnp.abs(nn.sigmoid(sign * upper) - nn.sigmoid(sign * lower))

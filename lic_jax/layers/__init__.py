@@ -1,0 +1,1 @@
+"""Flax building blocks and the quantizers. Tensors are [B, H, W, C]."""

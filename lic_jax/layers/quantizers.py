@@ -1,0 +1,72 @@
+"""Differentiable stand-ins for rounding.
+
+`keys` holds one random key per example, [B], so that results do not depend on how a batch is split
+among devices.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Quantizer = Literal["noise", "ste", "stochastic", "mixed"]
+
+
+def _uniform(keys: Array, like: Array) -> Array:
+    return jax.vmap(lambda key: jax.random.uniform(key, like.shape[1:]))(keys)
+
+
+def _with_identity_gradient(y: Array, value: Array) -> Array:
+    return jax.lax.stop_gradient(value) + (y - jax.lax.stop_gradient(y))
+
+
+def additive_noise(y: Array, keys: Array) -> Array:
+    return y + (_uniform(keys, y) - 0.5)
+
+
+def straight_through(y: Array) -> Array:
+    return _with_identity_gradient(y, jnp.round(y))
+
+
+def stochastic_round(y: Array, keys: Array) -> Array:
+    """floor(y + u): unbiased, with a straight-through gradient."""
+    return _with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
+
+
+def quantize(y: Array, quantizer: Quantizer, keys: Array | None) -> tuple[Array, Array]:
+    """Returns the values for the rate and those for the synthesis. Without keys, it rounds."""
+    if keys is None or quantizer == "ste":
+        return (straight_through(y),) * 2
+    if quantizer == "mixed":
+        return additive_noise(y, keys), straight_through(y)
+    return ({"noise": additive_noise, "stochastic": stochastic_round}[quantizer](y, keys),) * 2
+
+
+class Levels(NamedTuple):
+    """A tensor on a uniform grid per image and channel: step * (index - zero)."""
+
+    index: Array
+    step: Array
+    zero: Array
+
+
+def to_levels(y: Array, bits: int, offset: Array | float) -> Levels:
+    """Spans each channel's range, and zero, with 2^bits levels. Also takes NumPy arrays.
+
+    An `offset` of 1/2 rounds to nearest; a uniform one in [0, 1) rounds stochastically.
+    """
+    top = 2**bits - 1
+    low = y.min(axis=(1, 2), keepdims=True).clip(None, 0)
+    high = y.max(axis=(1, 2), keepdims=True).clip(0, None)
+    step = ((high - low) / top).clip(1e-8, None)
+    zero = (-low / step).round()
+    return Levels(((y / step + offset) // 1 + zero).clip(0, top), step, zero)
+
+
+def round_to_bits(y: Array, bits: int, keys: Array | None) -> Array:
+    """Stochastic rounding to 2^bits levels, with a straight-through gradient."""
+    index, step, zero = to_levels(y, bits, 0.5 if keys is None else _uniform(keys, y))
+    return _with_identity_gradient(y, step * (index - zero))

@@ -1,0 +1,31 @@
+"""The compression methods. A new one is a module with a `Method` subclass, and a line below."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+from lic_jax.errors import unknown
+
+if TYPE_CHECKING:
+    from lic_jax.methods.base import Method
+
+__all__ = ["NAMES", "get"]
+
+_REGISTRY = {
+    "asymmetric": "Asymmetric",
+    "dual_branch": "DualBranch",
+    "resgdn": "ResGdn",
+    "adaptive": "Adaptive",
+    "backproj": "Backproj",
+    "mbt2018": "Mbt2018",
+    "cheng2020": "Cheng2020",
+}
+NAMES = tuple(_REGISTRY)
+
+
+def get(name: str) -> type[Method]:
+    """The Flax module class of a method."""
+    if name not in NAMES:
+        raise unknown("method", name, NAMES)
+    return getattr(importlib.import_module(f"{__name__}.{name}"), _REGISTRY[name])

@@ -1,0 +1,120 @@
+"""He, Li, Bai and Zhao, "Adaptive Importance Channel Selection for Perceptual Image Compression"."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Literal
+
+import flax.linen as nn
+import jax
+import numpy as np
+from jax import Array
+
+from lic_jax.entropy.schedules import Factorized, Prior
+from lic_jax.layers.blocks import AnalysisStage, SynthesisStage, join
+from lic_jax.layers.conv import Conv, Style
+from lic_jax.layers.importance import channel_mask
+from lic_jax.layers.resample import nearest, pool
+from lic_jax.methods import losses, recipe
+from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.fields import Weight
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveConfig(CodedConfig):
+    importance: Literal["adaptive", "first_channel", "none"] = "adaptive"
+    perceptual_weight: Weight = 10.0
+    hierarchical: bool = True
+
+    @property
+    def taps(self) -> int:
+        """Latent channels that come from the earlier scales, in front of the last scale's."""
+        return 3 if self.hierarchical else 0
+
+
+class Encoder(nn.Module):
+    config: AdaptiveConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Features:
+        config, style, taps = self.config, self.style, []
+        for scale in (1, 2, 4):
+            f = AnalysisStage(style, config.width(scale), min(scale, 2))(f)
+            if config.hierarchical:
+                taps.append(pool(Conv(style, 3, 1)(f), 8 // scale))
+        return Features(join(*taps, Conv(style, 5, config.width(8), 2)(f)))
+
+
+class Decoder(nn.Module):
+    config: AdaptiveConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, z: Array) -> Array:
+        config, style = self.config, self.style
+        f = z[..., config.taps :]
+        for tap, scale in ((2, 4), (1, 2), (0, 1)):
+            f = SynthesisStage(style, config.width(scale))(f)
+            if config.hierarchical:
+                f = join(f, nearest(z[..., tap : tap + 1], 8 // scale))
+        return Conv(style, 5, 3)(f)
+
+
+class Adaptive(EntropyCoded):
+    config: AdaptiveConfig
+
+    Config = AdaptiveConfig
+    stride = 8
+    multiple = 8
+    halo = 32
+    lmbda_by_distortion = {"mse": 0.005, "ms_ssim": 12.0}  # noqa: RUF012
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        # The perceptual term is weighed against 255^2 MSE, and would swamp 1 - MS-SSIM.
+        loss = {} if distortion == "mse" else {"perceptual_weight": 0}
+        if size == "paper":
+            wide = lmbda >= (0.015 if distortion == "mse" else 45)
+            schedule = {"schedule_steps": 1_000_000, "decay": "drop", "decay_start": 900_000}
+            batch = {"batch_size": 32, "crop_size": 128}
+            return {**loss, **schedule, **batch, "channels": 192 if wide else 128}
+        if size == "small":
+            aids = {"widths": (8, 16, 32, 61, 61), "shortcuts": True, "quantizer": "mixed"}
+            return {**loss, **recipe.SMALL, **aids, "batch_size": 8, "crop_size": 64}
+        return {**loss, **recipe.TINY, "channels": 8}
+
+    @property
+    def latent_channels(self) -> int:
+        return self.config.taps + self.config.width(8)
+
+    @property
+    def schedule(self) -> Factorized:
+        return Factorized(Prior(self.latent_channels))
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)
+
+    @nn.nowrap
+    def importance(self, features: Features) -> Array | None:
+        if self.config.importance == "none":
+            return None
+        last = features.y[..., self.config.taps :]
+        if self.config.importance == "first_channel":
+            return channel_mask(last[..., :1], self.latent_channels)
+        largest = last.sum(axis=(1, 2), keepdims=True).argmax(axis=-1)
+        chosen = largest[..., None] == np.arange(last.shape[-1])
+        return channel_mask((last * chosen).sum(axis=-1, keepdims=True), self.latent_channels)
+
+    def loss(
+        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
+    ) -> tuple[Array, Output]:
+        loss, out = super().loss(x, keys, lmbda, clock, phase)
+        if self.config.perceptual_weight:
+            # The encoder is a fixed judge here, or it would lower the term by shrinking its output.
+            judge = self.clone(parent=None).bind(jax.lax.stop_gradient(self.variables))
+            target = jax.lax.stop_gradient(self.analyze(x).y)
+            error = losses.mse(target, judge.analyze(out.x_hat).y)
+            loss += lmbda * self.config.perceptual_weight * error
+        return loss, out

@@ -1,0 +1,162 @@
+"""Fu, Liang, Liang, Li, Zhang and Han, "Asymmetric Learned Image Compression with Multi-Scale
+Residual Block, Importance Map, and Post-Quantization Filtering"."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Literal
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.entropy.schedules import ContextMixture
+from lic_jax.layers import extent
+from lic_jax.layers.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
+from lic_jax.layers.conv import Conv, Style, SubpixelConv
+from lic_jax.layers.gdn import GDN
+from lic_jax.layers.importance import channel_mask
+from lic_jax.layers.resample import shifts
+from lic_jax.methods import losses, recipe
+from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.fields import Step, Width
+
+
+@dataclasses.dataclass(frozen=True)
+class AsymmetricConfig(CodedConfig):
+    head_channels: Width = 640
+    encoder_msrbs: Literal[3, 1, 0] = 3
+    decoder_msrbs: Literal[1, 3, 0] = 1
+    block: Literal["msrb", "crb", "msrb_original"] = "msrb"
+    importance: Literal["network", "first_channel", "none"] = "network"
+    pqf: bool = True
+    pqf_steps: Step = 20_000  # How long the filter has a loss of its own.
+    attention: bool = True
+    skip_zero_channels: bool = True
+
+
+class MultiScale(Block):
+    """The multi-scale residual block (MSRB), or one of the two that the paper compares it with."""
+
+    kind: str
+
+    def forward(self, x: Array, style: Style) -> Array:
+        n = x.shape[-1]
+        if self.kind == "crb":
+            return x + Residual(style)(Residual(style)(x))
+        if self.kind == "msrb_original":
+            f = x
+            for width in (n, 2 * n):
+                f = join(*(nn.relu(Conv(style, size, width)(f)) for size in (3, 5)))
+            return x + Conv(style, 1, n)(f)
+        a, b = Bottleneck(style, 3)(x), Bottleneck(style, 5)(x)
+        u = GDN()(Conv(style, 1, n)(join(a, b)))
+        v = GDN()(Conv(style, 1, n)(join(b, a)))
+        return x + Conv(style, 1, n)(join(Bottleneck(style, 3)(u), Bottleneck(style, 5)(v)))
+
+
+def _has_msrb(count: int, scale: int) -> bool:
+    return count == 3 or (count == 1 and scale == 4)
+
+
+class Encoder(nn.Module):
+    config: AsymmetricConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Features:
+        config, style, m = self.config, self.style, self.config.width(16)
+        for scale in (2, 4, 8):
+            f = Down(style, config.width(scale))(f)
+            if config.attention and scale == 4:
+                f = Attention(style)(f)
+            if _has_msrb(config.encoder_msrbs, scale):
+                f = MultiScale(style, config.block)(f)
+        y = Conv(style, 3, m, 2, use_bias=False)(f)
+        if config.attention:
+            y = Attention(style)(y)
+        if config.importance == "none":
+            return Features(y)
+        if config.importance == "first_channel":
+            return Features(y, channel_mask(y[..., :1], m))
+        w = t = GDN()(Conv(style, 3, m, 2)(f))
+        for _ in range(3):
+            w = Bottleneck(style)(w)
+        return Features(y, nn.soft_sign(jnp.tanh(t + w)))
+
+
+class PostQuantizationFilter(nn.Module):
+    """One 3x3 filter per channel, which starts as the identity."""
+
+    @nn.compact
+    def __call__(self, y: Array) -> Array:
+        n = y.shape[-1]
+        taps = self.param("taps", lambda _: jnp.zeros((3, 3, n)).at[1, 1].set(1))
+        out = self.param("bias", nn.initializers.zeros, (n,))
+        for i, row in enumerate(shifts(extent.mask(y), 3, axis=1)):
+            for j, shifted in enumerate(shifts(row, 3, axis=2)):
+                out = out + taps[i, j] * shifted
+        return out
+
+
+class Decoder(nn.Module):
+    config: AsymmetricConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Array:
+        config, style = self.config, self.style
+        if config.attention:
+            f = Attention(style)(f)
+        for scale in (8, 4, 2):
+            f = Up(style, config.width(scale))(f)
+            if config.attention and scale == 4:
+                f = Attention(style)(f)
+            if _has_msrb(config.decoder_msrbs, scale):
+                f = MultiScale(style, config.block)(f)
+        return SubpixelConv(style, 3, 3)(f)
+
+
+# `dual_branch` is trained the same way.
+PAPER_RECIPE: Preset = {"crop_size": 384, "rotate": True, "min_scale": 0.5}
+
+
+class Asymmetric(EntropyCoded):
+    config: AsymmetricConfig
+
+    Config = AsymmetricConfig
+    base_style = Style(gain=1 / 3)
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            wide = lmbda >= (0.015 if distortion == "mse" else 80)
+            return {**PAPER_RECIPE, "channels": 256 if wide else 128}
+        if size == "small":
+            aids = {"widths": (8, 16, 32, 64, 160), "shortcuts": True, "quantizer": "mixed"}
+            return {**recipe.SMALL, **aids, "channels": 64, "head_channels": 192, "pqf_steps": 30}
+        return {**recipe.TINY, "channels": 8, "head_channels": 16, "pqf_steps": 2}
+
+    @property
+    def schedule(self) -> ContextMixture:
+        c = self.config
+        return ContextMixture(self.latent_channels, c.channels, c.head_channels, c.skip_zero_channels)
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)
+
+    def setup(self) -> None:
+        super().setup()
+        self.pqf = PostQuantizationFilter()
+
+    def synthesize(self, y_hat: Array) -> Array:
+        return super().synthesize(self.pqf(y_hat) if self.config.pqf else y_hat)
+
+    def loss(
+        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
+    ) -> tuple[Array, Output]:
+        loss, out = super().loss(x, keys, lmbda, clock, phase)
+        if self.config.pqf:
+            loss += (clock < self.config.pqf_steps) * losses.mse(self.pqf(out.y_hat), out.y)
+        return loss, out

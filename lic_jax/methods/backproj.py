@@ -1,0 +1,196 @@
+"""Gao, You, Pan, Han, Zhang, Dai and Lee, "Neural Image Compression via Attentional Multi-scale
+Back Projection and Frequency Decomposition"."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Literal
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.entropy.schedules import ContextMixture
+from lic_jax.layers.blocks import Attention, Block, Residual, SqueezeExcite, join
+from lic_jax.layers.conv import Conv, Style, SubpixelConv
+from lic_jax.layers.resample import box_blur, nearest, pool
+from lic_jax.methods import losses, recipe
+from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.fields import Width
+
+Projection = Literal["ambp", "plain", "dbpn"]
+
+
+@dataclasses.dataclass(frozen=True)
+class BackprojConfig(CodedConfig):
+    head_channels: Width = 640
+    down_block: Projection = "ambp"
+    up_block: Projection = "ambp"
+    soft_selection: bool = True
+    decompose: bool = True
+    concat_image: bool = True
+    decompose_resblock: bool = True
+    dual_attention: bool = True
+    rounding_loss: bool = True
+
+
+def _refine(x: Array, style: Style) -> Array:
+    """The paper's R: a residual block with plain ReLUs."""
+    return Residual(dataclasses.replace(style, slope=0.0))(x)
+
+
+class BackProjection(Block):
+    """Halves or doubles the resolution. Returns the result, and the input as it was refined."""
+
+    config: BackprojConfig
+    features: int
+    up: bool
+
+    def forward(self, h: Array, style: Style) -> tuple[Array, Array]:
+        def resample(x: Array, features: int, up: bool) -> Array:
+            layer = SubpixelConv(style, 3, features) if up else Conv(style, 3, features, 2)
+            return style.leaky(layer(x))
+
+        def project(x: Array) -> Array:
+            return resample(x, self.features, self.up)
+
+        def project_back(x: Array) -> Array:
+            return resample(x, h.shape[-1], not self.up)
+
+        kind = self.config.up_block if self.up else self.config.down_block
+        p = project(h)
+        if kind == "plain":
+            return p, h
+        if kind == "dbpn":
+            for _ in range(3):
+                back = project_back(p)
+                p += project(back - h)
+            return p, back
+        back = project_back(p)
+        refined = _refine(back + _refine(h - back, style), style)
+        q = project(refined)
+        w = SqueezeExcite(style, self.features)(_refine(p - q, style))
+        return _refine(w * p + ((1 - w) if self.config.soft_selection else w) * q, style), refined
+
+
+class Branch(nn.Module):
+    config: BackprojConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        config, style = self.config, self.style
+
+        def down(f: Array, scale: int) -> Array:
+            return BackProjection(style, config, config.width(scale), up=False)(f)[0]
+
+        o1 = down(Conv(style, 3, config.width(1))(x), 2)
+        o2 = Attention(style)(down(o1, 4))
+        o3 = down(Conv(style, 1, config.width(4))(join(pool(o1, 2), o2)), 8)
+        dense = Conv(style, 1, config.width(8))(join(pool(o1, 4), pool(o2, 2), o3))
+        return Attention(style)(down(dense, 16))
+
+
+class Encoder(nn.Module):
+    config: BackprojConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, x: Array) -> Features:
+        config, style, n = self.config, self.style, self.config.width(16)
+        layers = [join(x, x, x)] * 2
+        if config.decompose:
+            base = join(*(box_blur(x, size) for size in (3, 5, 7)))
+            layers = [base, layers[1] - base]
+            if config.decompose_resblock:
+                layers = [_refine(layer, style) for layer in layers]
+        if config.concat_image:
+            layers = [join(x, layer) for layer in layers]
+        branch = Branch(config, style)
+        low, high = (branch(layer) for layer in layers)
+        both = join(low, high)
+        if not config.dual_attention:
+            for _ in range(3):
+                both = style.leaky(Conv(style, 3, n)(both))
+            return Features(Conv(style, 3, n)(both))
+        u = _refine(both, style)
+        by_channel = SqueezeExcite(style, n)(u)
+        summary = join(u.mean(axis=-1, keepdims=True), u.max(axis=-1, keepdims=True))
+        by_place = nn.sigmoid(Conv(style, 7, 1)(summary))
+        return Features(by_place * by_channel * low + (1 - by_place) * (1 - by_channel) * high)
+
+
+class Decoder(nn.Module):
+    config: BackprojConfig
+    style: Style
+
+    def setup(self) -> None:
+        self.attention = Attention(self.style)
+        self.first = BackProjection(self.style, self.config, self.config.width(8), up=True)
+
+    def refine(self, y_hat: Array) -> Array:
+        """The latent as the first module refines it, which the rounding loss pulls towards y."""
+        return self.first(self.attention(y_hat))[1]
+
+    @nn.compact
+    def __call__(self, y_hat: Array) -> Array:
+        config, style = self.config, self.style
+
+        def up(f: Array, scale: int) -> Array:
+            return BackProjection(style, config, config.width(scale), up=True)(f)[0]
+
+        d1 = self.first(self.attention(y_hat))[0]
+        d2 = up(d1, 4)
+        d3 = up(Attention(style)(Conv(style, 1, config.width(4))(join(nearest(d1, 2), d2))), 2)
+        dense = Conv(style, 1, config.width(2))(join(nearest(d1, 4), nearest(d2, 2), d3))
+        return Conv(style, 3, 3)(up(dense, 1))
+
+
+class Backproj(EntropyCoded):
+    config: BackprojConfig
+
+    Config = BackprojConfig
+    halo = 128
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            wide = lmbda >= (0.015 if distortion == "mse" else 45)
+            phases = {"schedule_steps": 2_000_000, "phase2_start": 1_500_000}
+            decay = {"decay_start": 1_200_000, "lr_halve_every": 50_000}
+            return {**phases, **decay, "batch_size": 4, "channels": 192 if wide else 128}
+        if size == "small":
+            aids = {"widths": (4, 8, 16, 32, 128), "shortcuts": True, "quantizer": "mixed"}
+            phases = {"phase2_start": 1800, "phase2_halve_every": 50}
+            sizes = {"channels": 64, "head_channels": 192}
+            return {**recipe.SMALL, **aids, **sizes, **phases, "phase2_learning_rate": 2e-4}
+        phases = {"decay_start": 60, "phase2_start": 75, "phase2_halve_every": 5}
+        return {**recipe.TINY, **phases, "channels": 4, "head_channels": 16}
+
+    @property
+    def schedule(self) -> ContextMixture:
+        return ContextMixture(self.latent_channels, self.config.channels, self.config.head_channels)
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)
+
+    @nn.nowrap
+    def frozen(self, phase: int) -> tuple[str, ...]:
+        return (*self.analysis_params, "entropy") if phase else ()
+
+    def loss(
+        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
+    ) -> tuple[Array, Output]:
+        if not phase:
+            return super().loss(x, keys, lmbda, clock, phase)
+        out = self(x)
+        loss = losses.distortion(self.config.distortion, x, out.x_hat)
+        if self.config.rounding_loss:
+            y, y_hat = jax.lax.stop_gradient((out.y, out.y_hat))
+            if self.config.shortcuts:
+                y, y_hat = y / self.gain(), y_hat / self.gain()
+            refined = self.decoder.refine(y_hat.astype(self.dtype)).astype(jnp.float32)
+            loss += (1.0 if self.config.distortion == "mse" else 0.01) * losses.mse(y, refined)
+        return loss, out

@@ -1,0 +1,81 @@
+"""Cheng, Sun, Takeuchi and Katto, "Learned Image Compression with Discretized Gaussian Mixture
+Likelihoods and Attention Modules", in the shape that CompressAI gives it: with one Gaussian."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import flax.linen as nn
+from jax import Array
+
+from lic_jax.entropy import networks
+from lic_jax.entropy.schedules import MeanScale
+from lic_jax.layers.blocks import Attention, Down, Residual, Up
+from lic_jax.layers.conv import Conv, Style, SubpixelConv
+from lic_jax.methods import recipe
+from lic_jax.methods.base import EntropyCoded, Features, Preset
+from lic_jax.methods.mbt2018 import BASELINE_RECIPE, BASELINE_STYLE, BaselineConfig
+
+
+@dataclasses.dataclass(frozen=True)
+class Cheng2020Config(BaselineConfig):
+    attention: bool = True  # Without it, this is CompressAI's cheng2020-anchor.
+
+
+def _attend(f: Array, config: Cheng2020Config, style: Style) -> Array:
+    return Attention(style, rectify=True)(f) if config.attention else f
+
+
+class Encoder(nn.Module):
+    config: Cheng2020Config
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Features:
+        config, style = self.config, self.style
+        for scale in (2, 4, 8):
+            f = Down(style, config.width(scale))(f)
+            f = Residual(style)(_attend(f, config, style) if scale == 4 else f)
+        return Features(_attend(Conv(style, 3, config.width(16), 2)(f), config, style))
+
+
+class Decoder(nn.Module):
+    config: Cheng2020Config
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Array:
+        config, style = self.config, self.style
+        f = Residual(style)(_attend(f, config, style))
+        for scale in (8, 4, 2):
+            f = Up(style, config.width(scale), shortcut_size=3)(f)
+            f = Residual(style)(_attend(f, config, style) if scale == 4 else f)
+        return SubpixelConv(style, 3, 3)(f)
+
+
+class Cheng2020(EntropyCoded):
+    config: Cheng2020Config
+
+    Config = Cheng2020Config
+    halo = 128
+    base_style = BASELINE_STYLE
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            wide = lmbda >= (0.013 if distortion == "mse" else 16)
+            return {**BASELINE_RECIPE, "channels": 192 if wide else 128}
+        if size == "small":
+            aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}
+            return {**recipe.SMALL, **aids, "channels": 48}
+        return {**recipe.TINY, "channels": 8}
+
+    @property
+    def schedule(self) -> MeanScale:
+        n, m = self.config.channels, self.latent_channels
+        synthesis = networks.hyper_synthesis(n, 2 * m, "subpixel")
+        return MeanScale(m, self.config.prior, networks.hyper_analysis(n), synthesis, context=True)
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)

@@ -1,0 +1,118 @@
+"""Fu, Liang, Liang, Fang, Zhang and Han, "Learned Image Compression with Dual-Branch Encoder and
+Conditional Information Coding"."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Annotated
+
+import flax.linen as nn
+from jax import Array
+
+from lic_jax.entropy.schedules import ChannelSlices
+from lic_jax.errors import LicError
+from lic_jax.layers.blocks import Attention, Residual, join
+from lic_jax.layers.conv import Conv, Style, TransposedConv
+from lic_jax.layers.quantizers import Quantizer
+from lic_jax.methods import recipe
+from lic_jax.methods.asymmetric import PAPER_RECIPE
+from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
+from lic_jax.methods.fields import Between, Width
+
+
+@dataclasses.dataclass(frozen=True)
+class DualBranchConfig(CodedConfig):
+    quantizer: Quantizer = "mixed"
+    latent_channels: Width = 320  # M, for each branch.
+    slice_channels: tuple[Width, ...] = (224, 128)  # The hidden layers of each slice network.
+    group_blocks: Annotated[int, Between(1, 8)] = 4
+    slices: Annotated[int, Between(1, 32)] = 5
+    conditional: bool = True
+    two_branches: bool = True
+
+    def check(self) -> None:
+        super().check()
+        if self.latent_channels % self.slices:
+            raise LicError(f"{self.slices} slices do not divide {self.latent_channels} latent_channels")
+
+
+def _group(f: Array, config: DualBranchConfig, style: Style) -> Array:
+    for _ in range(config.group_blocks):
+        f = Residual(style)(f)
+    return f
+
+
+class Branch(nn.Module):
+    config: DualBranchConfig
+    style: Style
+    size: int  # Of the kernels that downsample.
+
+    @nn.compact
+    def __call__(self, f: Array) -> Array:
+        config, style = self.config, self.style
+        for scale in (2, 4, 8):
+            f = style.leaky(Conv(style, self.size, config.width(scale), 2)(f))
+            f = _group(f, config, style)
+            if scale == 4:
+                f = Attention(style)(f)
+        return Attention(style)(Conv(style, self.size, config.latent_channels, 2)(f))
+
+
+class Encoder(nn.Module):
+    config: DualBranchConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, x: Array) -> Features:
+        sizes = (3, 1) if self.config.two_branches else (3,)
+        return Features(join(*(Branch(self.config, self.style, size)(x) for size in sizes)))
+
+
+class Decoder(nn.Module):
+    config: DualBranchConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, y: Array) -> Array:
+        config, style = self.config, self.style
+        f = Attention(style)(y)
+        for scale in (8, 4, 2):
+            f = style.leaky(TransposedConv(style, 3, config.width(scale))(f))
+            if scale == 4:
+                f = Attention(style)(f)
+            f = _group(f, config, style)
+        return TransposedConv(style, 3, 3)(f)
+
+
+class DualBranch(EntropyCoded):
+    config: DualBranchConfig
+
+    Config = DualBranchConfig
+    halo = 128
+    base_style = Style(gain=1 / 3)
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            return PAPER_RECIPE
+        if size == "small":
+            aids = {"widths": (8, 16, 32, 64, 80), "shortcuts": True}
+            sizes = {"channels": 64, "latent_channels": 80, "slice_channels": (48, 32)}
+            return {**recipe.SMALL, **aids, **sizes, "group_blocks": 1}
+        sizes = {"channels": 8, "latent_channels": 8, "slice_channels": (8,), "slices": 2}
+        return {**recipe.TINY, **sizes, "group_blocks": 1}
+
+    @property
+    def latent_channels(self) -> int:
+        return self.config.latent_channels * self.schedule.latents
+
+    @property
+    def schedule(self) -> ChannelSlices:
+        c, latents = self.config, 2 if self.config.two_branches else 1
+        return ChannelSlices(
+            c.latent_channels, latents, c.slices, c.conditional, c.channels, c.slice_channels
+        )
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)

@@ -1,0 +1,96 @@
+"""Minnen, Ballé and Toderici, "Joint Autoregressive and Hierarchical Priors for Learned Image
+Compression", in the shape that CompressAI gives it."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import flax.linen as nn
+from jax import Array
+
+from lic_jax.entropy.networks import Layer
+from lic_jax.entropy.schedules import MeanScale, Prior
+from lic_jax.layers.blocks import AnalysisStage, SynthesisStage
+from lic_jax.layers.conv import Conv, Style, TransposedConv
+from lic_jax.methods import recipe
+from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
+from lic_jax.methods.fields import Width
+
+
+@dataclasses.dataclass(frozen=True)
+class BaselineConfig(CodedConfig):
+    medians: bool = False  # Rounds side information around stored medians; set by `import`.
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.channels, depth=4, has_medians=self.medians)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mbt2018Config(BaselineConfig):
+    channels: Width = 192
+    latent_channels: Width = 192
+    context: bool = True  # Without it, this is the mean-scale hyperprior.
+
+
+BASELINE_STYLE = Style(gain=1 / 3, slope=0.01)
+BASELINE_RECIPE: Preset = {
+    "schedule_steps": 2_000_000,
+    "batch_size": 16,
+    "decay": "drop",
+    "decay_start": 1_800_000,
+}
+
+
+class Encoder(nn.Module):
+    config: Mbt2018Config
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Features:
+        for scale in (2, 4, 8):
+            f = AnalysisStage(self.style, self.config.width(scale))(f)
+        return Features(Conv(self.style, 5, self.config.latent_channels, 2)(f))
+
+
+class Decoder(nn.Module):
+    config: Mbt2018Config
+    style: Style
+
+    @nn.compact
+    def __call__(self, f: Array) -> Array:
+        for scale in (8, 4, 2):
+            f = SynthesisStage(self.style, self.config.width(scale))(f)
+        return TransposedConv(self.style, 5, 3)(f)
+
+
+class Mbt2018(EntropyCoded):
+    config: Mbt2018Config
+
+    Config = Mbt2018Config
+    base_style = BASELINE_STYLE
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            wide = lmbda >= (0.025 if distortion == "mse" else 30)
+            return {**BASELINE_RECIPE, "latent_channels": 320 if wide else 192}
+        if size == "small":
+            aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}
+            return {**recipe.SMALL, **aids, "channels": 32, "latent_channels": 128}
+        return {**recipe.TINY, "channels": 8, "latent_channels": 12}
+
+    @property
+    def latent_channels(self) -> int:
+        return self.config.latent_channels
+
+    @property
+    def schedule(self) -> MeanScale:
+        n, m = self.config.channels, self.latent_channels
+        analysis = (Layer(3, n, "leaky"), Layer(5, n, "leaky", "down"), Layer(5, n, kind="down"))
+        ups = tuple(Layer(5, features, "leaky", "transposed") for features in (m, m * 3 // 2))
+        return MeanScale(m, self.config.prior, analysis, (*ups, Layer(3, 2 * m)), self.config.context)
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)

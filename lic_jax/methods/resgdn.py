@@ -1,0 +1,166 @@
+"""Akbari, Liang, Han and Tu, "Learned Variable-Rate Image Compression with Residual Divisive
+Normalization"."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.errors import LicError
+from lic_jax.layers import extent
+from lic_jax.layers.blocks import Block
+from lic_jax.layers.conv import Conv, Style, TransposedConv
+from lic_jax.layers.gdn import GDN
+from lic_jax.layers.quantizers import round_to_bits
+from lic_jax.methods import losses, recipe
+from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset
+from lic_jax.methods.fields import Between, Weight, Width
+
+if TYPE_CHECKING:
+    from lic_jax.methods.payload import Payload
+
+Bits = Annotated[int, Between(1, 8)]
+
+
+@dataclasses.dataclass(frozen=True)
+class ResGdnConfig(Config):
+    channels: Annotated[int, Between(2, 128)] = 64  # At full resolution; each halving doubles it.
+    code_channels: Width = 8
+    nonlinearity: Literal["gdn", "relu"] = "gdn"
+    res_block: Literal["gdn", "relu", "none"] = "gdn"
+    train_bits: tuple[Bits, ...] = (2, 4, 8)
+    l2_weight: Weight = 2.0
+    residual: bool = True
+    eval_rounding: Literal["nearest", "stochastic"] = "nearest"
+    # The operating points (B, QP), spread evenly over the qualities 1 to 100.
+    ladder_bits: tuple[Bits, ...] = (3, 4, 5, 6, 7)
+    ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
+
+    def check(self) -> None:
+        super().check()
+        bits, qp = list(self.ladder_bits), list(self.ladder_qp)
+        if not self.train_bits:
+            raise LicError("train_bits needs at least one bit depth")
+        if not bits or len(bits) != len(qp) or bits != sorted(bits) or qp != sorted(qp)[::-1]:
+            raise LicError("ladder_bits must rise and ladder_qp fall, over equally many points")
+
+    def width(self, scale: int) -> int:
+        return super().width(scale) if self.widths else self.channels * scale
+
+
+def _normalize(x: Array, config: ResGdnConfig, inverse: bool) -> Array:
+    if config.nonlinearity == "gdn":
+        return GDN(inverse)(x)
+    centred = x - extent.mean(x)
+    return nn.relu(centred * jax.lax.rsqrt(extent.mean(centred**2) + 1e-5))
+
+
+class ResidualGdn(Block):
+    """ResGDN: x + f(x) with (convolution, GDN) twice. ResIGDN: (IGDN, convolution) twice."""
+
+    config: ResGdnConfig
+    inverse: bool
+
+    def forward(self, x: Array, style: Style) -> Array:
+        def activate(f: Array) -> Array:
+            plain = self.config.res_block == "relu"
+            return nn.relu(f) if plain else _normalize(f, self.config, self.inverse)
+
+        if self.config.res_block == "none":
+            return x
+        f = x
+        for _ in range(2):
+            conv = Conv(style, 3, x.shape[-1])
+            f = conv(activate(f)) if self.inverse else activate(conv(f))
+        return x + f
+
+
+class Encoder(nn.Module):
+    config: ResGdnConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, x: Array) -> Features:
+        config, style = self.config, self.style
+        f = _normalize(Conv(style, 7, config.width(1))(2 * x - 1), config, inverse=False)
+        for scale in (2, 4, 8):
+            f = _normalize(Conv(style, 3, config.width(scale), 2)(f), config, inverse=False)
+            f = ResidualGdn(style, config, inverse=False)(f)
+        f = Conv(style, 7, config.code_channels)(f)
+        return Features(GDN()(f) if config.nonlinearity == "gdn" else jnp.tanh(f))
+
+
+class Decoder(nn.Module):
+    config: ResGdnConfig
+    style: Style
+
+    @nn.compact
+    def __call__(self, code: Array) -> Array:
+        config, style = self.config, self.style
+        f = Conv(style, 7, config.width(8))(_normalize(code, config, inverse=True))
+        for scale in (4, 2, 1):
+            f = TransposedConv(style, 3, config.width(scale))(_normalize(f, config, inverse=True))
+            f = ResidualGdn(style, config, inverse=True)(f)
+        o = Conv(style, 7, 3)(_normalize(f, config, inverse=True))
+        return ((o if config.nonlinearity == "gdn" else jnp.tanh(o)) + 1) / 2
+
+
+class ResGdn(Method):
+    config: ResGdnConfig
+
+    Config = ResGdnConfig
+    stride = 8
+    multiple = 8
+    fixed_loss = (
+        "it has one joint L2 and MS-SSIM loss with no rate term, "
+        "and one model serves all rates through --quality"
+    )
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        if size == "paper":
+            decay = {"schedule_steps": 116_000, "decay": "linear", "decay_start": 58_000}
+            return {**decay, "batch_size": 16, "learning_rate": 2e-5}
+        if size == "small":
+            aids = {"widths": (4, 8, 24, 48, 48), "shortcuts": True}
+            return {**recipe.SMALL, **aids, "batch_size": 2, "crop_size": 168}
+        return {**recipe.TINY, "channels": 2, "batch_size": 4, "crop_size": 168}
+
+    @property
+    def latent_channels(self) -> int:
+        return self.config.code_channels
+
+    @nn.nowrap
+    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, style), Decoder(self.config, style)
+
+    def _at_depth(self, code: Array, bits: int, keys: Array | None) -> Output:
+        if keys is not None:
+            keys = jax.vmap(lambda key: jax.random.fold_in(key, bits))(keys)
+        rounded = round_to_bits(code, bits, keys)
+        return Output(self.synthesize(rounded), code, rounded, None)
+
+    def __call__(self, x: Array, keys: Array | None = None) -> Output:
+        return self._at_depth(self.latent(self.analyze(x)), self.config.train_bits[-1], keys)
+
+    def loss(
+        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
+    ) -> tuple[Array, Output]:
+        code, loss = self.latent(self.analyze(x)), jnp.zeros(())
+        for bits in self.config.train_bits:
+            out = self._at_depth(code, bits, keys)
+            # The L2 term is in the network's range of [-1, 1].
+            loss += self.config.l2_weight * losses.mse(2 * x, 2 * out.x_hat)
+            loss += 1 - losses.ms_ssim(x, out.x_hat)
+        return loss, out
+
+    @nn.nowrap
+    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
+        from lic_jax.methods.layered import Layered
+
+        return Layered(self)

@@ -1,0 +1,112 @@
+"""Image quality and the distance between rate-distortion curves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lic_jax import ssim
+from lic_jax.errors import LicError
+
+__all__ = ["bd_psnr", "bd_rate", "ms_ssim", "psnr"]
+
+MIN_POINTS = 4
+
+
+def _pair(a: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    a, b = np.asarray(a), np.asarray(b)
+    if a.dtype != np.uint8 or b.dtype != np.uint8:
+        raise LicError(f"expected two uint8 images, got {a.dtype} and {b.dtype}")
+    if a.shape != b.shape or a.ndim not in (2, 3) or not a.size:
+        raise LicError(f"expected two H x W (x C) images of one shape, got {a.shape} and {b.shape}")
+    return np.atleast_3d(a), np.atleast_3d(b)
+
+
+def psnr(a: ArrayLike, b: ArrayLike) -> float:
+    """PSNR in dB over all samples of two uint8 images; infinite if they are equal."""
+    a, b = _pair(a, b)
+    difference = (np.maximum(a, b) - np.minimum(a, b)).astype(np.uint16)
+    error = int(np.square(difference).sum(dtype=np.uint64))
+    return 10 * math.log10(255**2 * a.size / error) if error else math.inf
+
+
+def ms_ssim(a: ArrayLike, b: ArrayLike) -> float:
+    """MS-SSIM of two uint8 images, averaged over channels. Both sides must exceed 160 pixels."""
+    from scipy.ndimage import correlate1d
+
+    a, b = _pair(a, b)
+    if min(a.shape[:2]) < ssim.MIN_SIDE:
+        raise LicError(
+            f"MS-SSIM needs sides of at least {ssim.MIN_SIDE} pixels, got {a.shape[1]}x{a.shape[0]}"
+        )
+
+    def blur(x: np.ndarray) -> np.ndarray:
+        edge = len(ssim.WINDOW) // 2
+        x = correlate1d(x, ssim.WINDOW, axis=-1)[..., edge:-edge]
+        return correlate1d(x, ssim.WINDOW, axis=-2)[..., edge:-edge, :]
+
+    planes = ((a[..., c] / 255, b[..., c] / 255) for c in range(a.shape[2]))
+    return float(np.mean([ssim.multiscale(x, y, blur, np) for x, y in planes]))
+
+
+def _curve(name: str, bpp: Sequence[float], quality: Sequence[float]) -> np.ndarray:
+    """Returns the rows (log10 bpp, quality), sorted by rate."""
+    try:
+        points = np.array([bpp, quality], dtype=float).reshape(2, len(bpp))
+    except (TypeError, ValueError):
+        raise LicError(f"the {name} curve needs two lists of numbers of equal length") from None
+    if not np.isfinite(points).all() or (points[0] <= 0).any():
+        raise LicError(f"the {name} curve needs finite qualities and positive, finite rates")
+    points = np.unique(points, axis=1)
+    if points.shape[1] < MIN_POINTS:
+        raise LicError(
+            f"the {name} curve has too few points: {points.shape[1]}, "
+            f"and BD-rate needs {MIN_POINTS} different ones"
+        )
+    falls = np.flatnonzero((np.diff(points, axis=1) <= 0).any(axis=0))
+    if falls.size:
+        (r0, r1), (q0, q1) = points[:, falls[0] : falls[0] + 2]
+        raise LicError(
+            f"the {name} curve is not monotone: {q0:.5g} at {r0:.5g} bpp, "
+            f"then {q1:.5g} at {r1:.5g} bpp"
+        )
+    return np.stack([np.log10(points[0]), points[1]])
+
+
+def _mean_gap(anchor: np.ndarray, test: np.ndarray, axis: str) -> float:
+    """Mean of test minus anchor in row 1, over the range that both cover in row 0."""
+    from scipy.interpolate import PchipInterpolator
+
+    low, high = max(anchor[0, 0], test[0, 0]), min(anchor[0, -1], test[0, -1])
+    if low >= high:
+        raise LicError(f"the curves are disjoint: their ranges of {axis} do not overlap")
+    areas = [PchipInterpolator(*curve).integrate(low, high) for curve in (anchor, test)]
+    return float(areas[1] - areas[0]) / (high - low)
+
+
+def bd_rate(
+    anchor_bpp: Sequence[float],
+    anchor_psnr: Sequence[float],
+    test_bpp: Sequence[float],
+    test_psnr: Sequence[float],
+) -> float:
+    """Mean change of rate at equal quality, in percent; negative means fewer bits.
+
+    Log-rate is interpolated piecewise-cubically (PCHIP) over the qualities that both curves cover.
+    """
+    anchor, test = _curve("anchor", anchor_bpp, anchor_psnr), _curve("test", test_bpp, test_psnr)
+    return float(100 * (10 ** _mean_gap(anchor[::-1], test[::-1], "quality") - 1))
+
+
+def bd_psnr(
+    anchor_bpp: Sequence[float],
+    anchor_psnr: Sequence[float],
+    test_bpp: Sequence[float],
+    test_psnr: Sequence[float],
+) -> float:
+    """Mean change of quality at equal rate, in dB, over the rates that both curves cover."""
+    anchor, test = _curve("anchor", anchor_bpp, anchor_psnr), _curve("test", test_bpp, test_psnr)
+    return float(_mean_gap(anchor, test, "rate"))

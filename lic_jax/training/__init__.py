@@ -1,0 +1,1 @@
+"""Input pipeline, pmapped step, loop, checkpoints, sweeps and export."""

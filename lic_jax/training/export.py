@@ -1,0 +1,32 @@
+"""From workdirs to model files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from lic_jax import files, methods
+from lic_jax.codec import model_file
+from lic_jax.errors import LicError
+from lic_jax.training.workdir import Workdir
+
+
+def export_run(workdir: Workdir, output: Path, half: bool = False) -> Path:
+    experiment = workdir.record()[0]
+    step, params = workdir.weights()
+    module = methods.get(experiment.method)(experiment.config)
+    model_file.write(output, experiment.method, module, params, experiment.lmbda, step, half)
+    return output
+
+
+def export_sweep(runs: list[Workdir], folder: Path, half: bool = False) -> list[Path]:
+    return [export_run(run, folder / f"{run.path.name}.safetensors", half) for run in runs]
+
+
+def export(workdir: files.PathLike, output: files.PathLike, half: bool = False) -> list[Path]:
+    """Exports a run to a file, or each run of a sweep into a folder."""
+    source, target = Workdir(workdir), Path(output)
+    if not (runs := source.sweep_runs()):
+        return [export_run(source, target, half)]
+    if target.suffix == ".safetensors":
+        raise LicError(f"{workdir} holds a sweep of {len(runs)} runs, so --output must be a folder")
+    return export_sweep(runs, target, half)

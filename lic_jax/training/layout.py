@@ -1,0 +1,51 @@
+"""All parameters as one vector.
+
+The optimiser, the gradient average and the check for non-finite values then each take one operation
+instead of hundreds, which compiles and dispatches several times faster.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+from jax import Array
+
+from lic_jax.methods.base import Params
+
+
+class Layout:
+    """Ordered by shape, then name. Checkpoints store the optimiser's state in this order."""
+
+    def __init__(self, params: Params):
+        leaves = flatten_dict(params, sep="/").items()
+        self.entries = sorted((tuple(leaf.shape), name) for name, leaf in leaves)
+        self.size = sum(math.prod(shape) for shape, _ in self.entries)
+
+    def groups(self) -> list[tuple[int, ...]]:
+        """The runs of equal shape, each as (count, *shape)."""
+        counts = collections.Counter(shape for shape, _ in self.entries)
+        return [(count, *shape) for shape, count in counts.items()]
+
+    def ravel(self, params: Params) -> Array:
+        leaves = flatten_dict(params, sep="/")
+        parts = [leaves[name].reshape(-1) for _, name in self.entries]
+        xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+        return xp.concatenate(parts)
+
+    def unravel(self, vector: Any) -> Params:
+        parts = split(vector, [shape for shape, _ in self.entries])
+        names = [name for _, name in self.entries]
+        return unflatten_dict(dict(zip(names, parts, strict=True)), sep="/")
+
+
+def split(vector: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
+    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    return [
+        vector[end - math.prod(shape) : end].reshape(shape)
+        for shape, end in zip(shapes, ends, strict=True)
+    ]

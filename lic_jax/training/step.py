@@ -1,0 +1,149 @@
+"""The train step: a pure function for one device, and its pmapped form."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lic_jax.methods import losses
+from lic_jax.methods.base import EntropyCoded, Params
+from lic_jax.methods.experiment import Experiment, param_shapes
+from lic_jax.training import optimizer
+from lic_jax.training.layout import Layout
+
+__all__ = ["Batch", "State", "Trainer"]
+
+AXIS = "devices"
+
+
+class State(NamedTuple):
+    step: Any
+    params: Any  # One vector; `Trainer.layout.unravel` gives the Flax tree.
+    average: Any  # Like params, or empty if the recipe keeps no average.
+    optimizer: Any
+    bad_steps: Any  # Non-finite steps in a row.
+
+
+class Batch(NamedTuple):
+    """One device's input to a step. Everything is traced, so no value causes a recompilation."""
+
+    pixels: Any  # uint8 [B, H, W, 3]
+    step: Any  # A state at any other step is left as it is.
+    lmbda: Any
+    clock: Any  # The step on the recipe's scale.
+    seed: Any = 0
+    first_index: Any = 0  # Of pixels[0] in the global batch.
+    measure: Any = False  # Whether to find the rate of rounded latents too.
+
+
+class Trainer:
+    """The step of an experiment. It holds no state, and takes λ from each batch."""
+
+    def __init__(self, experiment: Experiment):
+        self.recipe, self.model = experiment.recipe, experiment.model()
+        self.layout = Layout(param_shapes(self.model))
+        self.direction = optimizer.direction(self.recipe, self.layout)
+        self.learning_rate = optimizer.learning_rate(self.recipe)
+
+    def init(self, params: Params) -> State:
+        vector = np.asarray(self.layout.ravel(params), np.float32)
+        fresh = jax.device_get(jax.jit(self.direction.init)(vector))
+        return State(np.int32(0), vector, vector if self.recipe.ema else vector[:0], fresh, np.int32(0))
+
+    def shapes(self) -> State:
+        """What `init` returns, with nothing allocated."""
+        vector = jax.ShapeDtypeStruct((self.layout.size,), np.float32)
+        average = jax.ShapeDtypeStruct((self.layout.size if self.recipe.ema else 0,), np.float32)
+        count = jax.ShapeDtypeStruct((), np.int32)
+        return State(count, vector, average, jax.eval_shape(self.direction.init, vector), count)
+
+    def _micro_batch(
+        self, params: Params, batch: Batch, phase: int, pixels: Array, indices: Array
+    ) -> tuple[Array, dict[str, Array], Array]:
+        x = pixels.astype(jnp.float32) / 255
+        step_key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
+        keys = jax.vmap(lambda index: jax.random.fold_in(step_key, index))(indices)
+
+        def objective(params: Params) -> tuple[Array, Any]:
+            frozen = self.model.frozen(phase)
+            params = {k: jax.lax.stop_gradient(v) if k in frozen else v for k, v in params.items()}
+            arguments = (x, keys, batch.lmbda, batch.clock, phase)
+            return self.model.apply({"params": params}, *arguments, method="loss")
+
+        def rounded_bpp(y: Array) -> Array:
+            estimate: Any = self.model.apply({"params": params}, y, method="estimate")
+            return estimate.total().mean() / (x.shape[1] * x.shape[2])
+
+        (loss, out), gradient = jax.value_and_grad(objective, has_aux=True)(params)
+        stats = {"loss": loss, "mse": losses.mse(x, out.x_hat)}
+        if isinstance(self.model, EntropyCoded):
+            stats["bpp"] = out.bpp
+            stats["bpp_rounded"] = jax.lax.cond(batch.measure, rounded_bpp, lambda _: 0.0, out.y)
+        return self.layout.ravel(gradient), stats, out.x_hat[0]
+
+    def gradient(self, vector: Array, batch: Batch, phase: int = 0) -> tuple[Array, dict[str, Array], Array]:
+        """This device's gradient, its statistics, and the reconstruction of its first image."""
+        run = functools.partial(self._micro_batch, self.layout.unravel(vector), batch, phase)
+        inputs, count = (batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))), self.recipe.accumulate
+        if count == 1:
+            return run(*inputs)
+
+        def accumulate(total: Array, part: tuple[Array, Array]) -> tuple[Array, Any]:
+            gradient, *rest = run(*part)
+            return total + gradient / count, rest
+
+        parts = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), inputs)
+        gradient, (stats, samples) = jax.lax.scan(accumulate, jnp.zeros_like(vector), parts)
+        return gradient, jax.tree.map(jnp.mean, stats), samples[0]
+
+    def step(
+        self, state: State, batch: Batch, phase: int = 0, average: Callable[[Any], Any] = lambda v: v
+    ) -> tuple[State, dict[str, Array], Array]:
+        """One update. `average` takes the mean over the devices that train this state."""
+        gradient, stats, sample = self.gradient(state.params, batch, phase)
+        gradient, stats = average((gradient, stats))
+        norm, rate = jnp.linalg.norm(gradient), self.learning_rate(batch.clock)
+        # After averaging, one device's NaN is every replica's, so they all decide alike.
+        finite = jnp.isfinite(norm) & jnp.isfinite(stats["loss"])
+        due = (state.step == batch.step) & (state.bad_steps < self.recipe.max_bad_steps)
+
+        direction, moments = self.direction.update(jnp.where(finite, gradient, 0), state.optimizer)
+        params, averaged = state.params - rate * direction, state.average
+        if self.recipe.ema:
+            decay = jnp.minimum(self.recipe.ema, (1 + state.step) / (10 + state.step))
+            averaged += (1 - decay) * (params - averaged)
+        kept = jax.tree.map(
+            lambda new, old: jnp.where(due & finite, new, old),
+            (params, averaged, moments),
+            (state.params, state.average, state.optimizer),
+        )
+        bad_steps = jnp.where(due, jnp.where(finite, 0, state.bad_steps + 1), state.bad_steps)
+        stats |= {"grad_norm": norm, "learning_rate": rate, "bad_steps": bad_steps}
+        stats = jax.tree.map(lambda v: jnp.asarray(v, jnp.float32), stats)
+        return State(state.step + due, *kept, bad_steps), stats, sample
+
+    def pmap(self, devices: Sequence[Any], group_size: int, phase: int = 0) -> Callable[..., Any]:
+        """The step over equal groups of devices, with gradients averaged only within a group.
+
+        Every device gets the statistics of all groups, so that any host can log them.
+        """
+        groups = np.arange(len(devices)).reshape(-1, group_size).tolist()
+
+        def average(tree: Any) -> Any:
+            if group_size == 1:
+                return tree
+            total = jax.lax.psum(tree, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
+            return jax.tree.map(lambda v: v / group_size, total)
+
+        def train_step(state: State, batch: Batch) -> tuple[State, dict[str, Array], Array]:
+            state, stats, sample = self.step(state, batch, phase, average)
+            table = jax.lax.all_gather(jnp.stack(list(stats.values())), AXIS)[::group_size]
+            return state, dict(zip(stats, table.T, strict=True)), sample
+
+        return jax.pmap(train_step, AXIS, devices=devices, donate_argnums=0)

@@ -1,0 +1,60 @@
+"""Scores on held-out images during training, with rounded latents."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lic_jax.errors import LicError
+from lic_jax.methods import losses
+from lic_jax.training.data import Pool
+from lic_jax.training.step import Trainer
+
+MAX_IMAGES = 32
+_SIDE = 256
+
+
+def centre_crops(pool: Pool, crop_size: int) -> list[np.ndarray]:
+    """Crops of one size, so that validation compiles once: 256, or the training size if none fits."""
+    pictures = (pool.read(index, crop_size) for index in range(len(pool)))
+    usable = (_centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None)
+    crops = list(itertools.islice(usable, MAX_IMAGES))
+    if not crops:
+        raise LicError(f"{pool.label} has no readable image of at least {crop_size}x{crop_size} pixels")
+    side = max(_SIDE, crop_size) if min(map(len, crops)) >= _SIDE else crop_size
+    return [_centre(crop, side) for crop in crops]
+
+
+def _centre(pixels: np.ndarray, side: int) -> np.ndarray:
+    top, left = ((extent - side) // 2 for extent in pixels.shape[:2])
+    return pixels[top : top + side, left : left + side].copy()
+
+
+class Validation:
+    def __init__(self, trainer: Trainer, crops: list[np.ndarray]):
+        self._crops = crops
+
+        def score(vector: Array, pixels: Array, lmbda: Array) -> tuple[dict[str, Array], Array]:
+            x = pixels[None].astype(jnp.float32) / 255
+            variables = {"params": trainer.layout.unravel(vector)}
+            result: Any = trainer.model.apply(variables, x, None, lmbda, jnp.inf, 0, method="loss")
+            loss, out = result
+            x_hat = jnp.round(out.x_hat.clip(0, 1) * 255) / 255
+            scores = {"val_loss": loss, "val_psnr": -10 * jnp.log10(losses.mse(x, x_hat) + 1e-10)}
+            if out.bpp is not None:
+                scores["val_bpp"] = out.bpp
+            return scores, jnp.concatenate([x[0], x_hat[0]], axis=1)
+
+        self._score = jax.jit(score)
+
+    def __call__(self, vector: np.ndarray, lmbda: float) -> tuple[dict[str, float], np.ndarray]:
+        """Mean scores, and the first image beside its reconstruction."""
+        weights = jax.device_put(vector, jax.local_devices()[0])
+        rows, pictures = zip(*(self._score(weights, crop, lmbda) for crop in self._crops), strict=True)
+        rows = jax.device_get(rows)
+        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}, np.asarray(pictures[0])
