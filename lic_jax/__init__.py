@@ -30,4 +30,4 @@ def load(
     """
     from lic_jax.codec import codec, model_file
 
-    return codec.Codec(model_file.read(path), range_coder, max_pixels)
+    return codec.Codec(codec.Pipeline(model_file.read(path), range_coder, max_pixels))

@@ -59,3 +59,10 @@ def check_version(what: object, found: object, supported: int) -> None:
             f"{what} has format version {found}, newer than this release's {supported}: "
             "upgrade lic_jax"
         )
+
+
+def starts_with(path: PathLike, prefix: bytes) -> bool:
+    """False also for a file that cannot be read."""
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(len(prefix)) == prefix
+    return False

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 
 import lic_jax
-from lic_jax.cli import process, training
+from lic_jax.cli import coding, evaluation, process, training
 from lic_jax.errors import LicError, reason, unknown
 
-COMMANDS = {command.name: command for command in (*training.COMMANDS,)}
+COMMANDS = {command.name: command for command in (*coding.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)}
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 

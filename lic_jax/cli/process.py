@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import logging
 import os
 import sys
@@ -20,8 +21,22 @@ class _Lines(logging.Handler):
         print(start + prefix + one_line(record.getMessage()), file=sys.stderr)
 
 
+def reuse_freed_memory() -> None:
+    """Stops glibc from handing large blocks back to the system.
+
+    XLA allocates its buffers afresh in every call, and faulting their pages in again can take as
+    long as the arithmetic.
+    """
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: 0)
+        for option, value in ((trim_threshold, -1), (mmap_max, 0), (arena_max, 1)):
+            mallopt(option, value)
+
+
 def prepare() -> None:
     """Call before JAX is imported. The user's own environment variables win."""
+    reuse_freed_memory()
     log.handlers, log.propagate = [_Lines()], False
     log.setLevel(logging.INFO)
     logging.getLogger("absl").setLevel(logging.CRITICAL)

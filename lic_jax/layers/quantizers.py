@@ -16,7 +16,9 @@ Quantizer = Literal["noise", "ste", "stochastic", "mixed"]
 
 
 def _uniform(keys: Array, like: Array) -> Array:
-    return jax.vmap(lambda key: jax.random.uniform(key, like.shape[1:]))(keys)
+    # Drawn flat and kept apart: fused into a 4-D loop, the generator takes seconds to compile.
+    flat = jax.vmap(lambda key: jax.random.uniform(key, (like.size // len(like),)))(keys)
+    return jax.lax.optimization_barrier(flat).reshape(like.shape)
 
 
 def _with_identity_gradient(y: Array, value: Array) -> Array:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["NAMES", "get"]
 
+# Module and class. A .lic file stores its method's place in this list, so only append to it.
 _REGISTRY = {
     "asymmetric": "Asymmetric",
     "dual_branch": "DualBranch",
@@ -29,3 +30,11 @@ def get(name: str) -> type[Method]:
     if name not in NAMES:
         raise unknown("method", name, NAMES)
     return getattr(importlib.import_module(f"{__name__}.{name}"), _REGISTRY[name])
+
+
+def number(name: str) -> int:
+    return NAMES.index(name)
+
+
+def by_number(index: int) -> str:
+    return NAMES[index] if index < len(NAMES) else f"unknown ({index})"

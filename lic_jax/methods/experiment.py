@@ -102,4 +102,5 @@ def param_shapes(model: Method) -> Params:
 def init_params(model: Method, seed: int) -> Params:
     """Like `model.init`, but it neither runs the model nor compiles every initialiser anew."""
     with jax.default_device(jax.local_devices()[0]):
-        return jax.device_get(model.clone(remat=False).lazy_init(jax.random.key(seed), _EXAMPLE)["params"])
+        key = jax.random.key(seed, impl="rbg")  # The default generator compiles ten times slower.
+        return jax.device_get(model.clone(remat=False).lazy_init(key, _EXAMPLE)["params"])

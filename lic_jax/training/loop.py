@@ -68,7 +68,7 @@ class Cohort:
     def train(self, states: list[State], stop: int, interrupted: Callable[[], bool]) -> None:
         place, options, recipe = self.place, self.options, self.trainer.recipe
         start = min(run.start for run in self.runs)
-        self._states = [place.spread(part) for part in self._rounds(states)]
+        self._states = [place.put(part) for part in self._rounds(states)]
         states.clear()  # Frees the host's copies.
         programs = [self.trainer.pmap(place.devices, place.group_size, phase) for phase in (0, 1)]
         lmbdas = [place.spread(part) for part in self._rounds([np.float32(r.lmbda) for r in self.runs])]
@@ -137,7 +137,7 @@ class Cohort:
         for i, stacked in enumerate(self._states):
             states = [self.place.fetch(stacked, group) for group in range(self.place.groups)]
             fresh = self.trainer.init(self.trainer.layout.unravel(states[0].params)).optimizer
-            self._states[i] = self.place.spread(
+            self._states[i] = self.place.put(
                 [s._replace(optimizer=fresh) if s.step == step else s for s in states]
             )
 

@@ -103,6 +103,10 @@ class Placement:
         """Stacks one value per group into the input of a pmapped function."""
         return jax.tree.map(lambda *v: np.stack([v[group] for group, _ in self.local]), *values)
 
+    def put(self, values: list[T]) -> T:
+        """Like `spread`, but on the devices: a step then sees first what it later returns."""
+        return jax.pmap(lambda tree: tree, devices=self.devices)(self.spread(values))
+
     def fetch(self, tree: T, group: int) -> T:
         """A group's part of a pmapped function's input or output, on every host."""
         owns = (group, 0) in self.local

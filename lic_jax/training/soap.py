@@ -54,7 +54,9 @@ def _rotate(x: Array, bases: tuple[Array | None, ...]) -> tuple[Array, list[Arra
 def _refresh(group: _Group) -> _Group:
     def eigenvectors(covariance: Array) -> Array:
         size = jnp.abs(covariance).max(axis=(1, 2), keepdims=True) + 1e-30
-        return jnp.linalg.eigh(covariance / size + 1e-6 * jnp.eye(covariance.shape[-1]))[1]
+        scaled = covariance / size + 1e-6 * jnp.eye(covariance.shape[-1])
+        # One at a time: on a CPU, batched calls wait on the thread pool that runs them, and deadlock.
+        return jax.lax.map(lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False)[1], scaled)
 
     bases = jax.tree.map(eigenvectors, group.covariances)
     change = jax.tree.map(lambda old, new: old.mT @ new, group.bases, bases)

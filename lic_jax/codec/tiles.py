@@ -1,0 +1,88 @@
+"""Covers an image with overlapping tiles of a few fixed shapes, since each new shape compiles."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lic_jax.coding.container import TILES
+
+Size = tuple[int, int]  # (height, width) in pixels.
+
+
+class Span(NamedTuple):
+    """Along one axis, a tile reads [start, stop) and supplies the result for [first, last)."""
+
+    start: int
+    stop: int
+    first: int
+    last: int
+
+
+def spans(size: int, tile: int, halo: int) -> list[Span]:
+    if size <= tile:
+        return [Span(0, size, 0, size)]
+    # The last tile moves back to end at the border.
+    starts = [*range(0, size - tile, tile - 2 * halo), size - tile]
+    cuts = [0, *(start + tile - halo for start in starts[:-1]), size]
+    return [Span(s, s + tile, *cut) for s, cut in zip(starts, itertools.pairwise(cuts), strict=True)]
+
+
+def usable(size: Size, index: int) -> bool:
+    """The smallest shape is all overlap, so it serves only an image that it holds whole."""
+    return index > 0 or all(side <= limit for side, limit in zip(size, TILES[0], strict=True))
+
+
+def choose(size: Size, halo: int) -> int:
+    """The index of the shape that covers the image with the least area."""
+
+    def area(index: int) -> int:
+        pairs = zip(size, TILES[index], strict=True)
+        return math.prod(tile * len(spans(side, tile, halo)) for side, tile in pairs)
+
+    return min((index for index in range(len(TILES)) if usable(size, index)), key=area)
+
+
+def apply(
+    function: Callable[[np.ndarray, np.ndarray], Any], x: np.ndarray, size: Size, tile: Size, halo: int
+) -> Any:
+    """Calls function(tile of x, its valid size) on each tile, and assembles the results.
+
+    x and the results are [1, h, w, C] (or trees of those), each at any fraction of `size`.
+    """
+    scale, whole = size[0] // x.shape[1], None
+
+    def place(rows: Span, columns: Span, out: np.ndarray, part: np.ndarray) -> None:
+        step = tile[0] // part.shape[1]
+        source = (slice((s.first - s.start) // step, (s.last - s.start) // step) for s in (rows, columns))
+        target = (slice(s.first // step, s.last // step) for s in (rows, columns))
+        out[(0, *target)] = part[(0, *source)]
+
+    def allocate(part: np.ndarray) -> np.ndarray:
+        step = tile[0] // part.shape[1]
+        return np.empty((1, size[0] // step, size[1] // step, part.shape[-1]), part.dtype)
+
+    for rows, columns in itertools.product(*map(spans, size, tile, (halo, halo))):
+        window = x[:, rows.start // scale : rows.stop // scale, columns.start // scale : columns.stop // scale]
+        valid = np.array([rows.stop - rows.start, columns.stop - columns.start], np.int32)
+        parts = jax.device_get(function(pad_to(window, (tile[0] // scale, tile[1] // scale)), valid))
+        whole = jax.tree.map(allocate, parts) if whole is None else whole
+        for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+            place(rows, columns, out, part)
+    return whole
+
+
+def pad_to(x: np.ndarray, shape: Size, mode: Any = "constant") -> np.ndarray:
+    """Pads the bottom and right of x [1, h, w, C]."""
+    if x.shape[1:3] == shape:
+        return x
+    return np.pad(x, ((0, 0), (0, shape[0] - x.shape[1]), (0, shape[1] - x.shape[2]), (0, 0)), mode)
+
+
+def round_up(size: Size, multiple: int) -> Size:
+    return -(-size[0] // multiple) * multiple, -(-size[1] // multiple) * multiple

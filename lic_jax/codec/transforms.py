@@ -1,0 +1,116 @@
+"""The float networks of an exported model, compiled for tiles."""
+
+from __future__ import annotations
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lic_jax.codec import tiles
+from lic_jax.codec.model_file import Model
+from lic_jax.codec.tiles import Size
+from lic_jax.entropy.estimate import Estimate
+from lic_jax.errors import LicError
+from lic_jax.layers import extent
+from lic_jax.methods.base import Features, Method, Params
+
+
+def _apply(module: Method, params: Params, valid: Array, size: Size, method: str, *inputs: Any) -> Any:
+    # By default, TPUs and recent GPUs multiply with fewer bits, which would show in the pixels.
+    with extent.within(valid, size), jax.default_matmul_precision("highest"):
+        return module.apply({"params": params}, *inputs, method=method)
+
+
+def analysis(module: Method, params: Params, pixels: Array, valid: Array) -> Features:
+    size = pixels.shape[1], pixels.shape[2]
+    return _apply(module, params, valid, size, "analyze", pixels.astype(jnp.float32) / 255)
+
+
+def _size(module: Method, y: Array) -> Size:
+    return y.shape[1] * module.stride, y.shape[2] * module.stride
+
+
+def synthesis(module: Method, params: Params, y_hat: Array, valid: Array) -> tuple[Array, Array]:
+    """uint8 pixels, and whether they all came from numbers."""
+    size = _size(module, y_hat)
+    x_hat = _apply(module, params, valid, size, "synthesize", y_hat)
+    with extent.within(valid, size):
+        sound = ~jnp.isnan(extent.mask(x_hat)).any()
+    return jnp.round(x_hat.clip(0, 1) * 255).astype(jnp.uint8), sound
+
+
+def estimation(module: Method, params: Params, y: Array, y_hat: Array, valid: Array) -> Estimate:
+    return _apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat)
+
+
+def _estimated_bits(*arguments: Any) -> Array:
+    return estimation(*arguments).total()
+
+
+# Keyed by the module, so that models which differ only in their weights share programs.
+@functools.lru_cache(maxsize=64)
+def _compiled(function: Callable[..., Any], module: Method, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    return jax.jit(functools.partial(function, module)).lower(*structure.unflatten(shapes)).compile()
+
+
+class Transforms:
+    def __init__(self, model: Model):
+        self.model, self.module = model, model.module
+        self.compile_seconds = 0.0
+        self._on_device: dict[str, Any] = {}
+        self._programs: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def run(self, function: Callable[..., Any], names: tuple[str, ...], *inputs: Any) -> Any:
+        """function(module, the parameters `names`, *inputs), compiled and loaded on first use."""
+        key = (function, *(x.shape for x in inputs))
+        with self._lock:
+            if key not in self._programs:
+                start = time.perf_counter()
+                for name in self.model.params.keys() & names - self._on_device.keys():
+                    self._on_device[name] = jax.device_put(self.model.params[name])
+                params = {name: self._on_device[name] for name in names if name in self._on_device}
+                leaves, structure = jax.tree.flatten((params, *inputs))
+                shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+                eager = jax.config.jax_disable_jit
+                program = functools.partial(function, self.module) if eager else _compiled(function, self.module, structure, shapes)
+                self._programs[key] = functools.partial(program, params)
+                self.compile_seconds += time.perf_counter() - start
+        return self._programs[key](*inputs)
+
+    def analyze(self, pixels: np.ndarray, tile: Size) -> Features:
+        """The features of uint8 [H, W, 3], padded by repeating its edge."""
+        size = tiles.round_up(pixels.shape[:2], self.module.multiple)
+        run = functools.partial(self.run, analysis, self.module.analysis_params)
+        return tiles.apply(run, tiles.pad_to(pixels[None], size, "edge"), size, tile, self.module.halo)
+
+    def synthesize(self, y_hat: np.ndarray, size: Size, tile: Size) -> np.ndarray:
+        def run(window: np.ndarray, valid: np.ndarray) -> Array:
+            pixels, sound = self.run(synthesis, self.module.synthesis_params, window, valid)
+            if not sound:
+                raise LicError("the model's synthesis overflows on these latents")
+            return pixels
+
+        padded = tiles.round_up(size, self.module.multiple)
+        return tiles.apply(run, y_hat, padded, tile, self.module.halo)[0, : size[0], : size[1]]
+
+    def _whole(self, function: Callable[..., Any], y: np.ndarray, y_hat: np.ndarray, tile: Size) -> Any:
+        stride = self.module.stride
+        size = y.shape[1] * stride, y.shape[2] * stride
+        bucket = tile if size[0] <= tile[0] and size[1] <= tile[1] else tiles.round_up(size, 1024)
+        inputs = (tiles.pad_to(v, (bucket[0] // stride, bucket[1] // stride)) for v in (y, y_hat))
+        return jax.device_get(self.run(function, ("entropy",), *inputs, np.array(size, np.int32)))
+
+    def estimate(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> Estimate:
+        """The float model's view of the latents y, which were coded as y_hat."""
+        return self._whole(estimation, y, y_hat, tile)
+
+    def estimated_bits(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> float:
+        return float(self._whole(_estimated_bits, y, y_hat, tile)[0])

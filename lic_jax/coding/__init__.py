@@ -1,0 +1,1 @@
+"""Bytes, with no networks: range coders, the .lic container, and classical codecs."""

@@ -1,0 +1,90 @@
+"""The .lic file around a method's payloads. docs/formats.md specifies it."""
+
+from __future__ import annotations
+
+import dataclasses
+import zlib
+
+from lic_jax import files
+from lic_jax.errors import LicError
+
+MAGIC = b"LIC"
+VERSION = 1
+FINGERPRINT_BYTES = 4
+TILES = ((256, 256), (512, 768), (768, 512), (1024, 1024))  # (height, width)
+
+
+@dataclasses.dataclass(frozen=True)
+class Container:
+    method: int  # A number from the registry, so that a file can say what made it.
+    fingerprint: bytes
+    width: int
+    height: int
+    channels: int  # 1 grey, 2 grey and alpha, 3 RGB, 4 RGBA.
+    tile: int  # An index into TILES.
+    setting: int  # The rate of a variable-rate method, in its own terms; else 0.
+    latent_crc: int
+    payloads: tuple[bytes, ...]
+    alpha: bytes = b""  # Deflated, like icc.
+    icc: bytes = b""
+
+
+def _varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([128 | value & 127]) + _varint(value >> 7)
+
+
+def pack(file: Container) -> bytes:
+    layout = (file.channels - 1) | file.tile << 2 | bool(file.icc) << 4 | len(file.payloads) << 5
+    parts = [*file.payloads, *filter(None, (file.alpha, file.icc))]
+    numbers = (file.width, file.height, file.setting, *map(len, parts))
+    body = b"".join(
+        [MAGIC, bytes([VERSION, file.method]), file.fingerprint, file.latent_crc.to_bytes(4, "big"), bytes([layout])]
+        + [*map(_varint, numbers), *parts]
+    )
+    return body + zlib.crc32(body).to_bytes(4, "big")
+
+
+class _Cursor:
+    def __init__(self, data: bytes):
+        self.data, self.at = data, 0
+
+    def take(self, count: int) -> bytes:
+        if self.at + count > len(self.data):
+            raise LicError(f"the file is truncated: it ends after {len(self.data)} bytes")
+        self.at += count
+        return self.data[self.at - count : self.at]
+
+    def varint(self) -> int:
+        value = 0
+        for shift in range(0, 35, 7):
+            (byte,) = self.take(1)
+            value |= (byte & 127) << shift
+            if byte < 128:
+                return value
+        raise LicError("the file is damaged: a number in its header is too long")
+
+
+def unpack(data: bytes) -> Container:
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise LicError(f"expected the bytes of a .lic file, got a {type(data).__name__}")
+    if not (data := bytes(data)):
+        raise LicError("the file is empty")
+    if not MAGIC.startswith(data[: len(MAGIC)]):
+        raise LicError("this is not a .lic file: it does not start with LIC")
+    cursor = _Cursor(data)
+    files.check_version("the file", cursor.take(len(MAGIC) + 1)[-1], VERSION)
+    (method,) = cursor.take(1)
+    fingerprint, latent_crc = cursor.take(FINGERPRINT_BYTES), int.from_bytes(cursor.take(4), "big")
+    (layout,) = cursor.take(1)
+    channels, tile, has_icc, count = (layout & 3) + 1, layout >> 2 & 3, layout >> 4 & 1, layout >> 5
+    has_alpha = channels in (2, 4)
+    width, height, setting, *lengths = (cursor.varint() for _ in range(3 + count + has_alpha + has_icc))
+    parts = [cursor.take(length) for length in lengths]
+    if zlib.crc32(data[: cursor.at]) != int.from_bytes(cursor.take(4), "big"):
+        raise LicError("the file is damaged: its checksum does not match")
+    if cursor.at < len(data):
+        raise LicError(f"the file is damaged: {len(data) - cursor.at} bytes follow its end")
+    if not (width and height):
+        raise LicError("the file is damaged: its image has no pixels")
+    alpha, icc = parts[count] if has_alpha else b"", parts[-1] if has_icc else b""
+    return Container(method, fingerprint, width, height, channels, tile, setting, latent_crc, tuple(parts[:count]), alpha, icc)

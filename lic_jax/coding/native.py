@@ -1,0 +1,128 @@
+"""Compiles small pointer-and-integer functions with Numba, and keeps the machine code.
+
+Importing Numba and reading its own cache takes longer than decoding an image. Later processes
+therefore load the cached object code with llvmlite alone.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import inspect
+import re
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lic_jax import cache
+
+_lock = threading.Lock()
+_loaded: list[Any] = []  # Owners of machine code, which must outlive the pointers into it.
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@functools.cache
+def cpu_features() -> str:
+    try:
+        return _llvm().get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+def _machine() -> Any:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    model = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(
+        llvm.get_host_cpu_name(), cpu_features(), opt=3, reloc=model, codemodel="jitdefault", jit=True
+    )
+
+
+def load(key: str, build: Callable[[], tuple[str, str]]) -> int:
+    """The address of a function; `build` gives its name and LLVM IR if the cache lacks it."""
+    llvm = _llvm()
+    key = f"{key} {llvm.llvm_version_info} {llvm.get_process_triple()} {cpu_features()}"
+    with _lock:
+        if (stored := cache.get(key)) is None:
+            name, text = build()
+            stored = name.encode() + b"\0" + _machine().emit_object(llvm.parse_assembly(text))
+            cache.put(key, stored)
+        symbol, _, code = stored.partition(b"\0")
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _loaded.append((engine, code))
+        return engine.get_function_address(symbol.decode())
+
+
+class Kernel:
+    """A function of int64 values and pointers to C-contiguous arrays, which returns an int64.
+
+    It may call the plain functions of its own module, and must not allocate or raise.
+    """
+
+    def __init__(self, function: Callable[..., int], kinds: tuple[type, ...]):
+        self._function, self._kinds = function, kinds
+
+    def _build(self) -> tuple[str, str]:
+        import numba
+        from numba.extending import register_jitable
+
+        module = sys.modules[self._function.__module__]
+        for helper in vars(module).values():
+            own = inspect.isfunction(helper) and helper.__module__ == module.__name__
+            if own and not vars(helper).get("registered"):
+                register_jitable(error_model="numpy", forceinline=True, _nrt=False)(helper)
+                vars(helper)["registered"] = True
+        types = [
+            numba.int64 if kind is int else numba.types.CPointer(numba.from_dtype(np.dtype(kind)))
+            for kind in self._kinds
+        ]
+        compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(self._function)
+        text = compiled.inspect_llvm()
+        if re.search(r"call .*@(numba_|Py|NRT_)", text):
+            _loaded.append(compiled)  # It needs Numba's runtime, so it cannot be kept.
+            raise _NotStandalone(compiled.address)
+        return compiled.native_name, text
+
+    @functools.cached_property
+    def _call(self) -> Any:
+        source = Path(inspect.getfile(self._function)).read_text(encoding="utf-8")
+        try:
+            address = load(f"{self._function.__name__}\n{source}", self._build)
+        except _NotStandalone as fallback:
+            address = fallback.args[0]
+        types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in self._kinds]
+        return ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
+
+    def __call__(self, *arguments: Any) -> int:
+        return self._call(*map(_argument, arguments, self._kinds))
+
+
+class _NotStandalone(Exception):
+    pass
+
+
+def _argument(value: Any, kind: type) -> int:
+    if kind is int:
+        return value
+    if value.dtype != kind or not value.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous array of {kind}, got {value.dtype}")
+    return value.ctypes.data
+
+
+def kernel(*kinds: type) -> Callable[[Callable[..., int]], Kernel]:
+    """Each kind is `int`, or the NumPy type of an array."""
+    return lambda function: Kernel(function, kinds)

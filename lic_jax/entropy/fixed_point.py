@@ -1,0 +1,51 @@
+"""Compiled integer arithmetic of the exact path: curves, and a layer's way back to activations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lic_jax.coding import native
+
+ACTIVATIONS = ("none", "leaky", "gelu", "half_tanh")
+_f32, _f64, _i64 = np.float32, np.float64, np.int64
+
+
+@native.kernel(_f64, int, int, int, _f64, _f64, int, int, _i64, _f32)
+def activate(
+    sums: Any, rows: int, stride: int, n: int, bias: Any, unit: Any, kind: int, slope: int, curve: Any, out: Any
+) -> int:
+    """Rounds (sums + bias) unit to an integer, half to even, saturates it, and applies an activation.
+
+    `unit` holds powers of two, and `slope` counts 2^-16. The result is in units of 1, not of 2^-12.
+    """
+    for row in range(rows):
+        source, target = row * stride, row * n
+        if kind < 2:
+            factor = slope / 65536 if kind else 1.0
+            for i in range(n):
+                v = min(max(np.rint((sums[source + i] + bias[i]) * unit[i]), -16777216.0), 16777216.0)
+                out[target + i] = (np.rint(v * factor) if v < 0 else v) / 4096
+            continue
+        for i in range(n):
+            v = min(max(np.rint((sums[source + i] + bias[i]) * unit[i]), -16777216.0), 16777216.0)
+            size = min(_i64(abs(v)), 65535)
+            index, part = size >> 6, size & 63
+            height = (curve[index] * (64 - part) + curve[index + 1] * part + 8192) >> 14
+            out[target + i] = (max(v, 0.0) - height if kind == 2 else -height if v < 0 else height) / 4096
+    return 0
+
+
+@native.kernel(_f32, int, _f64)
+def _integers(values: Any, n: int, out: Any) -> int:
+    for i in range(n):
+        out[i] = min(max(np.rint(_f64(values[i]) * 4096), -16777216.0), 16777216.0)
+    return 0
+
+
+def integers(values: np.ndarray) -> np.ndarray:
+    """Finite values as saturated counts of 2^-12, in float64."""
+    out = np.empty(values.shape)
+    _integers(np.ascontiguousarray(values, _f32), values.size, out)
+    return out

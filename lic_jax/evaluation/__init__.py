@@ -1,0 +1,1 @@
+"""Runs over image sets, BD-rate, plots and the report."""

@@ -1,0 +1,91 @@
+"""The payload of `resgdn`: a lossless base layer and a lossy residual layer."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from lic_jax.coding import classical, hevc
+from lic_jax.errors import LicError
+from lic_jax.layers.quantizers import to_levels
+from lic_jax.methods.base import Method
+from lic_jax.methods.payload import Content, Synthesize
+
+_LEVELS = np.dtype([("step", ">f4"), ("zero", "u1")])
+_EXTREMES = struct.Struct(">hh")
+
+
+class Layered:
+    """A setting is 64 B + QP."""
+
+    def __init__(self, method: Method):
+        self._config = config = method.config
+        points = list(zip(config.ladder_bits, config.ladder_qp, strict=True))
+        # Between two operating points only the QP moves, so the rate rises in small steps.
+        between = [
+            (bits, qp)
+            for (bits, first), (_, last) in zip(points, points[1:], strict=False)
+            for qp in range(first - 1, last, -1)
+        ]
+        steps = sorted({*points, *between}, key=lambda p: (p[0], -p[1]))
+        if not config.residual:
+            steps = [(bits, 0) for bits in sorted(set(config.ladder_bits))]
+        self.settings = [64 * bits + qp for bits, qp in steps]
+
+    def verify(self) -> None:
+        """Nothing is needed before coding, so exporting works without the codecs."""
+
+    def encode(self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize) -> Content:
+        if not np.isfinite(y).all():
+            raise LicError("the model gives non-finite latents: its training diverged")
+        bits, qp = divmod(setting, 64)
+        nearest = self._config.eval_rounding == "nearest"
+        offset = 0.5 if nearest else np.random.default_rng(0).random(y.shape, np.float32)
+        index, step, zero = to_levels(y, bits, offset)
+        levels = np.empty(y.shape[-1], _LEVELS)
+        levels["step"], levels["zero"] = step.ravel(), zero.ravel()
+        # Channels stacked into one grey image compress better than one image each.
+        stack = np.moveaxis(index[0], -1, 0).reshape(-1, y.shape[2]).astype(np.uint8)
+        streams = [levels.tobytes(), classical.jxl_encode(stack, lossless=True, effort=9)]
+        if self._config.residual:
+            base = self.decode(streams, setting, y.shape, pixels.shape[:2])
+            streams.append(_pack_residual(pixels.astype(np.int16) - synthesize(base.y_hat), qp))
+        return self.decode(streams, setting, y.shape, pixels.shape[:2])
+
+    def decode(
+        self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
+    ) -> Content:
+        _, height, width, channels = shape
+        if len(streams) not in (2, 3) or len(streams[0]) != channels * _LEVELS.itemsize:
+            raise LicError("the file is damaged: its layers do not fit the model")
+        levels = np.frombuffer(streams[0], _LEVELS)
+        stack = classical.jxl_decode(streams[1], channels * height, width)
+        index = np.moveaxis(stack.reshape(channels, 1, height, width), 0, -1).astype(np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            y_hat = np.ascontiguousarray((index - levels["zero"]) * levels["step"], np.float32)
+        crc, residual = zlib.crc32(y_hat.data), None
+        if len(streams) == 3:
+            residual = _unpack_residual(streams[2], size)
+            crc = zlib.crc32(residual.data, crc)
+        return Content(y_hat, crc, dict(zip(("levels", "base", "residual"), streams, strict=False)), residual)
+
+
+def _pack_residual(residual: np.ndarray, qp: int) -> bytes:
+    low, high = int(residual.min()), int(residual.max())
+    if low == high:
+        return _EXTREMES.pack(low, high)
+    stretched = np.rint(255 * np.arange(high - low + 1) / (high - low)).astype(np.uint8)
+    return _EXTREMES.pack(low, high) + hevc.encode(stretched[residual - low], qp)
+
+
+def _unpack_residual(data: bytes, size: tuple[int, int]) -> np.ndarray:
+    low, high = _EXTREMES.unpack_from(data) if len(data) >= _EXTREMES.size else (1, 0)
+    if not -255 <= low <= high <= 255:
+        raise LicError("the file is damaged: its residual has no valid range")
+    if low == high:
+        return np.full((*size, 3), low, np.int16)
+    restored = np.rint(low + np.arange(256) * (high - low) / 255).astype(np.int16)
+    return np.ascontiguousarray(restored[hevc.decode(data[_EXTREMES.size :], *size)])
