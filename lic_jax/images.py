@@ -186,7 +186,10 @@ def _cmyk_to_rgb(image: Image.Image, icc: bytes, notices: list[str]) -> Image.Im
 
     if icc:
         with contextlib.suppress(ImageCms.PyCMSError, OSError):
-            source, target = ImageCms.ImageCmsProfile(io.BytesIO(icc)), ImageCms.createProfile("sRGB")
+            source, target = (
+                ImageCms.ImageCmsProfile(io.BytesIO(icc)),
+                ImageCms.createProfile("sRGB"),
+            )
             if converted := ImageCms.profileToProfile(image, source, target, outputMode="RGB"):
                 notices.append("CMYK is converted to sRGB through its ICC profile")
                 return converted

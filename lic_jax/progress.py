@@ -12,14 +12,18 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Progress:
-    def __init__(self, title: str, total: int, done: int = 0, unit: str = "image", quiet: bool = False):
+    def __init__(
+        self, title: str, total: int, done: int = 0, unit: str = "image", quiet: bool = False
+    ):
         self._title, self._total, self._done, self._quiet = one_line(title), total, done, quiet
         self._last = time.monotonic()
         self._bar = None
         if sys.stderr.isatty() and not quiet:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=self._title, total=total, initial=done, unit=unit, dynamic_ncols=True)
+            self._bar = tqdm(
+                desc=self._title, total=total, initial=done, unit=unit, dynamic_ncols=True
+            )
 
     def advance(self) -> None:
         self._done += 1

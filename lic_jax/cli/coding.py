@@ -34,7 +34,9 @@ def _pipeline(flags: Any) -> Pipeline:
 def _compress(flags: Any, source: str, target: str) -> None:
     from lic_jax.codec import batch, rate_control
 
-    request = rate_control.Request(flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr)
+    request = rate_control.Request(
+        flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr
+    )
     for line in batch.compress(_pipeline(flags), request, source, target, flags.force):
         print(one_line(line))
 
@@ -52,11 +54,15 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
 
     if (path is None) == (flags.method is None):
         raise LicError("info takes a .lic file, a model, or --method: one of the three")
-    if path is None or not (path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)):
+    if path is None or not (
+        path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
+    ):
         if flags.plot:
             raise LicError("--plot needs a .lic file")
         if path is None:
-            return describe.experiment(configure(flags.method, flags.size, flags.lmbda, **c.settings(flags.set)))
+            return describe.experiment(
+                configure(flags.method, flags.size, flags.lmbda, **c.settings(flags.set))
+            )
         return describe.model(model_file.read(path))
     data, pipeline = files.read_bytes(path), _pipeline(flags) if flags.model or flags.plot else None
     try:
@@ -96,7 +102,13 @@ COMMANDS = (
         ),
         "IN OUT",
     ),
-    c.Command("decompress", "Decodes a .lic file, or a folder of them.", _decompress, _FILE_FLAGS, "IN OUT"),
+    c.Command(
+        "decompress",
+        "Decodes a .lic file, or a folder of them.",
+        _decompress,
+        _FILE_FLAGS,
+        "IN OUT",
+    ),
     c.Command(
         "info",
         "Describes a .lic file, a model, or a method at a size.",

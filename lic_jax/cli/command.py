@@ -51,13 +51,17 @@ def numbers(name: str, values: Sequence[str]) -> list[float]:
     try:
         return [float(value) for value in values]
     except ValueError:
-        raise LicError(f"--{name} must be numbers with commas between, got {','.join(values)}") from None
+        raise LicError(
+            f"--{name} must be numbers with commas between, got {','.join(values)}"
+        ) from None
 
 
 def settings(pairs: Sequence[str] | None) -> dict[str, str]:
     for pair in pairs or ():
         if "=" not in pair or pair.split("=")[0] in ("method", "size", "lmbda"):
-            raise LicError(f"--set takes KEY=VALUE for a field of the config or recipe, got {pair!r}")
+            raise LicError(
+                f"--set takes KEY=VALUE for a field of the config or recipe, got {pair!r}"
+            )
     return dict(pair.split("=", 1) for pair in pairs or ())
 
 
@@ -76,20 +80,40 @@ class Command:
         usage = " ".join(filter(None, ["usage: lic-jax", self.name, self.arguments, "[flags]"]))
         lines = [usage, "", self.summary, ""]
         for flag in [*self.flags, text("flagfile", "Reads flags from a file, one on each line.")]:
-            note = " (required)" if flag.required else f" (default: {flag.default})" if flag.default else ""
+            note = (
+                " (required)"
+                if flag.required
+                else f" (default: {flag.default})"
+                if flag.default
+                else ""
+            )
             lines.append(
-                textwrap.fill(flag.help + note, 100, initial_indent=f"  --{flag.name}".ljust(25), subsequent_indent=" " * 25)
+                textwrap.fill(
+                    flag.help + note,
+                    100,
+                    initial_indent=f"  --{flag.name}".ljust(25),
+                    subsequent_indent=" " * 25,
+                )
             )
         return "\n".join(lines)
 
     def __call__(self, argv: Sequence[str]) -> None:
         values = flags.FlagValues()
         for flag in self.flags:
-            flag.define(name=flag.name, default=flag.default, help=flag.help, flag_values=values, module_name=__name__, **flag.options)
+            flag.define(
+                name=flag.name,
+                default=flag.default,
+                help=flag.help,
+                flag_values=values,
+                module_name=__name__,
+                **flag.options,
+            )
         try:
             arguments = values([self.name, *argv])[1:]
         except flags.UnrecognizedFlagError as error:
-            raise unknown("flag", f"--{error.flagname}", (f"--{f.name}" for f in self.flags)) from None
+            raise unknown(
+                "flag", f"--{error.flagname}", (f"--{f.name}" for f in self.flags)
+            ) from None
         except (flags.Error, UnicodeError) as error:
             raise LicError(reason(error)) from None
         for flag in self.flags:
@@ -98,5 +122,7 @@ class Command:
         names = self.arguments.split()
         least = sum(not name.startswith("[") for name in names)
         if len(arguments) < least or (len(arguments) > len(names) and "..." not in self.arguments):
-            raise LicError(f"{self.name} takes {self.arguments or 'only flags'}, got {len(arguments)} argument(s)")
+            raise LicError(
+                f"{self.name} takes {self.arguments or 'only flags'}, got {len(arguments)} argument(s)"
+            )
         self.run(values, *arguments)

@@ -14,12 +14,16 @@ def _evaluate(flags: Any) -> None:
     from lic_jax.evaluation import evaluate, points, tables
 
     if flags.codec and (flags.model or flags.tfc_python):
-        raise LicError("--codec goes with neither --model nor --tfc_python: evaluate one curve at a time")
+        raise LicError(
+            "--codec goes with neither --model nor --tfc_python: evaluate one curve at a time"
+        )
     qualities = c.numbers("quality", flags.quality) if flags.quality else None
     if flags.codec:
         curve = points.classical_curve(flags.codec, qualities)
     else:
-        curve = points.learned_curve(flags.model, qualities, flags.range_coder, flags.max_pixels, flags.tfc_python)
+        curve = points.learned_curve(
+            flags.model, qualities, flags.range_coder, flags.max_pixels, flags.tfc_python
+        )
     result = evaluate.run(curve, flags.data, flags.output, flags.name, flags.max_pixels)
     print(tables.render(tables.of_points(result), ".txt"), end="")
 
@@ -48,9 +52,13 @@ COMMANDS = (
             c.text("output", "The result, as JSON. An interrupted run resumes.", required=True),
             c.items("model", "Exported models, folders of them, or a sweep's folder, with commas."),
             c.text("codec", "In place of --model: jpeg, jpeg2000, webp, avif, jxl or hevc."),
-            c.items("quality", "Qualities from 1 to 100, with commas. The default spans the range."),
+            c.items(
+                "quality", "Qualities from 1 to 100, with commas. The default spans the range."
+            ),
             c.text("name", "The curve's name in tables and plots."),
-            c.text("tfc_python", "A Python with tensorflow-compression 2.14.1, to add its estimate."),
+            c.text(
+                "tfc_python", "A Python with tensorflow-compression 2.14.1, to add its estimate."
+            ),
             *CODER_FLAGS,
         ),
     ),
@@ -59,9 +67,13 @@ COMMANDS = (
         "Gives BD-rates and plots of results, CSV curves and published curves by name.",
         _compare,
         (
-            c.text("anchor", "A result, or a published Kodak curve such as VTM. By default, the first."),
+            c.text(
+                "anchor", "A result, or a published Kodak curve such as VTM. By default, the first."
+            ),
             c.choice("metric", ("psnr", "ms_ssim"), "The quality axis.", "psnr"),
-            c.items("output", "Files to write, with commas: .html .png .pdf .svg .csv .md .tex .txt"),
+            c.items(
+                "output", "Files to write, with commas: .html .png .pdf .svg .csv .md .tex .txt"
+            ),
             c.switch("json", "Prints JSON in place of the table."),
         ),
         "CURVE...",

@@ -9,13 +9,18 @@ import lic_jax
 from lic_jax.cli import coding, evaluation, process, training
 from lic_jax.errors import LicError, reason, unknown
 
-COMMANDS = {command.name: command for command in (*coding.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)}
+COMMANDS = {
+    command.name: command
+    for command in (*coding.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)
+}
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 
 def _overview() -> str:
     rows = [f"  {name:<12}{command.summary}" for name, command in COMMANDS.items()]
-    return "\n".join(["usage: lic-jax COMMAND [flags]", "", *rows, "", "lic-jax COMMAND --help lists its flags."])
+    return "\n".join(
+        ["usage: lic-jax COMMAND [flags]", "", *rows, "", "lic-jax COMMAND --help lists its flags."]
+    )
 
 
 def _dispatch(argv: Sequence[str]) -> None:

@@ -29,7 +29,9 @@ _RUN_FLAGS = (
     c.switch("profile", "Writes a trace of five steps for TensorBoard's profiler."),
     c.integer("cache_mb", "Megabytes of decoded training images to keep in memory.", 0, low=0),
     c.integer("read_threads", "Threads that read and augment images.", 2),
-    c.text("coordinator_address", "HOST:PORT of process 0, for several hosts outside TPU and Slurm."),
+    c.text(
+        "coordinator_address", "HOST:PORT of process 0, for several hosts outside TPU and Slurm."
+    ),
     c.integer("num_processes", "The number of processes, with --coordinator_address."),
     c.integer("process_id", "This process's number, from 0, with --coordinator_address.", low=0),
 )
@@ -96,7 +98,10 @@ COMMANDS = (
         "demo",
         "Trains a small model on sample photographs, and compresses another with it.",
         _demo,
-        (c.text("workdir", "The folder for all that it makes.", "runs/demo"), c.integer("steps", "Training steps.")),
+        (
+            c.text("workdir", "The folder for all that it makes.", "runs/demo"),
+            c.integer("steps", "Training steps."),
+        ),
     ),
     c.Command(
         "train",
@@ -125,7 +130,11 @@ COMMANDS = (
         "Converts a CompressAI checkpoint into a model file.",
         _import,
         (
-            c.text("method", "mbt2018 (also for the mean-scale hyperprior) or cheng2020.", required=True),
+            c.text(
+                "method",
+                "mbt2018 (also for the mean-scale hyperprior) or cheng2020.",
+                required=True,
+            ),
             c.text("output", "MODEL.safetensors.", required=True),
             c.number("lmbda", "The λ of MSE that it was trained with, to record in the model."),
         ),

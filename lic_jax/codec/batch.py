@@ -26,7 +26,9 @@ class Job(NamedTuple):
 Convert = Callable[[Job], tuple[str, list[str]]]  # Returns a line of results, and notices.
 
 
-def compress(pipeline: Pipeline, request: Request, source: str, target: str, force: bool) -> Iterator[str]:
+def compress(
+    pipeline: Pipeline, request: Request, source: str, target: str, force: bool
+) -> Iterator[str]:
     def convert(job: Job) -> tuple[str, list[str]]:
         picture = images.read(job.source, pipeline.max_pixels)
         encoded = pipeline.encode(picture, request)
@@ -43,7 +45,9 @@ def decompress(pipeline: Pipeline, source: str, target: str, force: bool) -> Ite
     def convert(job: Job) -> tuple[str, list[str]]:
         images.output_format(job.target)
         picture = pipeline.decode(files.read_bytes(job.source))
-        return f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", images.write(job.target, picture)
+        return f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", images.write(
+            job.target, picture
+        )
 
     return _run(convert, source, target, (".lic",), ".png", force)
 
@@ -53,10 +57,15 @@ def _jobs(source: Path, target: Path, inputs: Collection[str], suffix: str) -> l
         return [Job(source, target / (source.stem + suffix) if target.is_dir() else target)]
     if target.is_file():
         raise LicError(f"{source} is a folder, so {target} must be one too")
-    return [Job(path, target / path.relative_to(source).with_suffix(suffix)) for path in images.find(source, inputs)]
+    return [
+        Job(path, target / path.relative_to(source).with_suffix(suffix))
+        for path in images.find(source, inputs)
+    ]
 
 
-def _run(convert: Convert, source: str, target: str, inputs: Collection[str], suffix: str, force: bool) -> Iterator[str]:
+def _run(
+    convert: Convert, source: str, target: str, inputs: Collection[str], suffix: str, force: bool
+) -> Iterator[str]:
     jobs = _jobs(Path(source), Path(target), inputs, suffix)
     claims = collections.defaultdict(list)
     for job in jobs:  # Letter case is ignored, as many file systems ignore it.
@@ -65,7 +74,9 @@ def _run(convert: Convert, source: str, target: str, inputs: Collection[str], su
     def attempt(job: Job) -> tuple[str, list[str]]:
         try:
             if len(rivals := claims[str(job.target).casefold()]) > 1:
-                raise LicError(f"{' and '.join(rivals)} would share the output {job.target}: rename one")
+                raise LicError(
+                    f"{' and '.join(rivals)} would share the output {job.target}: rename one"
+                )
             if os.path.lexists(job.target) and not force:
                 raise LicError(f"{job.target} exists: --force replaces it")
             if job.target.exists() and job.source.exists() and job.target.samefile(job.source):

@@ -68,7 +68,13 @@ class Pipeline:
         def at(setting: int) -> Encoded:
             content = self.payload.encode(y, setting, rgb, synthesize)
             header = self.fingerprint, width, height, picture.channels, index, setting, content.crc
-            file = Container(methods.number(self.model.method), *header, tuple(content.streams.values()), alpha, icc)
+            file = Container(
+                methods.number(self.model.method),
+                *header,
+                tuple(content.streams.values()),
+                alpha,
+                icc,
+            )
             return Encoded(container.pack(file), y, content, TILES[index])
 
         @functools.cache
@@ -78,19 +84,27 @@ class Pipeline:
 
         settings, pixels = self.payload.settings, height * width
         setting = rate_control.choose(request, settings, pixels, lambda s: len(at(s).data), psnr_at)
-        notice = rate_control.shortfall(request, len(at(setting).data), pixels, lambda: psnr_at(setting))
+        notice = rate_control.shortfall(
+            request, len(at(setting).data), pixels, lambda: psnr_at(setting)
+        )
         return at(setting)._replace(notice=notice)
 
     def open(self, data: bytes) -> Container:
         """Checks all that can be checked before anything is allocated or compiled."""
         file = container.unpack(data)
-        if (methods.by_number(file.method), file.fingerprint) != (self.model.method, self.fingerprint):
+        if (methods.by_number(file.method), file.fingerprint) != (
+            self.model.method,
+            self.fingerprint,
+        ):
             raise LicError(
                 f"wrong model: the file was made with the {methods.by_number(file.method)} model "
                 f"{file.fingerprint.hex()}, and {self.model.name} is {self.fingerprint.hex()}"
             )
         images.check_size(file.height, file.width, self.max_pixels)
-        if not tiles.usable((file.height, file.width), file.tile) or file.setting not in self.payload.settings:
+        if (
+            not tiles.usable((file.height, file.width), file.tile)
+            or file.setting not in self.payload.settings
+        ):
             raise LicError("the file is damaged: its tile shape or rate setting is impossible")
         return file
 
@@ -103,7 +117,9 @@ class Pipeline:
         size = file.height, file.width
         content = self.payload.decode(file.payloads, file.setting, self.latent_shape(file), size)
         if content.crc != file.latent_crc:
-            raise LicError("the decoded latents differ from the encoder's: their checksum does not match")
+            raise LicError(
+                "the decoded latents differ from the encoder's: their checksum does not match"
+            )
         return content
 
     def decode(self, data: bytes) -> Picture:
@@ -114,11 +130,17 @@ class Pipeline:
             pixels = np.dstack([pixels, lossless.unpack_alpha(file.alpha, *size)])
         return Picture(np.ascontiguousarray(pixels), lossless.unpack_icc(file.icc))
 
-    def _colour(self, content: Content, size: tiles.Size, tile: tiles.Size, channels: int) -> np.ndarray:
+    def _colour(
+        self, content: Content, size: tiles.Size, tile: tiles.Size, channels: int
+    ) -> np.ndarray:
         pixels = self.transforms.synthesize(content.y_hat, size, tile)
         if content.residual is not None:
             pixels = (pixels + content.residual).clip(0, 255).astype(np.uint8)
-        return pixels if channels > 2 else ((pixels.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+        return (
+            pixels
+            if channels > 2
+            else ((pixels.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+        )
 
 
 class Codec:
@@ -146,7 +168,9 @@ class Codec:
             target_psnr: a PSNR in dB that the decoded image reaches.
         """
         picture = images.as_picture(image)
-        encoded = self._pipeline.encode(picture, Request(quality, target_bpp, target_bytes, target_psnr))
+        encoded = self._pipeline.encode(
+            picture, Request(quality, target_bpp, target_bytes, target_psnr)
+        )
         for notice in filter(None, (*picture.notices, encoded.notice)):
             log.warning(notice)
         return encoded.data

@@ -54,7 +54,9 @@ def cost(module: Method) -> dict[str, Any]:
 
     def macs(method: str, side: int, channels: int) -> float:
         x = jax.ShapeDtypeStruct((1, side, side, channels), np.float32)
-        program = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))(shapes, x)
+        program = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))(
+            shapes, x
+        )
         return count_macs(program.jaxpr) / _SIDE**2
 
     encode = macs("analyze", _SIDE, 3)

@@ -46,7 +46,9 @@ def check_params(module: Method, params: Params, name: object) -> None:
         if key not in found:
             raise LicError(f"{name} lacks the parameter {key}")
         if found[key].shape != leaf.shape:
-            raise LicError(f"{name}: the parameter {key} has shape {found[key].shape}, not {leaf.shape}")
+            raise LicError(
+                f"{name}: the parameter {key} has shape {found[key].shape}, not {leaf.shape}"
+            )
         if not np.isfinite(found[key]).all():
             raise LicError(f"{name}: the parameter {key} is not finite")
     for key in found.keys() - expected.keys():
@@ -76,12 +78,22 @@ def write(
             name: np.array(leaf, np.float16 if half else np.float32, order="C")
             for name, leaf in flatten_dict(params, sep="/").items()
         }
-    params = unflatten_dict({k: v.astype(np.float32, copy=False) for k, v in stored.items()}, sep="/")
+    params = unflatten_dict(
+        {k: v.astype(np.float32, copy=False) for k, v in stored.items()}, sep="/"
+    )
     check_params(module, params, "the model")
     tables = module.tables(params)
     module.payload(params, tables, "builtin").verify()
-    tensors = {f"params/{k}": v for k, v in stored.items()} | {f"tables/{k}": v for k, v in tables.items()}
-    fields = {"format": FORMAT, "method": method, "config": module.config.to_dict(), "lmbda": lmbda, "step": step}
+    tensors = {f"params/{k}": v for k, v in stored.items()} | {
+        f"tables/{k}": v for k, v in tables.items()
+    }
+    fields = {
+        "format": FORMAT,
+        "method": method,
+        "config": module.config.to_dict(),
+        "lmbda": lmbda,
+        "step": step,
+    }
     description = json.dumps(fields, sort_keys=True)
     metadata = {_DESCRIPTION: description, _DIGEST: digest(description, tensors).hex()}
     files.write_bytes(path, safetensors.numpy.save(tensors, metadata))
@@ -117,7 +129,8 @@ def read(path: files.PathLike | None) -> Model:
         if lmbda is not None and not (math.isfinite(lmbda) and lmbda > 0):
             raise ValueError("lmbda must be a positive number")
         tree = unflatten_dict(
-            {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in tensors.items()}, sep="/"
+            {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in tensors.items()},
+            sep="/",
         )
     except (LicError, KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise LicError(f"cannot use the model {path}: {reason(error)}") from None

@@ -72,7 +72,9 @@ def choose(
     return settings[index - 1]
 
 
-def shortfall(request: Request, size: int, pixel_count: int, psnr: Callable[[], float]) -> str | None:
+def shortfall(
+    request: Request, size: int, pixel_count: int, psnr: Callable[[], float]
+) -> str | None:
     """A notice if the result is more than 2% under the target size, or 0.1 dB over the target."""
     if request.target_psnr is not None and (reached := psnr()) > request.target_psnr + 0.1:
         return f"no setting comes closer to {request.target_psnr:g} dB than {reached:.2f} dB"

@@ -30,7 +30,9 @@ def spans(size: int, tile: int, halo: int) -> list[Span]:
     # The last tile moves back to end at the border.
     starts = [*range(0, size - tile, tile - 2 * halo), size - tile]
     cuts = [0, *(start + tile - halo for start in starts[:-1]), size]
-    return [Span(s, s + tile, *cut) for s, cut in zip(starts, itertools.pairwise(cuts), strict=True)]
+    return [
+        Span(s, s + tile, *cut) for s, cut in zip(starts, itertools.pairwise(cuts), strict=True)
+    ]
 
 
 def usable(size: Size, index: int) -> bool:
@@ -49,7 +51,11 @@ def choose(size: Size, halo: int) -> int:
 
 
 def apply(
-    function: Callable[[np.ndarray, np.ndarray], Any], x: np.ndarray, size: Size, tile: Size, halo: int
+    function: Callable[[np.ndarray, np.ndarray], Any],
+    x: np.ndarray,
+    size: Size,
+    tile: Size,
+    halo: int,
 ) -> Any:
     """Calls function(tile of x, its valid size) on each tile, and assembles the results.
 
@@ -59,7 +65,9 @@ def apply(
 
     def place(rows: Span, columns: Span, out: np.ndarray, part: np.ndarray) -> None:
         step = tile[0] // part.shape[1]
-        source = (slice((s.first - s.start) // step, (s.last - s.start) // step) for s in (rows, columns))
+        source = (
+            slice((s.first - s.start) // step, (s.last - s.start) // step) for s in (rows, columns)
+        )
         target = (slice(s.first // step, s.last // step) for s in (rows, columns))
         out[(0, *target)] = part[(0, *source)]
 
@@ -68,9 +76,15 @@ def apply(
         return np.empty((1, size[0] // step, size[1] // step, part.shape[-1]), part.dtype)
 
     for rows, columns in itertools.product(*map(spans, size, tile, (halo, halo))):
-        window = x[:, rows.start // scale : rows.stop // scale, columns.start // scale : columns.stop // scale]
+        window = x[
+            :,
+            rows.start // scale : rows.stop // scale,
+            columns.start // scale : columns.stop // scale,
+        ]
         valid = np.array([rows.stop - rows.start, columns.stop - columns.start], np.int32)
-        parts = jax.device_get(function(pad_to(window, (tile[0] // scale, tile[1] // scale)), valid))
+        parts = jax.device_get(
+            function(pad_to(window, (tile[0] // scale, tile[1] // scale)), valid)
+        )
         whole = jax.tree.map(allocate, parts) if whole is None else whole
         for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
             place(rows, columns, out, part)

@@ -22,7 +22,9 @@ from lic_jax.layers import extent
 from lic_jax.methods.base import Features, Method, Params
 
 
-def _apply(module: Method, params: Params, valid: Array, size: Size, method: str, *inputs: Any) -> Any:
+def _apply(
+    module: Method, params: Params, valid: Array, size: Size, method: str, *inputs: Any
+) -> Any:
     # By default, TPUs and recent GPUs multiply with fewer bits, which would show in the pixels.
     with extent.within(valid, size), jax.default_matmul_precision("highest"):
         return module.apply({"params": params}, *inputs, method=method)
@@ -56,8 +58,12 @@ def _estimated_bits(*arguments: Any) -> Array:
 
 # Keyed by the module, so that models which differ only in their weights share programs.
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], module: Method, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    return jax.jit(functools.partial(function, module)).lower(*structure.unflatten(shapes)).compile()
+def _compiled(
+    function: Callable[..., Any], module: Method, structure: Any, shapes: tuple[Any, ...]
+) -> Any:
+    return (
+        jax.jit(functools.partial(function, module)).lower(*structure.unflatten(shapes)).compile()
+    )
 
 
 class Transforms:
@@ -80,7 +86,11 @@ class Transforms:
                 leaves, structure = jax.tree.flatten((params, *inputs))
                 shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
                 eager = jax.config.jax_disable_jit
-                program = functools.partial(function, self.module) if eager else _compiled(function, self.module, structure, shapes)
+                program = (
+                    functools.partial(function, self.module)
+                    if eager
+                    else _compiled(function, self.module, structure, shapes)
+                )
                 self._programs[key] = functools.partial(program, params)
                 self.compile_seconds += time.perf_counter() - start
         return self._programs[key](*inputs)
@@ -89,7 +99,9 @@ class Transforms:
         """The features of uint8 [H, W, 3], padded by repeating its edge."""
         size = tiles.round_up(pixels.shape[:2], self.module.multiple)
         run = functools.partial(self.run, analysis, self.module.analysis_params)
-        return tiles.apply(run, tiles.pad_to(pixels[None], size, "edge"), size, tile, self.module.halo)
+        return tiles.apply(
+            run, tiles.pad_to(pixels[None], size, "edge"), size, tile, self.module.halo
+        )
 
     def synthesize(self, y_hat: np.ndarray, size: Size, tile: Size) -> np.ndarray:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
@@ -101,7 +113,9 @@ class Transforms:
         padded = tiles.round_up(size, self.module.multiple)
         return tiles.apply(run, y_hat, padded, tile, self.module.halo)[0, : size[0], : size[1]]
 
-    def _whole(self, function: Callable[..., Any], y: np.ndarray, y_hat: np.ndarray, tile: Size) -> Any:
+    def _whole(
+        self, function: Callable[..., Any], y: np.ndarray, y_hat: np.ndarray, tile: Size
+    ) -> Any:
         stride = self.module.stride
         size = y.shape[1] * stride, y.shape[2] * stride
         bucket = tile if size[0] <= tile[0] and size[1] <= tile[1] else tiles.round_up(size, 1024)

@@ -34,7 +34,9 @@ def _encode(
         symbol = last if escaped else value
         if not 0 <= symbol <= last:
             return -1
-        low, size, count = _put(words, low, size, count, flat[start + symbol], flat[start + symbol + 1], 16)
+        low, size, count = _put(
+            words, low, size, count, flat[start + symbol], flat[start + symbol + 1], 16
+        )
         if escaped:
             gamma = -value if value < 0 else value - last + 1
             length = 1
@@ -56,7 +58,9 @@ def _carry(words: Any, n: int) -> int:
     return 0
 
 
-def _take(words: Any, n: int, offset: int, size: int, at: int, start: int, end: int, bits: int) -> Any:
+def _take(
+    words: Any, n: int, offset: int, size: int, at: int, start: int, end: int, bits: int
+) -> Any:
     a = (size * start) >> bits
     offset, size = offset - a, ((size * end) >> bits) - a
     if size <= 0x10000:
@@ -72,7 +76,15 @@ def _take_bit(words: Any, n: int, offset: int, size: int, at: int) -> Any:
 
 @native.kernel(_i64, _i32, _i32, _i32, _i32, _i32, int, np.uint16, int)
 def _decode(
-    state: Any, flat: Any, starts: Any, bins: Any, rows: Any, symbols: Any, n: int, words: Any, m: int
+    state: Any,
+    flat: Any,
+    starts: Any,
+    bins: Any,
+    rows: Any,
+    symbols: Any,
+    n: int,
+    words: Any,
+    m: int,
 ) -> int:
     offset, size, at = state[0], state[1], state[2]
     for i in range(n):
@@ -82,7 +94,9 @@ def _decode(
             half = span >> 1
             symbol += half if (size * flat[start + symbol + half]) >> 16 <= offset else 0
             span -= half
-        offset, size, at = _take(words, m, offset, size, at, flat[start + symbol], flat[start + symbol + 1], 16)
+        offset, size, at = _take(
+            words, m, offset, size, at, flat[start + symbol], flat[start + symbol + 1], 16
+        )
         if symbol == last and flat[start - 1] < 0:
             zeros, bit = -1, 0
             while not bit and zeros < 31:  # Only a damaged stream gets that far.
@@ -115,7 +129,9 @@ class Encoder:
         for i in range(0, len(rows), _CHUNK):
             n = min(_CHUNK, len(rows) - i)
             words = np.empty(n * _WORDS_PER_SYMBOL, _i32)
-            count = _encode(self._state, bank.flat, bank.starts, bank.bins, rows[i:], symbols[i:], n, words)
+            count = _encode(
+                self._state, bank.flat, bank.starts, bank.bins, rows[i:], symbols[i:], n, words
+            )
             if count < 0:
                 raise ValueError("a symbol lies outside a row that has no escape")
             self._words.append(words[:count].copy())
@@ -138,5 +154,15 @@ class Decoder:
     def read(self, rows: np.ndarray) -> np.ndarray:
         bank, words, symbols = self._bank, self._words, np.empty(len(rows), _i32)
         _check_rows(bank, rows)
-        _decode(self._state, bank.flat, bank.starts, bank.bins, rows, symbols, len(rows), words, len(words))
+        _decode(
+            self._state,
+            bank.flat,
+            bank.starts,
+            bank.bins,
+            rows,
+            symbols,
+            len(rows),
+            words,
+            len(words),
+        )
         return symbols

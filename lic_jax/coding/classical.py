@@ -25,7 +25,9 @@ class Classical:
     version: Callable[[], str]
 
 
-def _pillow(title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]]) -> Classical:
+def _pillow(
+    title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]]
+) -> Classical:
     def encode(pixels: np.ndarray, **options: Any) -> bytes:
         buffer = io.BytesIO()
         try:
@@ -39,7 +41,9 @@ def _pillow(title: str, name: str, feature: str, settings: Callable[[float], dic
 
     def version() -> str:
         if not features.check(feature):
-            raise LicError(f"Pillow {PIL.__version__} was built without {title}: install its latest wheel")
+            raise LicError(
+                f"Pillow {PIL.__version__} was built without {title}: install its latest wheel"
+            )
         return f"Pillow {PIL.__version__}, {feature} {features.version(feature)}"
 
     return Classical(title, settings, encode, decode, version)
@@ -68,7 +72,9 @@ def _between(first: float, last: float, quality: float) -> float:
 
 
 CODECS = {
-    "jpeg": _pillow("JPEG", "JPEG", "libjpeg_turbo", lambda q: {"quality": round(q), "subsampling": "4:2:0"}),
+    "jpeg": _pillow(
+        "JPEG", "JPEG", "libjpeg_turbo", lambda q: {"quality": round(q), "subsampling": "4:2:0"}
+    ),
     "jpeg2000": _pillow(
         "JPEG 2000",
         "JPEG2000",
@@ -80,7 +86,12 @@ CODECS = {
         "AVIF 4:4:4",
         "AVIF",
         "avif",
-        lambda q: {"quality": round(q), "subsampling": "4:4:4", "speed": 6, "advanced": {"tune": "psnr"}},
+        lambda q: {
+            "quality": round(q),
+            "subsampling": "4:4:4",
+            "speed": 6,
+            "advanced": {"tune": "psnr"},
+        },
     ),
     "jxl": Classical(
         "JPEG XL",
@@ -108,4 +119,6 @@ def get(name: str) -> Classical:
 def jpeg_near(pixels: np.ndarray, size: int) -> bytes:
     """The smallest JPEG of at least `size` bytes, or else the largest."""
     encode = functools.partial(CODECS["jpeg"].encode, pixels, optimize=True)
-    return next((data for q in range(1, 100) if len(data := encode(quality=q)) >= size), None) or encode(quality=100)
+    return next(
+        (data for q in range(1, 100) if len(data := encode(quality=q)) >= size), None
+    ) or encode(quality=100)

@@ -38,7 +38,13 @@ def pack(file: Container) -> bytes:
     parts = [*file.payloads, *filter(None, (file.alpha, file.icc))]
     numbers = (file.width, file.height, file.setting, *map(len, parts))
     body = b"".join(
-        [MAGIC, bytes([VERSION, file.method]), file.fingerprint, file.latent_crc.to_bytes(4, "big"), bytes([layout])]
+        [
+            MAGIC,
+            bytes([VERSION, file.method]),
+            file.fingerprint,
+            file.latent_crc.to_bytes(4, "big"),
+            bytes([layout]),
+        ]
         + [*map(_varint, numbers), *parts]
     )
     return body + zlib.crc32(body).to_bytes(4, "big")
@@ -78,7 +84,9 @@ def unpack(data: bytes) -> Container:
     (layout,) = cursor.take(1)
     channels, tile, has_icc, count = (layout & 3) + 1, layout >> 2 & 3, layout >> 4 & 1, layout >> 5
     has_alpha = channels in (2, 4)
-    width, height, setting, *lengths = (cursor.varint() for _ in range(3 + count + has_alpha + has_icc))
+    width, height, setting, *lengths = (
+        cursor.varint() for _ in range(3 + count + has_alpha + has_icc)
+    )
     parts = [cursor.take(length) for length in lengths]
     if zlib.crc32(data[: cursor.at]) != int.from_bytes(cursor.take(4), "big"):
         raise LicError("the file is damaged: its checksum does not match")
@@ -87,4 +95,16 @@ def unpack(data: bytes) -> Container:
     if not (width and height):
         raise LicError("the file is damaged: its image has no pixels")
     alpha, icc = parts[count] if has_alpha else b"", parts[-1] if has_icc else b""
-    return Container(method, fingerprint, width, height, channels, tile, setting, latent_crc, tuple(parts[:count]), alpha, icc)
+    return Container(
+        method,
+        fingerprint,
+        width,
+        height,
+        channels,
+        tile,
+        setting,
+        latent_crc,
+        tuple(parts[:count]),
+        alpha,
+        icc,
+    )

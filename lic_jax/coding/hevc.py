@@ -48,7 +48,9 @@ def encode(rgb: np.ndarray, qp: int) -> bytes:
         frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(planes), format="yuv444p")
         return b"".join(bytes(packet) for packet in [*codec.encode(frame), *codec.encode(None)])
     except (av.FFmpegError, ValueError) as error:
-        raise LicError(f"HEVC cannot code {rgb.shape[1]}x{rgb.shape[0]} pixels: {reason(error)}") from None
+        raise LicError(
+            f"HEVC cannot code {rgb.shape[1]}x{rgb.shape[0]} pixels: {reason(error)}"
+        ) from None
 
 
 def decode(data: bytes, height: int, width: int) -> np.ndarray:

@@ -46,7 +46,12 @@ def _machine() -> Any:
     target = llvm.Target.from_triple(llvm.get_process_triple())
     model = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(
-        llvm.get_host_cpu_name(), cpu_features(), opt=3, reloc=model, codemodel="jitdefault", jit=True
+        llvm.get_host_cpu_name(),
+        cpu_features(),
+        opt=3,
+        reloc=model,
+        codemodel="jitdefault",
+        jit=True,
     )
 
 
@@ -90,7 +95,9 @@ class Kernel:
             numba.int64 if kind is int else numba.types.CPointer(numba.from_dtype(np.dtype(kind)))
             for kind in self._kinds
         ]
-        compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(self._function)
+        compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(
+            self._function
+        )
         text = compiled.inspect_llvm()
         if re.search(r"call .*@(numba_|Py|NRT_)", text):
             _loaded.append(compiled)  # It needs Numba's runtime, so it cannot be kept.

@@ -49,5 +49,7 @@ class Decoder:
         if not len(rows):
             return np.empty(0, np.int32)
         with tf.device("CPU"):
-            self._handle, symbols = ops.entropy_decode_index(self._handle, rows, rows.shape, tf.int32)
+            self._handle, symbols = ops.entropy_decode_index(
+                self._handle, rows, rows.shape, tf.int32
+            )
         return symbols.numpy()

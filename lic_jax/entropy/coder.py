@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,7 +30,12 @@ class Coded(NamedTuple):
 
 class LatentCoder:
     def __init__(
-        self, schedule: Schedule, slope: float, params: Mapping[str, Any], tables: Mapping[str, np.ndarray], engine: str
+        self,
+        schedule: Schedule,
+        slope: float,
+        params: Mapping[str, Any],
+        tables: Mapping[str, np.ndarray],
+        engine: str,
     ):
         self.schedule, self.engine = schedule, range_coder.resolve(engine)
         self.tables = Tables(tables, schedule.prior.channels)
@@ -44,20 +50,24 @@ class LatentCoder:
         return _Writer(self).run(_checked(y))
 
     def decode(self, streams: Sequence[bytes], shape: tuple[int, ...]) -> Coded:
-        return _Reader(self, streams).run(_blank(shape))
+        return Reader(self, streams).run(blank(shape))
 
 
-def _blank(shape: tuple[int, ...]) -> np.ndarray:
+def blank(shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.float32(0), shape)
 
 
 def _checked(y: np.ndarray) -> np.ndarray:
     if not -_MAX_LATENT < y.min() <= y.max() < _MAX_LATENT:
-        raise LicError("the model gives non-finite or absurdly large latents: its training diverged")
+        raise LicError(
+            "the model gives non-finite or absurdly large latents: its training diverged"
+        )
     return y
 
 
-def wavefront_order(height: int, width: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def wavefront_order(
+    height: int, width: int, reach: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows and columns in coding order, and where each wavefront starts and the last one ends.
 
     Positions with equal (reach + 1) row + column are hidden from each other by the mask.
@@ -77,11 +87,17 @@ class _ExactPass:
         self.coder, self.tables = coder, coder.tables
         self.streams: dict[str, bytes] = {}
         self._crc = 0
-        self._channels: np.ndarray | None = None  # Those that a mixture codes; None is all.
+        self.channels: np.ndarray | None = None  # Those that a mixture codes; None is all.
         self._fronts: np.ndarray | None = None  # Bounds of the wavefronts that a step holds.
+        self.where: tuple[Any, ...] | None = None  # The index of that step's positions.
 
-    def exchange(self, name: str, rows: np.ndarray, symbols: np.ndarray) -> np.ndarray:
-        """Writes the symbols to the stream of `name`, or reads them. Returns them."""
+    def exchange(
+        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Writes the symbols to the stream of `name`, or reads them. Returns them.
+
+        If they are a mixture's answers, `owners` says which of its values each one is about.
+        """
         raise NotImplementedError
 
     def flags(self, zero: np.ndarray) -> np.ndarray:
@@ -106,9 +122,11 @@ class _ExactPass:
 
     def skip_zero_channels(self, y: np.ndarray) -> None:
         zero = np.abs(y).max(axis=(0, 1, 2)) <= 0.5 if self.writing else np.zeros(y.shape[-1], bool)
-        self._channels = np.flatnonzero(~self.flags(zero))
+        self.channels = np.flatnonzero(~self.flags(zero))
 
-    def _around(self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _around(
+        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
         rows = rows.ravel()
         offsets = self.tables.offsets.take(rows)
         bins = np.rint(values - centre).astype(np.int32).ravel() - offsets if self.writing else rows
@@ -124,22 +142,30 @@ class _ExactPass:
         rows = by_channel(self.tables.prior_rows(values.shape))
         return np.moveaxis(self._around(name, by_channel(values), centre, rows), 0, -1)
 
-    def gaussian(self, name: str, values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def gaussian(
+        self, name: str, values: np.ndarray, mean: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
         return self._around(name, values, mean, self.tables.gaussian_rows(scale))
 
     def mixture(self, name: str, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        channels = np.arange(values.shape[-1]) if self._channels is None else self._channels
+        channels = np.arange(values.shape[-1]) if self.channels is None else self.channels
         flat = values.reshape(-1, values.shape[-1])
         parameters, out = parameters.reshape(len(flat), -1), np.zeros(flat.shape, np.float32)
         bounds = [0, len(flat)] if self._fronts is None else self._fronts
         for start, end in itertools.pairwise(bounds):
             known = np.rint(flat[start:end, channels]) if self.writing else None
             out[start:end, channels] = mixture.code(
-                self.tables, parameters[start:end], channels, known, lambda *pair: self.exchange(name, *pair)
+                self.tables,
+                parameters[start:end],
+                channels,
+                known,
+                functools.partial(self.exchange, name),
             )
         return out.reshape(values.shape)
 
-    def wavefronts(self, name: str, y: np.ndarray, side: np.ndarray, step: Step, centred: bool) -> np.ndarray:
+    def wavefronts(
+        self, name: str, y: np.ndarray, side: np.ndarray, step: Step, centred: bool
+    ) -> np.ndarray:
         (context,) = self.coder.networks["context"].layers
         edge, (_, height, width, channels) = context.edge, y.shape
         rows, columns, bounds = wavefront_order(height, width, edge)
@@ -153,10 +179,13 @@ class _ExactPass:
         for fronts in _batches(bounds, _ENCODER_POSITIONS if ahead else 1):
             span = slice(fronts[0], fronts[-1])
             where, self._fronts = (0, rows[span], columns[span]), fronts - fronts[0]
+            self.where = where
             seen = context.at(grid, places[span])
-            y_hat[where] = step(y[where][None, None], seen[None, None], side[where][None, None])[0, 0]
+            y_hat[where] = step(y[where][None, None], seen[None, None], side[where][None, None])[
+                0, 0
+            ]
             grid.reshape(-1, channels)[places[span]] = fixed_point.integers(y_hat[where])
-        self._fronts = None
+        self._fronts = self.where = None
         return y_hat
 
 
@@ -176,7 +205,9 @@ class _Writer(_ExactPass):
         super().__init__(coder)
         self._encoders: dict[str, range_coder.Encoder] = {}
 
-    def exchange(self, name: str, rows: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+    def exchange(
+        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
+    ) -> np.ndarray:
         if (stream := name.split("/")[0]) not in self._encoders:
             self._encoders[stream] = range_coder.encoder(self.coder.engine, self.tables.bank)
         self._encoders[stream].write(rows, symbols)
@@ -193,7 +224,7 @@ class _Writer(_ExactPass):
         self.streams |= {name: encoder.finish() for name, encoder in self._encoders.items()}
 
 
-class _Reader(_ExactPass):
+class Reader(_ExactPass):
     writing = False
 
     def __init__(self, coder: LatentCoder, streams: Sequence[bytes]):
@@ -207,9 +238,13 @@ class _Reader(_ExactPass):
         self.streams[name] = self._unread.pop(0)
         return self.streams[name]
 
-    def exchange(self, name: str, rows: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+    def exchange(
+        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
+    ) -> np.ndarray:
         if (stream := name.split("/")[0]) not in self._decoders:
-            self._decoders[stream] = range_coder.decoder(self.coder.engine, self.tables.bank, self._open(stream))
+            self._decoders[stream] = range_coder.decoder(
+                self.coder.engine, self.tables.bank, self._open(stream)
+            )
         return self._decoders[stream].read(rows)
 
     def flags(self, zero: np.ndarray) -> np.ndarray:
@@ -220,7 +255,7 @@ class _Reader(_ExactPass):
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
         height, width = (side // _SIDE_STRIDE for side in y.shape[1:3])
-        return _blank((1, height, width, self.coder.schedule.prior.channels))
+        return blank((1, height, width, self.coder.schedule.prior.channels))
 
     def finish(self) -> None:
         if self._unread:

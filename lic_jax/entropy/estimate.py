@@ -38,7 +38,9 @@ class EntropyModel(nn.Module):
     quantizer: Quantizer
 
     @nn.compact
-    def __call__(self, y: Array, keys: Array | None = None, decoded: Array | None = None) -> Estimate:
+    def __call__(
+        self, y: Array, keys: Array | None = None, decoded: Array | None = None
+    ) -> Estimate:
         """Quantizes y as in training, or rounds it if there are no keys.
 
         A masked context that is rounded around its own means cannot be found in parallel. It is
@@ -50,7 +52,9 @@ class EntropyModel(nn.Module):
 
 def prior_module(schedule: Schedule) -> distributions.FactorizedPrior:
     prior = schedule.prior
-    return distributions.FactorizedPrior(prior.channels, prior.depth, prior.has_medians, name="prior")
+    return distributions.FactorizedPrior(
+        prior.channels, prior.depth, prior.has_medians, name="prior"
+    )
 
 
 class _FloatPass:
@@ -105,7 +109,9 @@ class _FloatPass:
         logits, mean, scale = distributions.mixture_parameters(parameters)
         rated, used = self._quantize(name, values)
         likelihood = distributions.mixture(rated, logits, mean, scale)
-        self._count(name, likelihood, self.coded, value=rated, logits=logits, mean=mean, scale=scale)
+        self._count(
+            name, likelihood, self.coded, value=rated, logits=logits, mean=mean, scale=scale
+        )
         return used
 
     def wavefronts(self, name: str, y: Array, side: Array, step: Step, centred: bool) -> Array:

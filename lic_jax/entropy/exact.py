@@ -29,7 +29,11 @@ def _tap_sets(layer: Layer) -> list[list[Tap]]:
     size, edge = layer.size, layer.size // 2
     if layer.kind == "transposed":
         phases = [phase_taps(size, phase) for phase in (0, 1)]
-        return [[(dy, dx, i, j) for dy, i in rows for dx, j in columns] for rows in phases for columns in phases]
+        return [
+            [(dy, dx, i, j) for dy, i in rows for dx, j in columns]
+            for rows in phases
+            for columns in phases
+        ]
     taps = [(i - edge, j - edge, i, j) for i in range(size) for j in range(size)]
     return [taps[: len(taps) // 2] if layer.kind == "masked" else taps]
 
@@ -50,17 +54,26 @@ class ExactLayer:
         self._bias, self._unit = np.rint(np.ldexp(bias * ONE, shift)), np.ldexp(1.0, -shift)
         self._check_accumulator(whole)
         self._sets = [
-            (np.array(taps)[:, :2], gather_dot.pack(whole[[i * layer.size + j for *_, i, j in taps]]))
+            (
+                np.array(taps)[:, :2],
+                gather_dot.pack(whole[[i * layer.size + j for *_, i, j in taps]]),
+            )
             for taps in sets
         ]
         curve = tables.curves.get(layer.activation, tables.curves["gelu"])
-        self._activation = fixed_point.ACTIVATIONS.index(layer.activation), round(slope * 65536), curve
+        self._activation = (
+            fixed_point.ACTIVATIONS.index(layer.activation),
+            round(slope * 65536),
+            curve,
+        )
 
     def _check_accumulator(self, whole: np.ndarray) -> None:
         room = (2.0**53 - np.abs(self._bias)) / (LIMIT * ONE)
         surely = whole.shape[0] * whole.shape[1] * 2**15 < room.min()
         if not (surely or (np.abs(whole, dtype=np.int32).sum(axis=(0, 1)) < room).all()):
-            raise LicError("its worst-case sum would not be exact: its weights or bias are too large")
+            raise LicError(
+                "its worst-case sum would not be exact: its weights or bias are too large"
+            )
 
     def at(self, grid: np.ndarray, positions: np.ndarray, phase: int = 0) -> np.ndarray:
         """Outputs [P, O] at flat positions of a padded grid [h, w, I] of `fixed_point.integers`."""
@@ -68,7 +81,9 @@ class ExactLayer:
         taps = offsets[:, 0] * grid.shape[1] + offsets[:, 1]
         sums = gather_dot.gather_dot(grid.reshape(-1, self.inputs), positions, taps, packed)
         out = np.empty((len(positions), self.outputs), np.float32)
-        fixed_point.activate(sums, *sums.shape, self.outputs, self._bias, self._unit, *self._activation, out)
+        fixed_point.activate(
+            sums, *sums.shape, self.outputs, self._bias, self._unit, *self._activation, out
+        )
         return out
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
@@ -89,7 +104,9 @@ class ExactLayer:
             places = places + np.arange(edge, edge + width, stride)
             phases = [self.at(grid, places.ravel(), phase) for phase in range(len(self._sets))]
             band = _concatenate(phases, -1).reshape(1, *places.shape, -1)
-            bands.append(depth_to_space(band) if self.layer.kind in ("subpixel", "transposed") else band)
+            bands.append(
+                depth_to_space(band) if self.layer.kind in ("subpixel", "transposed") else band
+            )
         return _concatenate(bands, 1)
 
 
@@ -100,7 +117,9 @@ def _concatenate(parts: list[np.ndarray], axis: int) -> np.ndarray:
 class ExactNetwork:
     """Converts its weights on first use, so that a decoder never converts the encoder's."""
 
-    def __init__(self, name: str, layers: Network, params: dict[str, Any], slope: float, tables: Tables):
+    def __init__(
+        self, name: str, layers: Network, params: dict[str, Any], slope: float, tables: Tables
+    ):
         self._name, self._layers, self._params = name, layers, params
         self._slope, self._tables = slope, tables
 
@@ -112,7 +131,9 @@ class ExactNetwork:
                 for i, layer in enumerate(self._layers)
             ]
         except LicError as error:
-            raise LicError(f"the model's network {self._name} cannot run in fixed point: {error}") from None
+            raise LicError(
+                f"the model's network {self._name} cannot run in fixed point: {error}"
+            ) from None
 
     def __call__(self, *inputs: np.ndarray) -> np.ndarray:
         for layer in self.layers:

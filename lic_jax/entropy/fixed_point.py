@@ -14,7 +14,16 @@ _f32, _f64, _i64 = np.float32, np.float64, np.int64
 
 @native.kernel(_f64, int, int, int, _f64, _f64, int, int, _i64, _f32)
 def activate(
-    sums: Any, rows: int, stride: int, n: int, bias: Any, unit: Any, kind: int, slope: int, curve: Any, out: Any
+    sums: Any,
+    rows: int,
+    stride: int,
+    n: int,
+    bias: Any,
+    unit: Any,
+    kind: int,
+    slope: int,
+    curve: Any,
+    out: Any,
 ) -> int:
     """Rounds (sums + bias) unit to an integer, half to even, saturates it, and applies an activation.
 
@@ -25,7 +34,9 @@ def activate(
         if kind < 2:
             factor = slope / 65536 if kind else 1.0
             for i in range(n):
-                v = min(max(np.rint((sums[source + i] + bias[i]) * unit[i]), -16777216.0), 16777216.0)
+                v = min(
+                    max(np.rint((sums[source + i] + bias[i]) * unit[i]), -16777216.0), 16777216.0
+                )
                 out[target + i] = (np.rint(v * factor) if v < 0 else v) / 4096
             continue
         for i in range(n):
@@ -33,7 +44,9 @@ def activate(
             size = min(_i64(abs(v)), 65535)
             index, part = size >> 6, size & 63
             height = (curve[index] * (64 - part) + curve[index + 1] * part + 8192) >> 14
-            out[target + i] = (max(v, 0.0) - height if kind == 2 else -height if v < 0 else height) / 4096
+            out[target + i] = (
+                max(v, 0.0) - height if kind == 2 else -height if v < 0 else height
+            ) / 4096
     return 0
 
 

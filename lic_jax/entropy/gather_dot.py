@@ -51,10 +51,12 @@ panel:
 block:
   %b = phi i64 [0, %panel], [%b.next, %block.end]
   %row = mul i64 %b, {ROWS}
-{rows('''  %row# = add i64 %row, #
+{
+        rows('''  %row# = add i64 %row, #
   %at# = getelementptr i64, ptr %positions, i64 %row#
   %position# = load i64, ptr %at#
-  %x# = getelementptr double, ptr %x, i64 %position#''')}
+  %x# = getelementptr double, ptr %x, i64 %position#''')
+    }
   br label %tap
 tap:
   %t = phi i64 [0, %block], [%t.next, %tap.end]
@@ -71,11 +73,13 @@ channel:
   %w.short = load <{n} x i16>, ptr %w.at, align 2
   %w = sitofp <{n} x i16> %w.short to {v}
   %x.index = add i64 %offset, %c
-{rows(f'''  %x.at# = getelementptr double, ptr %x#, i64 %x.index
+{
+        rows(f'''  %x.at# = getelementptr double, ptr %x#, i64 %x.index
   %value# = load double, ptr %x.at#
   %one# = insertelement {v} poison, double %value#, i32 0
   %all# = shufflevector {v} %one#, {v} poison, <{n} x i32> zeroinitializer
-  %sum# = call {v} @llvm.fmuladd.v{n}f64({v} %all#, {v} %w, {v} %partial#)''')}
+  %sum# = call {v} @llvm.fmuladd.v{n}f64({v} %all#, {v} %w, {v} %partial#)''')
+    }
   %c.next = add i64 %c, 1
   %c.more = icmp slt i64 %c.next, %channels
   br i1 %c.more, label %channel, label %tap.end
@@ -85,10 +89,12 @@ tap.end:
   %t.more = icmp slt i64 %t.next, %tap_count
   br i1 %t.more, label %tap, label %block.end
 block.end:
-{rows(f'''  %out.row# = mul i64 %row#, %stride
+{
+        rows(f'''  %out.row# = mul i64 %row#, %stride
   %out.index# = add i64 %out.row#, %column
   %out.at# = getelementptr double, ptr %out, i64 %out.index#
-  store {v} %sum#, ptr %out.at#, align 8''')}
+  store {v} %sum#, ptr %out.at#, align 8''')
+    }
   %b.next = add i64 %b, 1
   %b.more = icmp slt i64 %b.next, %blocks
   br i1 %b.more, label %block, label %panel.end
@@ -123,7 +129,9 @@ def pack(kernel: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(padded.reshape(*kernel.shape[:2], -1, width).transpose(2, 0, 1, 3))
 
 
-def gather_dot(x: np.ndarray, positions: np.ndarray, taps: np.ndarray, packed: np.ndarray) -> np.ndarray:
+def gather_dot(
+    x: np.ndarray, positions: np.ndarray, taps: np.ndarray, packed: np.ndarray
+) -> np.ndarray:
     """out[p, o] = sum over t, i of x[positions[p] + taps[t], i] kernel[t, i, o], padded like `packed`.
 
     x is float64 [N, I].
@@ -138,7 +146,12 @@ def gather_dot(x: np.ndarray, positions: np.ndarray, taps: np.ndarray, packed: n
     out = np.empty((blocks * ROWS, panels * width))
 
     def run(first: int, last: int) -> None:
-        inputs = x.ctypes.data, starts[first * ROWS :].ctypes.data, last - first, offsets.ctypes.data
+        inputs = (
+            x.ctypes.data,
+            starts[first * ROWS :].ctypes.data,
+            last - first,
+            offsets.ctypes.data,
+        )
         outputs = out[first * ROWS :].ctypes.data, out.shape[1]
         _function(width)(*inputs, tap_count, channels, packed.ctypes.data, panels, *outputs)
 

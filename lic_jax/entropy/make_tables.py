@@ -41,7 +41,9 @@ def _curves() -> dict[str, np.ndarray]:
         "gelu": x * special.ndtr(-x),  # gelu(v) = relu(v) - this at |v|.
         "half_tanh": np.tanh(x) / 2,
     }
-    return {name: np.rint(values[name] * one).astype(np.int64) for name, one in tables.CURVES.items()}
+    return {
+        name: np.rint(values[name] * one).astype(np.int64) for name, one in tables.CURVES.items()
+    }
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -32,7 +32,14 @@ def _curve(table: Any, x: int) -> int:
 
 @native.kernel(np.float32, int, int, _i64, int, _i64, _i64, _i32)
 def _prepare(
-    raw: Any, positions: int, width: int, channels: Any, count: int, exp: Any, records: Any, open_: Any
+    raw: Any,
+    positions: int,
+    width: int,
+    channels: Any,
+    count: int,
+    exp: Any,
+    records: Any,
+    open_: Any,
 ) -> int:
     for i in range(positions * count):
         source, at = (i // count) * 9 * width + channels[i % count], i * _FIELDS
@@ -49,7 +56,10 @@ def _prepare(
             total += weight
         records[at + _CENTRE] = (records[at + _MEAN + best] + 2048) >> 12
         records[at + _LOW], records[at + _HIGH] = -MAX_SYMBOL, MAX_SYMBOL
-        records[at + _BELOW_LOW], records[at + _BELOW_HIGH] = -(total << 22), (total << 40) + (total << 22)
+        records[at + _BELOW_LOW], records[at + _BELOW_HIGH] = (
+            -(total << 22),
+            (total << 40) + (total << 22),
+        )
         open_[i] = i
     return positions * count
 
@@ -60,7 +70,9 @@ def _mass_below(records: Any, at: int, value: int, tail: Any) -> int:
     for k in range(3):
         distance = (value << 12) - 2048 - records[at + _MEAN + k]
         beyond = _curve(tail, (abs(distance) << 16) // records[at + _SCALE + k])
-        mass += records[at + _WEIGHT + k] * (floor + (beyond if distance < 0 else (1 << 40) - beyond))
+        mass += records[at + _WEIGHT + k] * (
+            floor + (beyond if distance < 0 else (1 << 40) - beyond)
+        )
     return mass
 
 
@@ -76,7 +88,14 @@ def _bernoulli_row(rare: int, total: int) -> int:
 
 @native.kernel(_i64, _i32, int, _i64, _i32, _i32, int, _i32)
 def _ask(
-    records: Any, open_: Any, count: int, tail: Any, rows: Any, values: Any, known: int, answers: Any
+    records: Any,
+    open_: Any,
+    count: int,
+    tail: Any,
+    rows: Any,
+    values: Any,
+    known: int,
+    answers: Any,
 ) -> int:
     """Picks each question and its row. With `known` values it also answers: 1 for the likelier way."""
     for j in range(count):
@@ -90,7 +109,11 @@ def _ask(
         below = _mass_below(records, at, split, tail)
         no = max(below - records[at + _BELOW_LOW], 0) + 1
         yes = max(records[at + _BELOW_HIGH] - below, 0) + 1
-        records[at + _SPLIT], records[at + _BELOW_SPLIT], records[at + _LIKELY] = split, below, yes >= no
+        records[at + _SPLIT], records[at + _BELOW_SPLIT], records[at + _LIKELY] = (
+            split,
+            below,
+            yes >= no,
+        )
         rows[j] = _bernoulli_row(min(yes, no), yes + no)
         if known:
             answers[j] = (values[open_[j]] >= split) == (yes >= no)
@@ -120,11 +143,11 @@ def code(
     parameters: np.ndarray,
     channels: np.ndarray,
     values: np.ndarray | None,
-    exchange: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    exchange: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """Codes `values` [P, len(channels)], or decodes them if None, given parameters [P, 9 C].
 
-    `exchange(rows, answers)` writes the answers or reads them, and returns them.
+    `exchange(rows, answers, indices of their values)` writes the answers or reads them, and returns them.
     """
     shape = len(parameters), len(channels)
     size, known = shape[0] * shape[1], values is not None
@@ -134,5 +157,7 @@ def code(
     count = _prepare(parameters, *layout, tables.curves["exp"], records, open_)
     while count:
         _ask(records, open_, count, tables.curves["normal_tail"], rows, result, known, answers)
-        count = _narrow(records, open_, count, exchange(rows[:count], answers[:count]), result)
+        count = _narrow(
+            records, open_, count, exchange(rows[:count], answers[:count], open_[:count]), result
+        )
     return result

@@ -40,7 +40,11 @@ class FloatNetwork(nn.Module):
             if layer.kind in ("conv", "down"):
                 x = Conv(*shape, 2 if layer.kind == "down" else 1, layer.bias, name=name)(x)
             else:
-                kinds = {"masked": MaskedConv, "subpixel": SubpixelConv, "transposed": TransposedConv}
+                kinds = {
+                    "masked": MaskedConv,
+                    "subpixel": SubpixelConv,
+                    "transposed": TransposedConv,
+                }
                 x = kinds[layer.kind](*shape, name=name)(x)
             if layer.activation == "leaky":
                 x = self.style.leaky(x)

@@ -152,7 +152,11 @@ class MeanScale:
             return gaussian(values, run.network("head", hyper, context))
 
         hyper = hyperprior(run, y)
-        return run.wavefronts("y", y, hyper, step, centred=True) if self.context else gaussian(y, hyper)
+        return (
+            run.wavefronts("y", y, hyper, step, centred=True)
+            if self.context
+            else gaussian(y, hyper)
+        )
 
 
 @dataclasses.dataclass(frozen=True)

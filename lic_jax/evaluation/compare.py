@@ -58,7 +58,9 @@ class Comparison:
         }
 
     def raise_failures(self) -> None:
-        if failures := [f"{e.curve.name} against {self.anchor.name}: {e.error}" for e in self.entries if e.error]:
+        if failures := [
+            f"{e.curve.name} against {self.anchor.name}: {e.error}" for e in self.entries if e.error
+        ]:
             raise LicError("; ".join(failures))
 
 
@@ -76,13 +78,17 @@ def _entry(anchor: Curve, curve: Curve, metric: str) -> Entry:
     rates = _overlap(anchor.bpp, curve.bpp)
     if rates is None:
         log.warning(f"{curve.name} shares no rate with {anchor.name}, so it has only a BD-rate")
-    return Entry(curve, rate, metrics.bd_psnr(*pair) if rates else None, _overlap(pair[1], pair[3]), rates)
+    return Entry(
+        curve, rate, metrics.bd_psnr(*pair) if rates else None, _overlap(pair[1], pair[3]), rates
+    )
 
 
 def _distinct(loaded: list[Curve]) -> list[Curve]:
     names = [curve.name for curve in loaded]
     return [
-        dataclasses.replace(curve, name=f"{curve.name} ({curve.path})") if names.count(curve.name) > 1 else curve
+        dataclasses.replace(curve, name=f"{curve.name} ({curve.path})")
+        if names.count(curve.name) > 1
+        else curve
         for curve in loaded
     ]
 
@@ -108,4 +114,6 @@ def compare(names: Sequence[str], anchor: str | None = None, metric: str = "psnr
                 f"({known[0][1]['name']} and {images['name']}), so they cannot be compared"
             )
     base = renamed[everything.index(base)]
-    return Comparison(base, metric, [_entry(base, curve, metric) for curve in renamed[: len(loaded)]])
+    return Comparison(
+        base, metric, [_entry(base, curve, metric) for curve in renamed[: len(loaded)]]
+    )

@@ -49,7 +49,9 @@ def _header(cells: list[str]) -> dict[str, int]:
 def _table(text: str) -> tuple[dict[str, int], list[tuple[int, list[str]]]]:
     """The places of the known columns, and the numbered rows from the header on."""
     for delimiter in ",;\t| ":
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         for start, (_, cells) in enumerate(rows):
             if places := _header(cells):
@@ -76,14 +78,21 @@ def read(path: Path) -> dict[str, Columns]:
             if not any(cells) or cells[0].startswith("#") or _header(cells):
                 continue
             if any(cells[len(header) :]):
-                raise ValueError(f"line {line} has more cells than the header: quote decimal commas")
+                raise ValueError(
+                    f"line {line} has more cells than the header: quote decimal commas"
+                )
             cells = cells + [""] * len(header)
-            if not any(_NUMBER.search(cells[index]) for index in places.values()) and sum(map(bool, cells)) == 1:
+            if (
+                not any(_NUMBER.search(cells[index]) for index in places.values())
+                and sum(map(bool, cells)) == 1
+            ):
                 continue  # A note or a heading.
             name = "" if name_at is None else cells[name_at] or name
             for column, index in places.items():
                 if cells[index] or column == "bpp" or len(places) == 2:
-                    found.setdefault(name, {}).setdefault(column, []).append(_number(cells[index], line, column))
+                    found.setdefault(name, {}).setdefault(column, []).append(
+                        _number(cells[index], line, column)
+                    )
         for columns in found.values():
             for column, values in columns.items():
                 if len(values) != len(columns["bpp"]):

@@ -46,16 +46,19 @@ class Curve:
         return self.scores[metric]
 
 
-def _scores(columns: dict[str, Any]) -> dict[str, list[float]]:
-    scores = {}
-    for metric, keys in (("psnr", ("psnr-rgb", "psnr")), ("ms_ssim", ("ms-ssim-rgb", "ms-ssim", "ms_ssim"))):
+def scores(columns: dict[str, Any]) -> dict[str, list[float]]:
+    found = {}
+    for metric, keys in (
+        ("psnr", ("psnr-rgb", "psnr")),
+        ("ms_ssim", ("ms-ssim-rgb", "ms-ssim", "ms_ssim")),
+    ):
         if values := next((columns[key] for key in keys if key in columns), None):
-            scores[metric] = [float(value) for value in values]
-    if "ms_ssim" in scores and max(scores["ms_ssim"]) <= 1:
-        scores["ms_ssim"] = [decibels(value) for value in scores["ms_ssim"]]
-    if any(len(values) != len(columns["bpp"]) for values in scores.values()):
+            found[metric] = [float(value) for value in values]
+    if "ms_ssim" in found and max(found["ms_ssim"]) <= 1:
+        found["ms_ssim"] = [decibels(value) for value in found["ms_ssim"]]
+    if any(len(values) != len(columns["bpp"]) for values in found.values()):
         raise ValueError("its lists differ in length")
-    return scores
+    return found
 
 
 @functools.cache
@@ -67,9 +70,18 @@ def _published(name: str) -> Curve:
     known = publications()
     for key, entry in known["curves"].items():
         if key.lower() == name.lower():
-            return Curve(f"{key} (published)", "published", entry["source"], entry["bpp"], _scores(entry), known["image_set"])
+            return Curve(
+                f"{key} (published)",
+                "published",
+                entry["source"],
+                entry["bpp"],
+                scores(entry),
+                known["image_set"],
+            )
     if name in known["markers"]:
-        raise LicError(f"the {name} paper prints too few points for a curve: they are only plot markers")
+        raise LicError(
+            f"the {name} paper prints too few points for a curve: they are only plot markers"
+        )
     if "." in name or os.sep in name:
         raise LicError(f"cannot read {name}: no such file")
     raise unknown("file or published curve", name, known["curves"])
@@ -77,20 +89,30 @@ def _published(name: str) -> Curve:
 
 def _result(path: Path) -> Curve:
     result = files.read_json(path)
-    if not isinstance(result, dict) or not isinstance(result.get("results"), dict) or "bpp" not in result["results"]:
+    if (
+        not isinstance(result, dict)
+        or not isinstance(result.get("results"), dict)
+        or "bpp" not in result["results"]
+    ):
         raise LicError(f"{path} is not a result file: it has no results with a list bpp")
     columns, ours = result["results"], "format" in result
     if ours:
         files.check_version(path, result["format"], FORMAT)
     try:
-        times = {key: columns[key] for key in ("encoding_time", "decoding_time") if ours and columns.get(key)}
+        times = {
+            key: columns[key]
+            for key in ("encoding_time", "decoding_time")
+            if ours and columns.get(key)
+        }
         return Curve(
             one_line(result.get("name") or path.stem),
             "measured" if ours else "imported",
             one_line(result.get("description") or path.name),
             [float(value) for value in columns["bpp"]],
-            _scores(columns),
-            {key: one_line(result["image_set"][key]) for key in ("name", "digest")} if ours else None,
+            scores(columns),
+            {key: one_line(result["image_set"][key]) for key in ("name", "digest")}
+            if ours
+            else None,
             {key: math.fsum(values) / len(values) for key, values in times.items()},
             [dict(point) for point in result["points"]] if ours else [],
             path,
@@ -107,6 +129,13 @@ def load(name: str) -> list[Curve]:
     if path.suffix.lower() == ".json" or files.starts_with(path, b"{"):
         return [_result(path)]
     return [
-        Curve(one_line(label or path.stem), "imported", one_line(path.name), columns["bpp"], _scores(columns), path=path)
+        Curve(
+            one_line(label or path.stem),
+            "imported",
+            one_line(path.name),
+            columns["bpp"],
+            scores(columns),
+            path=path,
+        )
         for label, columns in csv_curves.read(path).items()
     ]

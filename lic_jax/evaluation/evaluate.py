@@ -24,7 +24,15 @@ from lic_jax.evaluation.points import Curve, Point
 from lic_jax.progress import Progress
 
 Row = dict[str, Any]
-_MEANS = ("bpp", "bpp-estimated", "bpp-tfc", "psnr-rgb", "ms-ssim-rgb", "encoding_time", "decoding_time")
+_MEANS = (
+    "bpp",
+    "bpp-estimated",
+    "bpp-tfc",
+    "psnr-rgb",
+    "ms-ssim-rgb",
+    "encoding_time",
+    "decoding_time",
+)
 
 
 class Journal:
@@ -41,7 +49,9 @@ class Journal:
                 continue
         if self._rows:
             log.info(f"resuming: {len(self._rows)} measurements are in {self.path}")
-        files.write_bytes(self.path, "".join(json.dumps(item) + "\n" for item in self._rows.items()).encode())
+        files.write_bytes(
+            self.path, "".join(json.dumps(item) + "\n" for item in self._rows.items()).encode()
+        )
 
     def get(self, key: str) -> Row | None:
         return self._rows.get(key)
@@ -75,7 +85,10 @@ def _measure(point: Point, pixels: np.ndarray, scratch: Path) -> tuple[Row, np.n
     data, start = scratch.read_bytes(), clock()
     decoded = point.decode(data, height, width)
     row |= {"decoding_time": clock() - start, "bytes": scratch.stat().st_size}
-    row |= {name: bits / (height * width) for name, bits in {"bpp": 8 * row["bytes"], **estimates()}.items()}
+    row |= {
+        name: bits / (height * width)
+        for name, bits in {"bpp": 8 * row["bytes"], **estimates()}.items()
+    }
     row["psnr-rgb"] = metrics.psnr(pixels, decoded)
     if min(height, width) >= ssim.MIN_SIDE:
         row["ms-ssim-rgb"] = metrics.ms_ssim(pixels, decoded)
@@ -87,7 +100,12 @@ def _measure(point: Point, pixels: np.ndarray, scratch: Path) -> tuple[Row, np.n
 
 
 def _point_rows(
-    point: Point, source: sources.Source, journal: Journal, keep: samples.Store, progress: Progress, say: bool
+    point: Point,
+    source: sources.Source,
+    journal: Journal,
+    keep: samples.Store,
+    progress: Progress,
+    say: bool,
 ) -> list[Row]:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -104,7 +122,13 @@ def _point_rows(
                     scores, decoded = _measure(point, pixels, Path(scratch, "file"))
                 except LicError as error:
                     raise LicError(f"{name} at {point.label}: {error}") from None
-                row = {"image": name, "pixels": digest, "width": pixels.shape[1], "height": len(pixels), **scores}
+                row = {
+                    "image": name,
+                    "pixels": digest,
+                    "width": pixels.shape[1],
+                    "height": len(pixels),
+                    **scores,
+                }
                 if index in samples.chosen(len(source)):
                     keep.put(digest, point.facts, pixels, decoded)
                 journal.add(key, row)
@@ -115,26 +139,47 @@ def _point_rows(
 
 def _summary(point: Point, rows: list[Row]) -> Row:
     columns = {name: [row[name] for row in rows if name in row] for name in _MEANS}
-    means = {name: math.fsum(values) / len(values) if values else None for name, values in columns.items()}
-    means["ms-ssim-db"] = curves.decibels(means["ms-ssim-rgb"]) if (means["ms-ssim-rgb"] or 1) < 1 else None
+    means = {
+        name: math.fsum(values) / len(values) if values else None
+        for name, values in columns.items()
+    }
+    means["ms-ssim-db"] = (
+        curves.decibels(means["ms-ssim-rgb"]) if (means["ms-ssim-rgb"] or 1) < 1 else None
+    )
     means["compile_time"] = math.fsum(row["compile_time"] for row in rows)
     return {"label": point.label, **point.facts, "means": means, "images": rows}
 
 
 def environment() -> dict[str, Any]:
-    versions = {name: importlib.metadata.version(name) for name in ("jax", "flax", "numpy", "pillow")}
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jax", "flax", "numpy", "pillow")
+    }
     cpu = platform.processor() or platform.machine()
     if os.path.exists("/proc/cpuinfo"):
-        models = (line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name"))
+        models = (
+            line
+            for line in Path("/proc/cpuinfo").read_text().splitlines()
+            if line.startswith("model name")
+        )
         cpu = next(models, f":{cpu}").split(":", 1)[1].strip()
     device = sys.modules["jax"].local_devices()[0].device_kind if "jax" in sys.modules else "cpu"
     return {
-        "versions": {"lic_jax": lic_jax.__version__, "python": platform.python_version(), **versions},
+        "versions": {
+            "lic_jax": lic_jax.__version__,
+            "python": platform.python_version(),
+            **versions,
+        },
         "hardware": {"cpu": cpu, "cores": os.cpu_count(), "device": device},
     }
 
 
-def run(curve: Curve, data: str, output: files.PathLike, name: str | None = None, max_pixels: int | None = None) -> Row:
+def run(
+    curve: Curve,
+    data: str,
+    output: files.PathLike,
+    name: str | None = None,
+    max_pixels: int | None = None,
+) -> Row:
     """Writes the result to `output`, and returns it."""
     with curve.resources:
         if os.path.isdir(output):
@@ -144,7 +189,9 @@ def run(curve: Curve, data: str, output: files.PathLike, name: str | None = None
         try:
             with Progress("evaluating", len(source) * len(curve.points)) as progress:
                 points = [
-                    _summary(point, _point_rows(point, source, journal, keep, progress, say=not index))
+                    _summary(
+                        point, _point_rows(point, source, journal, keep, progress, say=not index)
+                    )
                     for index, point in enumerate(curve.points)
                 ]
         except OSError as error:

@@ -55,7 +55,12 @@ class ClassicalPoint:
         self._codec = classical.get(name)
         self._settings = self._codec.settings(Request(quality).quality or 0)
         self.label = f"quality {quality:g}"
-        self.facts = {"codec": name, "quality": quality, "settings": self._settings, "library": self._codec.version()}
+        self.facts = {
+            "codec": name,
+            "quality": quality,
+            "settings": self._settings,
+            "library": self._codec.version(),
+        }
 
     def compile_seconds(self) -> float:
         return 0.0
@@ -69,7 +74,9 @@ class ClassicalPoint:
 
 def classical_curve(name: str, qualities: Sequence[float] | None) -> Curve:
     codec = classical.get(name)
-    points: list[Point] = [ClassicalPoint(name, q) for q in dict.fromkeys(qualities or _CLASSICAL_LADDER)]
+    points: list[Point] = [
+        ClassicalPoint(name, q) for q in dict.fromkeys(qualities or _CLASSICAL_LADDER)
+    ]
     return Curve(codec.title, f"{codec.title} through {codec.version()}", points)
 
 
@@ -111,7 +118,9 @@ class LearnedPoint:
             bits = {"bpp-estimated": pipeline.transforms.estimated_bits(*latents)}
             if self._oracle:
                 prior = pipeline.model.params["entropy"]["prior"]
-                bits["bpp-tfc"] = self._oracle.total_bits(pipeline.transforms.estimate(*latents), prior)
+                bits["bpp-tfc"] = self._oracle.total_bits(
+                    pipeline.transforms.estimate(*latents), prior
+                )
             return bits
 
         return encoded.data, estimates
@@ -131,7 +140,9 @@ def _model_paths(specs: Sequence[str], resources: contextlib.ExitStack) -> list[
             # Exported afresh: models left in the folder may be from an earlier step.
             folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
             single = (path / "run.json").exists()
-            paths += export.export(path, folder / f"{path.resolve().name}.safetensors" if single else folder)
+            paths += export.export(
+                path, folder / f"{path.resolve().name}.safetensors" if single else folder
+            )
         else:
             paths += images.find(path, (".safetensors",))
     return paths
@@ -153,11 +164,15 @@ def learned_curve(
         return Pipeline(model_file.read(path), engine, max_pixels)
 
     with contextlib.ExitStack() as resources:
-        oracle = resources.enter_context(contextlib.closing(Oracle(tfc_python))) if tfc_python else None
+        oracle = (
+            resources.enter_context(contextlib.closing(Oracle(tfc_python))) if tfc_python else None
+        )
         points: dict[str, Point] = {}
         paths: Sequence[Path | None] = _model_paths(specs, resources) if specs else [None]
         for path in paths:
-            ladder: Sequence[float | None] = qualities or (LADDER if load(path).variable_rate else [None])
+            ladder: Sequence[float | None] = qualities or (
+                LADDER if load(path).variable_rate else [None]
+            )
             seen = set()
             for quality in ladder:
                 # A default ladder can be finer than the model's settings.
@@ -167,4 +182,6 @@ def learned_curve(
                     points.setdefault(json.dumps(point.facts), point)
                 seen.add(setting)
         name = " + ".join(dict.fromkeys(point.facts["method"] for point in points.values()))
-        return Curve(name, f"lic_jax {name}, from real files", list(points.values()), resources.pop_all())
+        return Curve(
+            name, f"lic_jax {name}, from real files", list(points.values()), resources.pop_all()
+        )

@@ -43,7 +43,9 @@ class Store:
         name = hashlib.sha256(json.dumps([digest, identity]).encode()).hexdigest()[:16]
         return self._folder / f"{name}.png"
 
-    def put(self, digest: str, point: dict[str, Any], original: np.ndarray, decoded: np.ndarray) -> None:
+    def put(
+        self, digest: str, point: dict[str, Any], original: np.ndarray, decoded: np.ndarray
+    ) -> None:
         if original.size <= 3 * _MAX_ORIGINAL and not self._path(digest, None).exists():
             images.write(self._path(digest, None), images.Picture(original))
         images.write(self._path(digest, point), images.Picture(crop(decoded, original)))

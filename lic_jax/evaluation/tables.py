@@ -33,7 +33,16 @@ def _number(value: float | None, spec: str) -> str:
 
 def of_comparison(comparison: Comparison) -> Table:
     metric = METRICS[comparison.metric]
-    header = ["Curve", "Origin", "BD-rate (%)", f"BD-{metric} (dB)", "From (dB)", "To (dB)", "From (bpp)", "To (bpp)"]
+    header = [
+        "Curve",
+        "Origin",
+        "BD-rate (%)",
+        f"BD-{metric} (dB)",
+        "From (dB)",
+        "To (dB)",
+        "From (bpp)",
+        "To (bpp)",
+    ]
     rows = [
         [e.curve.name, e.curve.origin, _number(e.bd_rate, "+.3f"), _number(e.bd_quality, "+.3f")]
         + [_number(end, ".2f") for end in e.quality_range or (None, None)]
@@ -56,7 +65,10 @@ def of_points(result: dict[str, Any]) -> Table:
     }  # fmt: skip
     present = {key: column for key, column in columns.items() if key in result["results"]}
     rows = [
-        [point["label"], *(format(result["results"][key][i], spec) for key, (_, spec) in present.items())]
+        [
+            point["label"],
+            *(format(result["results"][key][i], spec) for key, (_, spec) in present.items()),
+        ]
         for i, point in enumerate(result["points"])
     ]
     counts, compiling = result["image_set"], sum(result["results"]["compile_time"])
@@ -71,7 +83,10 @@ def _text(table: Table) -> list[str]:
     rows = [[one_line(cell) or "-" for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     aligned = [
-        "  ".join(c.ljust(widths[i]) if i < table.text_columns else c.rjust(widths[i]) for i, c in enumerate(row))
+        "  ".join(
+            c.ljust(widths[i]) if i < table.text_columns else c.rjust(widths[i])
+            for i, c in enumerate(row)
+        )
         for row in rows
     ]
     return [*aligned, one_line(table.note)]
@@ -84,7 +99,11 @@ def _markdown(table: Table) -> list[str]:
 
     rule = [":--" if i < table.text_columns else "--:" for i in range(len(table.header))]
     header, *rows = ([*map(escape, row)] for row in (table.header, *table.rows))
-    return [*("| " + " | ".join(row) + " |" for row in (header, rule, *rows)), "", escape(table.note)]
+    return [
+        *("| " + " | ".join(row) + " |" for row in (header, rule, *rows)),
+        "",
+        escape(table.note),
+    ]
 
 
 def _csv(table: Table) -> list[str]:
@@ -93,7 +112,10 @@ def _csv(table: Table) -> list[str]:
         return "'" + text if text.startswith(("=", "+", "-", "@")) else text
 
     out, n = io.StringIO(), table.text_columns
-    rows = [[*(inert(one_line(c)) for c in row[:n]), *row[n:], one_line(table.note)] for row in table.rows]
+    rows = [
+        [*(inert(one_line(c)) for c in row[:n]), *row[n:], one_line(table.note)]
+        for row in table.rows
+    ]
     csv.writer(out, lineterminator="\n").writerows([[*table.header, "Method"], *rows])
     return out.getvalue().splitlines()
 
@@ -103,7 +125,10 @@ def _latex(table: Table) -> list[str]:
         return "".join(_LATEX.get(c, c) for c in one_line(text))
 
     def line(row: list[str], n: int) -> str:
-        return " & ".join([*map(escape, row[:n]), *(f"${c}$" if c else "--" for c in row[n:])]) + r" \\"
+        return (
+            " & ".join([*map(escape, row[:n]), *(f"${c}$" if c else "--" for c in row[n:])])
+            + r" \\"
+        )
 
     n, count = table.text_columns, len(table.header)
     return [

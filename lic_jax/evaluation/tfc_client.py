@@ -24,7 +24,9 @@ class Oracle:
         command = [python, "-I", str(Path(__file__).with_name("tfc_oracle.py"))]
         try:
             with open(self._errors, "wb") as errors:
-                self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, text=True)
+                self._process = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, text=True
+                )
         except OSError as error:
             self._folder.cleanup()
             raise LicError(f"cannot run --tfc_python={python}: {reason(error)}") from None
@@ -32,14 +34,20 @@ class Oracle:
 
     def _expect(self, word: str) -> None:
         if not any(line.strip() == word for line in self._process.stdout or ()):
-            last = (self._errors.read_text(errors="replace").strip().splitlines() or ["no output"])[-1]
+            last = (self._errors.read_text(errors="replace").strip().splitlines() or ["no output"])[
+                -1
+            ]
             self.close()
-            raise LicError(f"--tfc_python={self._python} needs tensorflow-compression 2.14.1: {last}")
+            raise LicError(
+                f"--tfc_python={self._python} needs tensorflow-compression 2.14.1: {last}"
+            )
 
     def ask(self, inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """See tfc_oracle.py for the inputs and the answer."""
         path = Path(self._folder.name, "exchange.npz")
-        arrays: dict[str, Any] = {name: np.asarray(value, np.float32) for name, value in inputs.items()}
+        arrays: dict[str, Any] = {
+            name: np.asarray(value, np.float32) for name, value in inputs.items()
+        }
         np.savez(path, **arrays)
         with contextlib.suppress(BrokenPipeError):
             print(path, file=self._process.stdin, flush=True)

@@ -18,12 +18,16 @@ import numpy as np
 
 def _distribution(tf: Any, tfc: Any, inputs: dict[str, Any]) -> Any:
     if "logits" in inputs:
-        logits, mean, scale = (tf.linalg.matrix_transpose(inputs[k]) for k in ("logits", "mean", "scale"))
+        logits, mean, scale = (
+            tf.linalg.matrix_transpose(inputs[k]) for k in ("logits", "mean", "scale")
+        )
         return tfc.NoisyNormalMixture(loc=mean, scale=scale, weight=tf.nn.softmax(logits))
     if "scale" in inputs:
         return tfc.NoisyNormal(loc=inputs.get("mean", 0.0), scale=inputs["scale"])
     depth = sum(name.startswith("factor_") for name in inputs)
-    prior = tfc.NoisyDeepFactorized(batch_shape=inputs["value"].shape[-1:], num_filters=(3,) * depth)
+    prior = tfc.NoisyDeepFactorized(
+        batch_shape=inputs["value"].shape[-1:], num_filters=(3,) * depth
+    )
     # TFC has no way to pass parameters in, so its variables are replaced by tensors.
     prior.base._matrices = [tf.transpose(inputs[f"matrix_{i}"]) for i in range(depth + 1)]
     prior.base._biases = [tf.transpose(inputs[f"bias_{i}"])[..., None] for i in range(depth + 1)]

@@ -41,26 +41,36 @@ def _kernel_gradient(x: Array, g: Array, taps: tuple[int, ...], before: tuple[in
     inputs, outputs, left, right = x.shape[-1], g.shape[-1], "i", "o"
     for axis, letter, count, pad in zip((2, 1), "wh", taps[::-1], before[::-1], strict=True):
         if x.shape[-1] <= g.shape[-1]:
-            x = jnp.concatenate([_window(x, axis, t - pad, g.shape[axis]) for t in range(count)], -1)
+            x = jnp.concatenate(
+                [_window(x, axis, t - pad, g.shape[axis]) for t in range(count)], -1
+            )
             left = letter + left
         else:
-            g = jnp.concatenate([_window(g, axis, pad - t, x.shape[axis]) for t in range(count)], -1)
+            g = jnp.concatenate(
+                [_window(g, axis, pad - t, x.shape[axis]) for t in range(count)], -1
+            )
             right = letter + right
     product = x.reshape(-1, x.shape[-1]).T @ g.reshape(-1, g.shape[-1])
     sizes = {"h": taps[0], "w": taps[1], "i": inputs, "o": outputs}
     return jnp.einsum(f"{left}{right}->hwio", product.reshape([sizes[c] for c in left + right]))
 
 
-def _unit_stride_gradients(x: Array, kernel: Array, g: Array, before: tuple[int, ...]) -> tuple[Array, Array]:
+def _unit_stride_gradients(
+    x: Array, kernel: Array, g: Array, before: tuple[int, ...]
+) -> tuple[Array, Array]:
     rows, columns = (
         (taps - 1 - pad, size - out + pad)
-        for taps, pad, size, out in zip(kernel.shape, before, x.shape[1:], g.shape[1:], strict=False)
+        for taps, pad, size, out in zip(
+            kernel.shape, before, x.shape[1:], g.shape[1:], strict=False
+        )
     )
     flipped = kernel[::-1, ::-1].swapaxes(2, 3)
     return _native(g, flipped, 1, (rows, columns)), _kernel_gradient(x, g, kernel.shape[:2], before)
 
 
-def _cpu_gradients(stride: int, padding: Padding, x: Array, kernel: Array, g: Array) -> tuple[Array, Array]:
+def _cpu_gradients(
+    stride: int, padding: Padding, x: Array, kernel: Array, g: Array
+) -> tuple[Array, Array]:
     before = padding[0][0], padding[1][0]
     if stride == 1:
         return _unit_stride_gradients(x, kernel, g, before)
@@ -80,13 +90,17 @@ def _cpu_gradients(stride: int, padding: Padding, x: Array, kernel: Array, g: Ar
 _convolve = jax.custom_vjp(_native, nondiff_argnums=(2, 3))
 
 
-def _forward(x: Array, kernel: Array, stride: int, padding: Padding) -> tuple[Array, tuple[Array, Array]]:
+def _forward(
+    x: Array, kernel: Array, stride: int, padding: Padding
+) -> tuple[Array, tuple[Array, Array]]:
     return _native(x, kernel, stride, padding), (x, kernel)
 
 
 # Jitted so that layers of one shape are traced once.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _backward(stride: int, padding: Padding, saved: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
+def _backward(
+    stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
+) -> tuple[Array, Array]:
     def native(x: Array, kernel: Array, g: Array) -> tuple[Array, Array]:
         return jax.vjp(functools.partial(_native, stride=stride, padding=padding), x, kernel)[1](g)
 

@@ -26,7 +26,9 @@ def space_to_depth(x: Any, factor: int = 2) -> Any:
 def pool(x: Array, factor: int) -> Array:
     """Means over disjoint blocks."""
     batch, height, width, channels = x.shape
-    return x.reshape(batch, height // factor, factor, width // factor, factor, channels).mean((2, 4))
+    return x.reshape(batch, height // factor, factor, width // factor, factor, channels).mean(
+        (2, 4)
+    )
 
 
 def nearest(x: Array, factor: int) -> Array:

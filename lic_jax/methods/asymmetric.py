@@ -140,7 +140,9 @@ class Asymmetric(EntropyCoded):
     @property
     def schedule(self) -> ContextMixture:
         c = self.config
-        return ContextMixture(self.latent_channels, c.channels, c.head_channels, c.skip_zero_channels)
+        return ContextMixture(
+            self.latent_channels, c.channels, c.head_channels, c.skip_zero_channels
+        )
 
     @nn.nowrap
     def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:

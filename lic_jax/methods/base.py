@@ -53,7 +53,9 @@ class Config(Settings):
 
     def check(self) -> None:
         if self.widths and len(self.widths) != 5:
-            raise LicError("widths needs five numbers, for the resolutions 1, 1/2, 1/4, 1/8 and 1/16")
+            raise LicError(
+                "widths needs five numbers, for the resolutions 1, 1/2, 1/4, 1/8 and 1/16"
+            )
 
     def width(self, scale: int) -> int:
         """The number of channels at 1/scale of the image's resolution."""
@@ -144,7 +146,9 @@ class Method(nn.Module):
     def synthesize(self, y_hat: Array) -> Array:
         y_hat = y_hat / self.gain() if self.config.shortcuts else y_hat
         x_hat = self.decoder(y_hat.astype(self.dtype)).astype(jnp.float32)
-        return _NETWORK_SHARE * x_hat + self.linear_decoder(y_hat) if self.config.shortcuts else x_hat
+        return (
+            _NETWORK_SHARE * x_hat + self.linear_decoder(y_hat) if self.config.shortcuts else x_hat
+        )
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         raise NotImplementedError
@@ -173,7 +177,9 @@ class EntropyCoded(Method):
         super().setup()
         self.entropy = EntropyModel(self.schedule, self.base_style, self.config.quantizer)
 
-    def estimate(self, y: Array, keys: Array | None = None, decoded: Array | None = None) -> Estimate:
+    def estimate(
+        self, y: Array, keys: Array | None = None, decoded: Array | None = None
+    ) -> Estimate:
         return self.entropy(y, keys, decoded)
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:

@@ -33,7 +33,9 @@ class DualBranchConfig(CodedConfig):
     def check(self) -> None:
         super().check()
         if self.latent_channels % self.slices:
-            raise LicError(f"{self.slices} slices do not divide {self.latent_channels} latent_channels")
+            raise LicError(
+                f"{self.slices} slices do not divide {self.latent_channels} latent_channels"
+            )
 
 
 def _group(f: Array, config: DualBranchConfig, style: Style) -> Array:

@@ -75,7 +75,9 @@ def configure(
     if crop < ssim.MIN_SIDE and (distortion == "ms_ssim" or cls.fixed_loss):
         raise LicError(f"a crop size of {crop} is too small for MS-SSIM: sides must exceed 160")
     if crop % cls.multiple:
-        raise LicError(f"the crop size of {method} must be a multiple of {cls.multiple}, got {crop}")
+        raise LicError(
+            f"the crop size of {method} must be a multiple of {cls.multiple}, got {crop}"
+        )
     if recipe.phase2_start and not cls(config).frozen(1):
         raise LicError(f"{method} has no second phase, so phase2_start must be 0")
     return Experiment(method, size, lmbda, config, recipe)

@@ -38,7 +38,9 @@ class Layered:
     def verify(self) -> None:
         """Nothing is needed before coding, so exporting works without the codecs."""
 
-    def encode(self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize) -> Content:
+    def encode(
+        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
+    ) -> Content:
         if not np.isfinite(y).all():
             raise LicError("the model gives non-finite latents: its training diverged")
         bits, qp = divmod(setting, 64)
@@ -70,7 +72,9 @@ class Layered:
         if len(streams) == 3:
             residual = _unpack_residual(streams[2], size)
             crc = zlib.crc32(residual.data, crc)
-        return Content(y_hat, crc, dict(zip(("levels", "base", "residual"), streams, strict=False)), residual)
+        return Content(
+            y_hat, crc, dict(zip(("levels", "base", "residual"), streams, strict=False)), residual
+        )
 
 
 def _pack_residual(residual: np.ndarray, qp: int) -> bytes:

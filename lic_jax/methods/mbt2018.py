@@ -89,7 +89,9 @@ class Mbt2018(EntropyCoded):
         n, m = self.config.channels, self.latent_channels
         analysis = (Layer(3, n, "leaky"), Layer(5, n, "leaky", "down"), Layer(5, n, kind="down"))
         ups = tuple(Layer(5, features, "leaky", "transposed") for features in (m, m * 3 // 2))
-        return MeanScale(m, self.config.prior, analysis, (*ups, Layer(3, 2 * m)), self.config.context)
+        return MeanScale(
+            m, self.config.prior, analysis, (*ups, Layer(3, 2 * m)), self.config.context
+        )
 
     @nn.nowrap
     def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:

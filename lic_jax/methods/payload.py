@@ -28,7 +28,9 @@ class Payload(Protocol):
     def verify(self) -> None:
         """Prepares everything that coding needs, and fails if that cannot work."""
 
-    def encode(self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize) -> Content: ...
+    def encode(
+        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
+    ) -> Content: ...
 
     def decode(
         self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
@@ -48,7 +50,9 @@ class RangeCoded:
         streams = self.coder.encode(np.ones(self._smallest, np.float32)).streams
         self.coder.decode(list(streams.values()), self._smallest)
 
-    def encode(self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize) -> Content:
+    def encode(
+        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
+    ) -> Content:
         return Content(*self.coder.encode(y))
 
     def decode(

@@ -20,6 +20,7 @@ class Recipe(Settings):
 
     optimizer: Literal["adam", "soap"] = "adam"
     learning_rate: Fraction = 1e-4
+    prior_rate: Weight = 1.0  # A factor on the rate of the factorized prior, which starts far off.
     warmup_steps: Step = 0
     # From `decay_start`: halve now and every `lr_halve_every`, fall to zero, or drop to a tenth.
     decay: Literal["halve", "linear", "drop"] = "halve"
@@ -62,6 +63,7 @@ SMALL: dict[str, Any] = {
     "crop_size": 128,
     "optimizer": "soap",
     "learning_rate": 2e-3,
+    "prior_rate": 10,
     "warmup_steps": 40,
     "decay": "linear",
     "decay_start": 1000,

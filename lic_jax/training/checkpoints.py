@@ -73,7 +73,9 @@ def restore(folder: Path) -> tuple[int, Arrays] | None:
         try:
             arrays = _read(path)
         except Exception as error:  # Damage surfaces as many types, from several libraries.
-            log.warning(f"the checkpoint {path} is damaged ({reason(error)}): trying the one before")
+            log.warning(
+                f"the checkpoint {path} is damaged ({reason(error)}): trying the one before"
+            )
             continue
         files.check_version(f"the checkpoint {path}", int(arrays.pop("format")[0]), FORMAT)
         return step, arrays

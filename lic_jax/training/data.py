@@ -40,7 +40,9 @@ class Pool:
             pixels = self._cache[index] if index in self._cache else source.read(position).rgb
             if min(pixels.shape[:2]) < min_side:
                 size = f"{pixels.shape[1]}x{pixels.shape[0]}"
-                raise LicError(f"{source.name(position)} is too small ({size}) for crops of {min_side}")
+                raise LicError(
+                    f"{source.name(position)} is too small ({size}) for crops of {min_side}"
+                )
         except LicError as error:
             with self._lock:
                 if (index, min_side) not in self._bad:
@@ -60,7 +62,9 @@ class Pool:
             if (pixels := self.read(int(other), min_side)) is not None:
                 break
         if pixels is None:
-            raise LicError(f"{self.label} has no readable image of at least {min_side}x{min_side} pixels")
+            raise LicError(
+                f"{self.label} has no readable image of at least {min_side}x{min_side} pixels"
+            )
         return pixels
 
 
@@ -103,8 +107,12 @@ class Crops:
             crops.append(augment(pixels, self.recipe, random))
         return np.stack(crops)
 
-    def batches(self, start: int, stop: int, indices: Sequence[int], threads: int) -> Iterator[np.ndarray]:
+    def batches(
+        self, start: int, stop: int, indices: Sequence[int], threads: int
+    ) -> Iterator[np.ndarray]:
         """Reads ahead in `threads` threads."""
-        steps = grain.MapDataset.range(start, stop).map(functools.partial(self.batch, indices=indices))
+        steps = grain.MapDataset.range(start, stop).map(
+            functools.partial(self.batch, indices=indices)
+        )
         options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
         return iter(steps.to_iter_dataset(options))

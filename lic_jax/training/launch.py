@@ -54,14 +54,19 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def train(experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options) -> None:
+def train(
+    experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options
+) -> None:
     if Workdir(workdir).sweep_runs():
         raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
     _launch([(experiment, Workdir(workdir))], data, options)
 
 
 def sweep(
-    experiments: Sequence[Experiment], data: Sequence[str], workdir: files.PathLike, options: Options
+    experiments: Sequence[Experiment],
+    data: Sequence[str],
+    workdir: files.PathLike,
+    options: Options,
 ) -> list[Workdir]:
     root = Workdir(workdir)
     if root.is_run():
@@ -79,7 +84,9 @@ def _launch(jobs: list[Job], data: Sequence[str], options: Options) -> None:
     Crops(pool, recipe).batch(0, [0])
     held_out = None
     if options.eval_data:
-        held_out = validation.centre_crops(Pool([options.eval_data], training=False), recipe.crop_size)
+        held_out = validation.centre_crops(
+            Pool([options.eval_data], training=False), recipe.crop_size
+        )
 
     def begin(experiment: Experiment, workdir: Workdir) -> None:
         stack.enter_context(workdir.locked())

@@ -31,6 +31,15 @@ class Layout:
         counts = collections.Counter(shape for shape, _ in self.entries)
         return [(count, *shape) for shape, count in counts.items()]
 
+    def holds(self, prefix: str) -> Array:
+        """True at the entries of the parameters whose names start with `prefix`."""
+        index, found, start = jnp.arange(self.size), jnp.zeros(self.size, bool), 0
+        for shape, name in self.entries:
+            if name.startswith(prefix):
+                found |= (start <= index) & (index < start + math.prod(shape))
+            start += math.prod(shape)
+        return found
+
     def ravel(self, params: Params) -> Array:
         leaves = flatten_dict(params, sep="/")
         parts = [leaves[name].reshape(-1) for _, name in self.entries]

@@ -57,7 +57,9 @@ class Logbook:
         try:
             with open(self._path, "a") as file:
                 file.write(json.dumps({"step": step, **values}) + "\n")
-            self._board = self._board or SummaryWriter(str(self._events), purge_step=self._first_step)
+            self._board = self._board or SummaryWriter(
+                str(self._events), purge_step=self._first_step
+            )
         except OSError as error:
             raise LicError(f"cannot write {self._path}: {reason(error)}") from None
         for name, value in values.items():

@@ -71,7 +71,9 @@ class Cohort:
         self._states = [place.put(part) for part in self._rounds(states)]
         states.clear()  # Frees the host's copies.
         programs = [self.trainer.pmap(place.devices, place.group_size, phase) for phase in (0, 1)]
-        lmbdas = [place.spread(part) for part in self._rounds([np.float32(r.lmbda) for r in self.runs])]
+        lmbdas = [
+            place.spread(part) for part in self._rounds([np.float32(r.lmbda) for r in self.runs])
+        ]
 
         # A host reads only the examples of its own devices, and each of those once.
         share = recipe.batch_size // place.group_size
@@ -84,7 +86,9 @@ class Cohort:
 
         self._window: list[list[dict[str, Any]]] = []
         self._since, self._waited = time.perf_counter(), 0.0
-        with Progress("training", stop, start, "step", quiet=not placement.is_primary()) as progress:
+        with Progress(
+            "training", stop, start, "step", quiet=not placement.is_primary()
+        ) as progress:
             for step in range(start, stop):
                 self._profile(step - start, stop - start)
                 asked = time.perf_counter()
@@ -109,7 +113,9 @@ class Cohort:
                 )
                 program, stats, samples = programs[self.timeline.phase(step)], [], []
                 for i, lmbda in enumerate(lmbdas):
-                    self._states[i], table, sample = program(self._states[i], batch._replace(lmbda=lmbda))
+                    self._states[i], table, sample = program(
+                        self._states[i], batch._replace(lmbda=lmbda)
+                    )
                     stats.append(table)
                     samples.append(sample)
                 self._window.append(stats)
@@ -151,11 +157,16 @@ class Cohort:
             if run.failed or step <= run.start:
                 continue
             turn, group = divmod(index, self.place.groups)
-            stats = [{k: float(v[group]) for k, v in row[turn].items()} for row in window[run.start - step :]]
+            stats = [
+                {k: float(v[group]) for k, v in row[turn].items()}
+                for row in window[run.start - step :]
+            ]
             values = {**summarise(stats), "phase": self.timeline.phase(step - 1) + 1, **timing}
             if stats[-1]["bad_steps"] >= self.trainer.recipe.max_bad_steps:
                 run.failed = True
-                log.warning(f"stopping {run.workdir.path} by step {step}: its gradients stay non-finite")
+                log.warning(
+                    f"stopping {run.workdir.path} by step {step}: its gradients stay non-finite"
+                )
                 continue
             if values["skipped"]:
                 log.warning(f"{run.workdir.path}: skipped {values['skipped']} non-finite steps")
@@ -174,6 +185,10 @@ class Cohort:
                 run.workdir.save(state, self.trainer.layout)
             shown = ("loss", "bpp", "bpp_rounded", "psnr", "val_bpp", "val_psnr")
             label = [f"lmbda {run.lmbda:g}"] if len(self.runs) > 1 else []
-            lines.append("  ".join(label + [f"{k} {values[k]:.4g}" for k in shown if values.get(k) is not None]))
+            lines.append(
+                "  ".join(
+                    label + [f"{k} {values[k]:.4g}" for k in shown if values.get(k) is not None]
+                )
+            )
         self._window, self._since, self._waited = [], time.perf_counter(), 0.0
         return lines

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Any
 
+import jax.numpy as jnp
 import optax
 
 from lic_jax.methods.recipe import Recipe
@@ -15,7 +17,14 @@ from lic_jax.training.soap import scale_by_soap
 def direction(recipe: Recipe, layout: Layout) -> optax.GradientTransformation:
     """From a gradient vector to the step to subtract, before the learning rate."""
     scale = optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap(layout.groups())
-    return optax.chain(optax.clip_by_global_norm(recipe.clip_norm or math.inf), scale)
+
+    def hasten_prior(update: Any, _: Any) -> Any:
+        if recipe.prior_rate == 1:
+            return update
+        return jnp.where(layout.holds("entropy/prior/"), recipe.prior_rate * update, update)
+
+    clip = optax.clip_by_global_norm(recipe.clip_norm or math.inf)
+    return optax.chain(clip, scale, optax.stateless(hasten_prior))
 
 
 def learning_rate(recipe: Recipe) -> optax.Schedule:

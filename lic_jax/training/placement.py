@@ -97,7 +97,11 @@ class Placement:
     def local(self) -> list[tuple[int, int]]:
         """The (group, rank within it) of each of this host's devices."""
         here = jax.process_index()
-        return [divmod(i, self.group_size) for i, d in enumerate(self.devices) if d.process_index == here]
+        return [
+            divmod(i, self.group_size)
+            for i, d in enumerate(self.devices)
+            if d.process_index == here
+        ]
 
     def spread(self, values: list[T]) -> T:
         """Stacks one value per group into the input of a pmapped function."""

@@ -56,7 +56,9 @@ def _refresh(group: _Group) -> _Group:
         size = jnp.abs(covariance).max(axis=(1, 2), keepdims=True) + 1e-30
         scaled = covariance / size + 1e-6 * jnp.eye(covariance.shape[-1])
         # One at a time: on a CPU, batched calls wait on the thread pool that runs them, and deadlock.
-        return jax.lax.map(lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False)[1], scaled)
+        return jax.lax.map(
+            lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False)[1], scaled
+        )
 
     bases = jax.tree.map(eigenvectors, group.covariances)
     change = jax.tree.map(lambda old, new: old.mT @ new, group.bases, bases)
@@ -77,7 +79,9 @@ def scale_by_soap(groups: list[tuple[int, ...]]) -> optax.GradientTransformation
                 else None
                 for size in axes
             )
-            return _Group(jnp.zeros(shape), jnp.zeros(shape), jax.tree.map(jnp.zeros_like, bases), bases)
+            return _Group(
+                jnp.zeros(shape), jnp.zeros(shape), jax.tree.map(jnp.zeros_like, bases), bases
+            )
 
         return SoapState(jnp.zeros((), jnp.int32), tuple(map(start, shapes)))
 
@@ -94,7 +98,9 @@ def scale_by_soap(groups: list[tuple[int, ...]]) -> optax.GradientTransformation
             advanced.append(_Group(mean, square, covariances, group.bases))
         # The bases move fastest at the start, so powers of two refresh them too.
         due = (steps % _REFRESH_EVERY == 0) | (steps & (steps - 1) == 0)
-        refreshed = jax.lax.cond(due, lambda g: tuple(map(_refresh, g)), lambda g: g, tuple(advanced))
+        refreshed = jax.lax.cond(
+            due, lambda g: tuple(map(_refresh, g)), lambda g: g, tuple(advanced)
+        )
         return jnp.concatenate(updates), SoapState(steps, refreshed)
 
     return optax.GradientTransformation(init, update)

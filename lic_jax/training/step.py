@@ -54,7 +54,9 @@ class Trainer:
     def init(self, params: Params) -> State:
         vector = np.asarray(self.layout.ravel(params), np.float32)
         fresh = jax.device_get(jax.jit(self.direction.init)(vector))
-        return State(np.int32(0), vector, vector if self.recipe.ema else vector[:0], fresh, np.int32(0))
+        return State(
+            np.int32(0), vector, vector if self.recipe.ema else vector[:0], fresh, np.int32(0)
+        )
 
     def shapes(self) -> State:
         """What `init` returns, with nothing allocated."""
@@ -87,10 +89,15 @@ class Trainer:
             stats["bpp_rounded"] = jax.lax.cond(batch.measure, rounded_bpp, lambda _: 0.0, out.y)
         return self.layout.ravel(gradient), stats, out.x_hat[0]
 
-    def gradient(self, vector: Array, batch: Batch, phase: int = 0) -> tuple[Array, dict[str, Array], Array]:
+    def gradient(
+        self, vector: Array, batch: Batch, phase: int = 0
+    ) -> tuple[Array, dict[str, Array], Array]:
         """This device's gradient, its statistics, and the reconstruction of its first image."""
         run = functools.partial(self._micro_batch, self.layout.unravel(vector), batch, phase)
-        inputs, count = (batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))), self.recipe.accumulate
+        inputs, count = (
+            (batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))),
+            self.recipe.accumulate,
+        )
         if count == 1:
             return run(*inputs)
 
@@ -103,7 +110,11 @@ class Trainer:
         return gradient, jax.tree.map(jnp.mean, stats), samples[0]
 
     def step(
-        self, state: State, batch: Batch, phase: int = 0, average: Callable[[Any], Any] = lambda v: v
+        self,
+        state: State,
+        batch: Batch,
+        phase: int = 0,
+        average: Callable[[Any], Any] = lambda v: v,
     ) -> tuple[State, dict[str, Array], Array]:
         """One update. `average` takes the mean over the devices that train this state."""
         gradient, stats, sample = self.gradient(state.params, batch, phase)

@@ -22,10 +22,14 @@ _SIDE = 256
 def centre_crops(pool: Pool, crop_size: int) -> list[np.ndarray]:
     """Crops of one size, so that validation compiles once: 256, or the training size if none fits."""
     pictures = (pool.read(index, crop_size) for index in range(len(pool)))
-    usable = (_centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None)
+    usable = (
+        _centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None
+    )
     crops = list(itertools.islice(usable, MAX_IMAGES))
     if not crops:
-        raise LicError(f"{pool.label} has no readable image of at least {crop_size}x{crop_size} pixels")
+        raise LicError(
+            f"{pool.label} has no readable image of at least {crop_size}x{crop_size} pixels"
+        )
     side = max(_SIDE, crop_size) if min(map(len, crops)) >= _SIDE else crop_size
     return [_centre(crop, side) for crop in crops]
 
@@ -55,6 +59,10 @@ class Validation:
     def __call__(self, vector: np.ndarray, lmbda: float) -> tuple[dict[str, float], np.ndarray]:
         """Mean scores, and the first image beside its reconstruction."""
         weights = jax.device_put(vector, jax.local_devices()[0])
-        rows, pictures = zip(*(self._score(weights, crop, lmbda) for crop in self._crops), strict=True)
+        rows, pictures = zip(
+            *(self._score(weights, crop, lmbda) for crop in self._crops), strict=True
+        )
         rows = jax.device_get(rows)
-        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}, np.asarray(pictures[0])
+        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}, np.asarray(
+            pictures[0]
+        )

@@ -78,7 +78,9 @@ class Workdir:
     def begin(self, experiment: Experiment, steps: int) -> None:
         """Records a new run, or checks that a resumed one is the same."""
         if not checkpoints.steps(self.checkpoints):
-            files.write_json(self._record, {"format": FORMAT, **experiment.to_dict(), "planned_steps": steps})
+            files.write_json(
+                self._record, {"format": FORMAT, **experiment.to_dict(), "planned_steps": steps}
+            )
             return
         before, now = (_settings(e) for e in (self.record()[0], experiment))
         for name, value in before.items():
@@ -106,10 +108,16 @@ class Workdir:
         try:
             params = layout.ravel(_tree("params", arrays)).reshape(like.params.shape)
             average = layout.ravel(_tree("average", arrays)) if like.average.size else params[:0]
-            moments = [arrays[f"optimizer:{i}"].reshape(leaf.shape) for i, leaf in enumerate(leaves)]
+            moments = [
+                arrays[f"optimizer:{i}"].reshape(leaf.shape) for i, leaf in enumerate(leaves)
+            ]
         except (KeyError, ValueError) as error:
-            raise LicError(f"the checkpoint in {self.path} does not fit its run.json: {reason(error)}") from None
-        return State(np.int32(step), params, average, structure.unflatten(moments), arrays["bad_steps"][0])
+            raise LicError(
+                f"the checkpoint in {self.path} does not fit its run.json: {reason(error)}"
+            ) from None
+        return State(
+            np.int32(step), params, average, structure.unflatten(moments), arrays["bad_steps"][0]
+        )
 
     def weights(self) -> tuple[int, Params]:
         """The newest step and its weights: their average, if the run keeps one."""

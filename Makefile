@@ -1,0 +1,31 @@
+# TFC=0 takes the latest JAX, without tensorflow-compression's range coder.
+TFC ?= 1
+PYTHON ?= python3
+
+ifeq ($(TFC),0)
+VENV := .venv-latest
+INSTALL := -e '.[codecs,dev]'
+else
+VENV := .venv
+INSTALL := -r requirements.txt
+endif
+
+.PHONY: demo test lint env
+
+demo: env
+	$(VENV)/bin/lic-jax demo
+
+test: env
+	$(VENV)/bin/python -m pytest -n 2 --dist loadgroup $(ARGS)
+
+lint: env
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+env: $(VENV)/.installed
+
+$(VENV)/.installed: requirements.txt setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet $(INSTALL)
+	touch $@

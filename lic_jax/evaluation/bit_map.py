@@ -1,0 +1,55 @@
+"""A figure of where the bits of a .lic file went."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from lic_jax import files
+from lic_jax.codec.codec import Pipeline
+from lic_jax.coding.container import TILES
+from lic_jax.entropy import tally
+from lic_jax.evaluation import outputs, plots
+from lic_jax.methods.payload import RangeCoded
+
+
+def _maps(pipeline: Pipeline, data: bytes, rgb: np.ndarray) -> dict[str, np.ndarray]:
+    file, module, maps = pipeline.open(data), pipeline.model.module, {}
+    if isinstance(pipeline.payload, RangeCoded):
+        bits = tally.bits_by_position(
+            pipeline.payload.coder, file.payloads, pipeline.latent_shape(file)
+        )
+        maps["Bits per pixel"] = bits / module.stride**2
+    elif (residual := pipeline.content(file).residual) is not None:
+        # Classical codecs do not say where their bits go; what they add is the nearest thing.
+        maps["Residual layer (mean size, in levels)"] = np.abs(residual).mean(axis=-1)
+    # The importance map is not in the file, so it is found again from the decoded picture.
+    weights = module.importance(pipeline.transforms.analyze(rgb, TILES[file.tile]))
+    if weights is not None:
+        maps["Importance (of the decoded picture)"] = np.abs(weights[0]).mean(axis=-1)
+    return maps
+
+
+def plot(pipeline: Pipeline, data: bytes, streams: dict[str, int], path: files.PathLike) -> None:
+    outputs.check([path], plots.SUFFIXES)
+    rgb = pipeline.decode(data).rgb
+    maps, (height, width) = _maps(pipeline, data, rgb), rgb.shape[:2]
+    with plots.canvas(10, 1 + 8 * min(max(height / width, 0.4), 1.2)) as figure:
+        picture, *others, split = figure.subplots(2, 2).flat
+        picture.imshow(
+            rgb[:: 1 + height // 2048, :: 1 + width // 2048], extent=(0, width, height, 0)
+        )
+        picture.set_title(f"{pipeline.model.method}: {8 * len(data) / (height * width):.4f} bpp")
+        for axes, (title, values) in zip(others, maps.items(), strict=False):
+            cell = 1 if values.shape == (height, width) else pipeline.model.module.stride
+            extent = 0, values.shape[1] * cell, len(values) * cell, 0
+            figure.colorbar(axes.imshow(values, cmap="magma", extent=extent), shrink=0.8)
+            axes.set(title=title, xlim=(0, width), ylim=(height, 0))
+        for axes in (picture, *others):
+            axes.set_axis_off()
+        bars = split.barh(list(streams), list(streams.values()), color="#0072B2", height=0.6)
+        split.bar_label(bars, [f" {size:,} ({size / len(data):.1%})" for size in streams.values()])
+        split.set(title="Bytes in each stream", xlim=(0, 1.35 * max(streams.values())))
+        split.invert_yaxis()
+        files.write_bytes(path, plots.save(figure, Path(path).suffix.lower()))

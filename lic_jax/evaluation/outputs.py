@@ -1,0 +1,36 @@
+"""Writes a comparison in the form that a file's name asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from lic_jax import files
+from lic_jax.errors import LicError
+from lic_jax.evaluation import plots, report, tables
+from lic_jax.evaluation.compare import Comparison
+
+SUFFIXES = (".html", *plots.SUFFIXES, *tables.FORMATS)
+
+
+def check(paths: Iterable[files.PathLike], suffixes: tuple[str, ...] = SUFFIXES) -> None:
+    for path in paths:
+        if Path(path).suffix.lower() not in suffixes:
+            raise LicError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+
+
+def write(comparison: Comparison, path: files.PathLike) -> None:
+    suffix = Path(path).suffix.lower()
+    if any(
+        curve.path and curve.path.resolve() == Path(path).resolve() for curve in comparison.curves
+    ):
+        raise LicError(f"cannot write {path}: it is one of the inputs")
+    if suffix in plots.SUFFIXES:
+        data = plots.rate_distortion(
+            comparison.curves, comparison.metric, comparison.image_set, suffix
+        )
+    elif suffix == ".html":
+        data = report.render(comparison).encode()
+    else:
+        data = tables.render(tables.of_comparison(comparison), suffix).encode()
+    files.write_bytes(path, data)

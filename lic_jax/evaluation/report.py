@@ -1,0 +1,101 @@
+"""One HTML page that needs no other file and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import io
+from html import escape
+
+from PIL import Image
+
+from lic_jax.evaluation import crops, plots, tables
+from lic_jax.evaluation.compare import Comparison
+from lic_jax.evaluation.curves import METRICS
+
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Rate-distortion report</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin-top: 2.2rem; }
+.plot { width: 100%; max-width: 56rem; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
+th, td { padding: .3rem .8rem; border-bottom: 1px solid #ddd; text-align: right; }
+tr > :nth-child(-n+2) { text-align: left; }
+.strip { display: flex; flex-wrap: wrap; gap: 12px; }
+figure { margin: 0; width: 192px; }
+figure img { image-rendering: pixelated; display: block; }
+figcaption, .note { color: #555; font-size: 13px; }
+</style>
+<h1>Rate-distortion report</h1>
+"""
+
+
+def _image(data: bytes, kind: str, description: str, style: str = "") -> str:
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return f'<img class="{style}" alt="{escape(description)}" src="{source}">'
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def _table(table: tables.Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell or '-')}</{tag}>" for cell in cells) + "</tr>"
+
+    body = row(table.header, "th") + "".join(row(cells, "td") for cells in table.rows)
+    return f'<div class="scroll"><table>{body}</table></div>{_note(table.note)}'
+
+
+def _figure(crop: crops.Crop) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(crop.pixels).save(buffer, "PNG")
+    scores = "" if crop.bpp is None else f"<br>{crop.bpp:.3f} bpp, {crop.psnr:.2f} dB"
+    caption = f"<figcaption><b>{escape(crop.name)}</b>{scores}</figcaption>"
+    return f"<figure>{_image(buffer.getvalue(), 'png', crop.name)}{caption}</figure>"
+
+
+def render(comparison: Comparison) -> str:
+    parts = [_HEAD, "<h2>Bjøntegaard differences</h2>", _table(tables.of_comparison(comparison))]
+    parts += [
+        _note(f"{entry.curve.name}: {entry.error}") for entry in comparison.entries if entry.error
+    ]
+    for metric, title in METRICS.items():
+        if shown := [curve for curve in comparison.curves if metric in curve.scores]:
+            plot = plots.rate_distortion(shown, metric, comparison.image_set, ".svg")
+            parts += [f"<h2>{title}</h2>", _image(plot, "svg+xml", f"{title} against rate", "plot")]
+    if speed := plots.speed(comparison, ".svg"):
+        parts += [
+            "<h2>Speed</h2>",
+            _image(speed, "svg+xml", "BD-rate against time per image", "plot"),
+        ]
+        parts.append(
+            _note("Warm times, averaged over each curve's points, on the machine that measured it.")
+        )
+    parts.append("<h2>Crops at equal rate</h2>")
+    strips = crops.strips(comparison.curves)
+    for name, strip in strips.items():
+        parts += [
+            f"<h3>{escape(name)}</h3>",
+            f'<div class="strip">{"".join(map(_figure, strip))}</div>',
+        ]
+    parts.append(
+        _note(
+            "Classical codecs are tuned to the rate; a learned curve shows its nearest point. "
+            "Figures are of the whole image."
+            if strips
+            else "None: crops come from the .samples folder that evaluate writes beside a result."
+        )
+    )
+    sources = (
+        f"<li><b>{escape(c.name)}</b>, {c.origin}: {escape(c.source)}</li>"
+        for c in comparison.curves
+    )
+    return "\n".join([*parts, "<h2>Sources</h2><ul>", *sources, "</ul></html>\n"])

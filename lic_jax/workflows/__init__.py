@@ -1,0 +1,1 @@
+"""What joins training to evaluation."""

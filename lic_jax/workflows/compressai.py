@@ -1,0 +1,207 @@
+"""Converts CompressAI's state dicts of mbt2018, mbt2018-mean and cheng2020 into model files."""
+
+from __future__ import annotations
+
+import collections
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from lic_jax import files, methods
+from lic_jax.codec import model_file
+from lic_jax.errors import LicError, reason, require
+from lic_jax.methods.base import Params
+
+# Constants and coding tables, which we make ourselves.
+_BUFFERS = re.compile(
+    r"gaussian_conditional\.|_reparam\.|\.(mask|target|bound|_offset|_quantized_cdf|_cdf_length)$"
+)
+# Names that older versions used.
+_RENAMES = (
+    (r"^(module\.|_orig_mod\.)+", ""),
+    (r"\.downsample\.", ".skip."),
+    (r"\._(matrix|matrices\.)(\d)$", r".matrices.\2"),
+    (r"\._(bias|biases\.)(\d)$", r".biases.\2"),
+    (r"\._(factor|factors\.)(\d)$", r".factors.\2"),
+)
+
+
+def _load(path: files.PathLike) -> Mapping[str, Any]:
+    if str(path).endswith(".safetensors"):
+        try:
+            return safetensors.numpy.load(files.read_bytes(path))
+        except safetensors.SafetensorError as error:
+            raise LicError(f"{path} is not a whole safetensors file: {reason(error)}") from None
+    try:
+        open(path, "rb").close()
+    except OSError as error:
+        raise LicError(f"cannot read {path}: {reason(error)}") from None
+    torch = require("torch", "compressai", "reading a PyTorch checkpoint")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            stored = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # Its message advises loading the pickle in full, which is never safe.
+        raise LicError(
+            f"{path} is not a PyTorch checkpoint of weights alone: save model.state_dict()"
+        ) from None
+    for key in ("state_dict", "model", "net"):
+        stored = stored.get(key, stored) if isinstance(stored, Mapping) else {}
+    items = stored.items() if isinstance(stored, Mapping) else ()
+    return {str(k): v.detach().float().numpy() for k, v in items if isinstance(v, torch.Tensor)}
+
+
+class _Weights:
+    """Hands out each tensor once, in our layout, so that what is left over can be named."""
+
+    def __init__(self, stored: Mapping[str, Any]):
+        self.left: dict[str, np.ndarray] = {}
+        for name, value in stored.items():
+            for pattern, replacement in _RENAMES:
+                name = re.sub(pattern, replacement, name)
+            if not _BUFFERS.search(name):
+                self.left[name] = np.asarray(value, np.float32)
+
+    def has(self, prefix: str) -> bool:
+        return any(name.startswith(prefix + ".") for name in self.left)
+
+    def conv(self, at: str) -> Params:
+        return {
+            "kernel": self.left.pop(f"{at}.weight").transpose(2, 3, 1, 0),
+            "bias": self.left.pop(f"{at}.bias"),
+        }
+
+    def transposed(self, at: str) -> Params:
+        layer = self.conv(at)
+        return {**layer, "kernel": layer["kernel"].swapaxes(2, 3)}
+
+    def subpixel(self, at: str) -> Params:
+        """PixelShuffle keeps a channel's four phases together; we keep a phase's channels."""
+        return {
+            name: value.reshape(*value.shape[:-1], -1, 4).swapaxes(-1, -2).reshape(value.shape)
+            for name, value in self.conv(f"{at}.0").items()
+        }
+
+    def gdn(self, at: str) -> Params:
+        return {"beta": self.left.pop(f"{at}.beta"), "gamma": self.left.pop(f"{at}.gamma").T}
+
+    def convs(self, at: str, *names: object) -> Params:
+        return {f"Conv_{i}": self.conv(f"{at}.{name}") for i, name in enumerate(names)}
+
+    def block(self, at: str) -> tuple[str, Params]:
+        """One entry of a cheng2020 transform, recognised by its parts."""
+        if self.has(f"{at}.conv_a"):
+            units = [f"{at}.conv_{branch}.{i}.conv" for branch in "ab" for i in range(3)]
+            bottlenecks = {
+                f"Bottleneck_{i}": self.convs(unit, 0, 2, 4) for i, unit in enumerate(units)
+            }
+            return "Attention", bottlenecks | self.convs(at, "conv_b.3")
+        if self.has(f"{at}.gdn"):
+            return "Down", self.convs(at, "conv1", "conv2", "skip") | {
+                "GDN_0": self.gdn(f"{at}.gdn")
+            }
+        if self.has(f"{at}.igdn"):
+            ups = {
+                f"SubpixelConv_{i}": self.subpixel(f"{at}.{n}")
+                for i, n in enumerate(("subpel_conv", "upsample"))
+            }
+            return "Up", ups | self.convs(at, "conv") | {"GDN_0": self.gdn(f"{at}.igdn")}
+        if self.has(f"{at}.conv1"):
+            return "Residual", self.convs(at, "conv1", "conv2")
+        return (
+            ("SubpixelConv", self.subpixel(at)) if self.has(f"{at}.0") else ("Conv", self.conv(at))
+        )
+
+    def blocks(self, at: str) -> Params:
+        params: Params = {}
+        counts = collections.Counter[str]()
+        while not params or self.has(f"{at}.{len(params)}"):
+            kind, block = self.block(f"{at}.{len(params)}")
+            params[f"{kind}_{counts[kind]}"] = block
+            counts[kind] += 1
+        return params
+
+    def prior(self) -> Params:
+        at = "entropy_bottleneck"
+        params = {f"matrix_{i}": self.left.pop(f"{at}.matrices.{i}").T for i in range(5)}
+        params |= {f"bias_{i}": self.left.pop(f"{at}.biases.{i}")[..., 0].T for i in range(5)}
+        params |= {f"factor_{i}": self.left.pop(f"{at}.factors.{i}")[..., 0].T for i in range(4)}
+        return params | {"medians": self.left.pop(f"{at}.quantiles")[:, 0, 1]}
+
+
+def _layers(*layers: Params) -> Params:
+    return {f"layer_{i}": layer for i, layer in enumerate(layers)}
+
+
+def _context(w: _Weights) -> Params:
+    head = _layers(*(w.conv(f"entropy_parameters.{i}") for i in (0, 2, 4)))
+    return {"context": _layers(w.conv("context_prediction")), "head": head}
+
+
+def _mbt2018(w: _Weights) -> tuple[dict[str, Any], Params]:
+    encoder, decoder = {"Conv_0": w.conv("g_a.6")}, {"TransposedConv_0": w.transposed("g_s.6")}
+    for i in range(3):
+        encoder[f"AnalysisStage_{i}"] = {
+            "Conv_0": w.conv(f"g_a.{2 * i}"),
+            "GDN_0": w.gdn(f"g_a.{2 * i + 1}"),
+        }
+        decoder[f"SynthesisStage_{i}"] = {
+            "TransposedConv_0": w.transposed(f"g_s.{2 * i}"),
+            "GDN_0": w.gdn(f"g_s.{2 * i + 1}"),
+        }
+    context = w.has("context_prediction")
+    entropy = {
+        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4))),
+        "hyper_synthesis": _layers(w.transposed("h_s.0"), w.transposed("h_s.2"), w.conv("h_s.4")),
+        **(_context(w) if context else {}),
+    }
+    n, m = encoder["Conv_0"]["kernel"].shape[2:]
+    return {"channels": n, "latent_channels": m, "context": context}, {
+        "encoder": encoder,
+        "decoder": decoder,
+        "entropy": entropy,
+    }
+
+
+def _cheng2020(w: _Weights) -> tuple[dict[str, Any], Params]:
+    encoder, decoder = w.blocks("g_a"), w.blocks("g_s")
+    entropy = {
+        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in range(0, 10, 2))),
+        "hyper_synthesis": _layers(
+            *((w.subpixel if i % 4 else w.conv)(f"h_s.{i}") for i in range(0, 10, 2))
+        ),
+        **_context(w),
+    }
+    config = {
+        "channels": len(entropy["hyper_analysis"]["layer_0"]["bias"]),
+        "attention": "Attention_0" in encoder,
+    }
+    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+
+
+def convert(
+    method: str, checkpoint: files.PathLike, output: files.PathLike, lmbda: float | None = None
+) -> None:
+    readers = {"mbt2018": _mbt2018, "cheng2020": _cheng2020}
+    if method not in readers:
+        raise LicError(
+            f"import reads mbt2018 (also without its context) and cheng2020, not {method!r}"
+        )
+    weights = _Weights(_load(checkpoint))
+    try:
+        config, params = readers[method](weights)
+        params["entropy"]["prior"] = weights.prior()
+    except KeyError as error:
+        raise LicError(f"{checkpoint} is not a CompressAI {method}: it lacks {error}") from None
+    except (ValueError, IndexError) as error:
+        raise LicError(f"{checkpoint} is not a CompressAI {method}: {reason(error)}") from None
+    for name in weights.left:
+        raise LicError(f"{checkpoint} is not a CompressAI {method}: it also has {name!r}")
+    cls = methods.get(method)
+    model_file.write(
+        output, method, cls(cls.Config.from_dict({**config, "medians": True})), params, lmbda, 0
+    )

@@ -1,0 +1,65 @@
+"""The whole job in a few minutes, on photographs that come with scikit-image."""
+
+from __future__ import annotations
+
+import importlib.resources
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+import lic_jax
+from lic_jax import files, images, metrics
+from lic_jax.coding import classical
+from lic_jax.methods.experiment import configure
+from lic_jax.training import export, launch
+from lic_jax.training.loop import Options
+from lic_jax.training.workdir import Workdir
+
+TRAINING = ("astronaut.png", "coffee.png", "rocket.jpg", "motorcycle_left.png")
+HELD_OUT = "chelsea.png"
+_STEPS = 500
+_CAPTION = 30
+
+
+def sample(name: str) -> Path:
+    return Path(str(importlib.resources.files("skimage") / "data" / name))
+
+
+def _side_by_side(panels: dict[str, np.ndarray]) -> images.Picture:
+    height, width = next(iter(panels.values())).shape[:2]
+    sheet = Image.new("RGB", ((width + 4) * len(panels) - 4, height + _CAPTION), "white")
+    for index, (caption, pixels) in enumerate(panels.items()):
+        sheet.paste(Image.fromarray(pixels), (index * (width + 4), _CAPTION))
+        ImageDraw.Draw(sheet).text(
+            (index * (width + 4) + 4, 5), caption, "black", ImageFont.load_default(16)
+        )
+    return images.Picture(np.asarray(sheet))
+
+
+def _show(model: Path, folder: Path) -> Iterator[str]:
+    """Sends the held-out photograph through a real file, beside a JPEG that is no smaller."""
+    original, codec = images.read(sample(HELD_OUT)).rgb, lic_jax.load(model, range_coder="builtin")
+    file, picture = folder / "photo.lic", folder / "comparison.png"
+    files.write_bytes(file, codec.compress(original))
+    data = files.read_bytes(file)
+    jpeg = classical.jpeg_near(original, len(data))
+    panels = {"Original": original}
+    for name, size, decoded in (
+        ("lic_jax", len(data), codec.decompress(data)),
+        ("JPEG", len(jpeg), classical.get("jpeg").decode(jpeg, *original.shape[:2])),
+    ):
+        caption = f"{name}: {size} bytes, {24 * size / original.size:.3f} bpp, PSNR {metrics.psnr(original, decoded):.2f} dB"
+        panels[caption] = decoded
+        yield caption
+    images.write(picture, _side_by_side(panels))
+    yield f"Wrote {file} and {picture}"
+
+
+def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
+    root = Path(workdir)
+    experiment = configure("mbt2018", "small", 0.005, min_scale=0.5, color_jitter=0.5)
+    options = Options(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
+    launch.train(experiment, [str(sample(name)) for name in TRAINING], root / "run", options)
+    yield from _show(export.export_run(Workdir(root / "run"), root / "model.safetensors"), root)

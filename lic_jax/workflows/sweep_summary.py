@@ -1,0 +1,48 @@
+"""The end of a sweep: exported models, their real rates, and a plot."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from lic_jax import files
+from lic_jax.errors import log
+from lic_jax.evaluation import curves, evaluate, plots, points, tables
+from lic_jax.training import export
+from lic_jax.training.workdir import Workdir
+
+
+def table(result: dict[str, Any], metric: str) -> tables.Table:
+    """A larger λ should give both a higher rate and a higher quality."""
+    columns = result["results"]
+    quality = columns.get("ms-ssim-rgb" if metric == "ms_ssim" else "psnr-rgb", columns["psnr-rgb"])
+    lmbdas = [point["lmbda"] for point in result["points"]]
+    rows, before = [], None
+    for i in sorted(range(len(lmbdas)), key=lmbdas.__getitem__):
+        ordered = before is None or (
+            columns["bpp"][i] > columns["bpp"][before] and quality[i] > quality[before]
+        )
+        ms_ssim = f"{columns['ms-ssim-rgb'][i]:.5f}" if "ms-ssim-rgb" in columns else ""
+        scores = f"{columns['bpp'][i]:.4f}", f"{columns['psnr-rgb'][i]:.3f}", ms_ssim
+        rows.append([f"{lmbdas[i]:g}", *scores, "ok" if ordered else "out of order"])
+        before = i
+    note = f"From real files, over {result['image_set']['images']} images."
+    return tables.Table(["lmbda", "bpp", "PSNR", "MS-SSIM", "Order"], rows, note)
+
+
+def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
+    """Writes models/, results.json, summary.txt and rd.png into the workdir. Returns the table."""
+    root, metric = Path(workdir), runs[0].record()[0].config.to_dict()["distortion"]
+    models = export.export_sweep(runs, root / "models")
+    result = evaluate.run(
+        points.learned_curve([str(path) for path in models]), data, root / "results.json"
+    )
+    text = tables.render(table(result, metric), ".txt")
+    files.write_bytes(root / "summary.txt", text.encode())
+    (curve,) = curves.load(str(root / "results.json"))
+    shown = metric if metric in curve.scores else "psnr"
+    files.write_bytes(
+        root / "rd.png", plots.rate_distortion([curve], shown, curve.image_set, ".png")
+    )
+    log.info(f"wrote models/, results.json, summary.txt and rd.png in {root}")
+    return text.rstrip()
