@@ -10,7 +10,7 @@ VENV := .venv
 INSTALL := -r requirements.txt
 endif
 
-.PHONY: demo test lint env
+.PHONY: demo test lint env peers
 
 demo: env
 	$(VENV)/bin/lic-jax demo
@@ -28,4 +28,12 @@ env: $(VENV)/.installed
 $(VENV)/.installed: requirements.txt setup.cfg
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet $(INSTALL)
+	touch $@
+
+# What the tests and the benchmark hold us to. Neither can share an environment with a current JAX.
+peers: .venv-peer-tfc/.installed .venv-peer-compressai/.installed
+
+.venv-peer-%/.installed: experiments/peers/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -r $<
 	touch $@

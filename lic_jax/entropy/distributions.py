@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.layers import initializers
 from lic_jax.layers.bound import bound
 
 SCALE_FLOOR = 0.11
@@ -52,12 +53,12 @@ class FactorizedPrior(nn.Module):
     def setup(self) -> None:
         widths = (1, *[3] * self.depth, 1)
         shrink = 10 ** (1 / (self.depth + 1))  # The density starts about 10 wide.
-        zeros, layers = nn.initializers.zeros, []
+        zeros, layers = initializers.zeros, []
         for i, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
-            start = nn.initializers.constant(math.log(math.expm1(1 / (shrink * fan_out))))
+            start = initializers.constant(math.log(math.expm1(1 / (shrink * fan_out))))
             shape = (fan_out, self.channels)
             matrix = self.param(f"matrix_{i}", start, (fan_in, *shape))
-            bias = self.param(f"bias_{i}", lambda key, s: jax.random.uniform(key, s) - 0.5, shape)
+            bias = self.param(f"bias_{i}", initializers.uniform(0.5), shape)
             factor = self.param(f"factor_{i}", zeros, shape) if i < self.depth else None
             layers.append((matrix, bias, factor))
         self.layers = layers

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.layers import extent
+from lic_jax.layers import extent, initializers
 from lic_jax.layers.convolve import convolve
 from lic_jax.layers.resample import depth_to_space
 
@@ -32,11 +32,11 @@ class _Weighted(nn.Module):
     features: int
 
     def kernel(self, x: Array, features: int) -> Array:
-        start = nn.initializers.variance_scaling(self.style.gain, "fan_in", "uniform")
+        start = initializers.uniform((3 * self.style.gain / (self.size**2 * x.shape[-1])) ** 0.5)
         return self.param("kernel", start, (self.size, self.size, x.shape[-1], features))
 
     def biased(self, x: Array) -> Array:
-        return x + self.param("bias", nn.initializers.zeros, x.shape[-1:]).astype(x.dtype)
+        return x + self.param("bias", initializers.zeros, x.shape[-1:]).astype(x.dtype)
 
     def same(self, x: Array, kernel: Array, stride: int = 1) -> Array:
         """Pads (size - 1) / 2 zeros on every side, unlike "SAME" at stride 2."""

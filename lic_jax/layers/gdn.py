@@ -9,8 +9,10 @@ from __future__ import annotations
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from lic_jax.layers import initializers
 from lic_jax.layers.bound import bound
 
 _PEDESTAL = 2.0**-36  # Keeps the gradient of the stored square roots alive at zero.
@@ -24,8 +26,9 @@ class GDN(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         n = x.shape[-1]
-        beta = self.param("beta", nn.initializers.ones, (n,))
-        gamma = self.param("gamma", lambda _: jnp.sqrt(0.1 * jnp.eye(n) + _PEDESTAL))
+        beta = self.param("beta", initializers.ones, (n,))
+        start = initializers.constant(np.sqrt(0.1 * np.eye(n) + _PEDESTAL))
+        gamma = self.param("gamma", start, (n, n))
         beta = bound(beta, (1e-6 + _PEDESTAL) ** 0.5) ** 2 - _PEDESTAL
         gamma = bound(gamma, _PEDESTAL**0.5) ** 2 - _PEDESTAL
         flat = x.reshape(-1, n)

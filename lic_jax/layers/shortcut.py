@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.layers import initializers
 from lic_jax.layers.convolve import convolve
 from lic_jax.layers.resample import depth_to_space, space_to_depth
 
@@ -17,7 +18,7 @@ _NO_PADDING = ((0, 0), (0, 0))
 
 @functools.cache
 def dct_basis(block: int, count: int) -> np.ndarray:
-    """[3 block^2, count]: orthonormal DCT functions, those that carry most of a photograph first."""
+    """[3 block^2, count]: orthonormal DCT functions, the strongest in photographs first."""
     n = np.arange(block)
     waves = np.cos(np.pi * np.outer(n + 0.5, n) / block)
     colours = np.array([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]).T
@@ -40,7 +41,7 @@ class LinearAnalysis(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         kernel = self.param(
-            "kernel", lambda _: _KERNEL_SCALE * jnp.array(dct_basis(self.block, self.features))
+            "kernel", lambda _: _KERNEL_SCALE * dct_basis(self.block, self.features)
         )
         blocks = space_to_depth(x - 0.5, self.block)
         return convolve(blocks, kernel[None, None] / _KERNEL_SCALE, 1, _NO_PADDING)
@@ -52,7 +53,7 @@ class LinearSynthesis(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         kernel = self.param(
-            "kernel", lambda _: _KERNEL_SCALE * jnp.array(dct_basis(self.block, y.shape[-1]).T)
+            "kernel", lambda _: _KERNEL_SCALE * dct_basis(self.block, y.shape[-1]).T
         )
         blocks = convolve(y, kernel[None, None] / _KERNEL_SCALE, 1, _NO_PADDING)
         return depth_to_space(blocks, self.block) + 0.5
@@ -66,4 +67,4 @@ class Gain(nn.Module):
     @nn.compact
     def __call__(self) -> Array:
         # 5 is the best step of an orthonormal transform at λ = 0.01; 4 speeds up learning.
-        return 5 * jnp.exp(4 * self.param("log", nn.initializers.zeros, (self.features,)))
+        return 5 * jnp.exp(4 * self.param("log", initializers.zeros, (self.features,)))

@@ -8,10 +8,11 @@ from typing import Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lic_jax.entropy.schedules import ContextMixture
-from lic_jax.layers import extent
+from lic_jax.layers import extent, initializers
 from lic_jax.layers.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
 from lic_jax.layers.conv import Conv, Style, SubpixelConv
 from lic_jax.layers.gdn import GDN
@@ -91,8 +92,8 @@ class PostQuantizationFilter(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         n = y.shape[-1]
-        taps = self.param("taps", lambda _: jnp.zeros((3, 3, n)).at[1, 1].set(1))
-        out = self.param("bias", nn.initializers.zeros, (n,))
+        taps = self.param("taps", initializers.constant(np.pad([[1]], 1)[..., None]), (3, 3, n))
+        out = self.param("bias", initializers.zeros, (n,))
         for i, row in enumerate(shifts(extent.mask(y), 3, axis=1)):
             for j, shifted in enumerate(shifts(row, 3, axis=2)):
                 out = out + taps[i, j] * shifted

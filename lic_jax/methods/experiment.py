@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from lic_jax import methods, ssim
 from lic_jax.errors import LicError, log, unknown
+from lic_jax.layers import initializers
 from lic_jax.methods.base import Config, Method, Params
 from lic_jax.methods.recipe import Recipe
 
@@ -102,7 +103,12 @@ def param_shapes(model: Method) -> Params:
 
 
 def init_params(model: Method, seed: int) -> Params:
-    """Like `model.init`, but it neither runs the model nor compiles every initialiser anew."""
-    with jax.default_device(jax.local_devices()[0]):
-        key = jax.random.key(seed, impl="rbg")  # The default generator compiles ten times slower.
-        return jax.device_get(model.clone(remat=False).lazy_init(key, _EXAMPLE)["params"])
+    """Like `model.init`, but in NumPy: it compiles nothing, and every machine gets the same."""
+    params: Params = {}
+
+    def keep(x: jax.Array) -> None:
+        params.update(model.clone(remat=False).init(jax.random.key(0), x)["params"])
+
+    with initializers.on_host(seed):
+        jax.eval_shape(keep, _EXAMPLE)
+    return params
