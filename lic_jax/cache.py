@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import os
 from pathlib import Path
@@ -15,6 +16,15 @@ def folder() -> Path:
     if chosen := os.environ.get("LIC_JAX_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "lic_jax"
+
+
+@functools.cache
+def source_version() -> str:
+    """Changes whenever this package's code does, so that an edit never meets a stale entry."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def _path(key: str) -> Path:

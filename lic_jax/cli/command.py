@@ -122,7 +122,6 @@ class Command:
         names = self.arguments.split()
         least = sum(not name.startswith("[") for name in names)
         if len(arguments) < least or (len(arguments) > len(names) and "..." not in self.arguments):
-            raise LicError(
-                f"{self.name} takes {self.arguments or 'only flags'}, got {len(arguments)} argument(s)"
-            )
+            takes = self.arguments or "only flags"
+            raise LicError(f"{self.name} takes {takes}, got {len(arguments)} argument(s)")
         self.run(values, *arguments)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,10 +21,20 @@ from lic_jax.methods.experiment import Experiment, param_shapes
 _SIDE = 256
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of a program's operations, each convolution in its plain form."""
+    for equation in jaxpr.eqns:
+        yield equation
+        # The last branch of a choice by platform is the default one.
+        for inner in (*equation.params.values(), *equation.params.get("branches", ())[-1:]):
+            if hasattr(inner := getattr(inner, "jaxpr", inner), "eqns"):
+                yield from equations(inner)
+
+
 def count_macs(jaxpr: Any) -> int:
     """The multiply-accumulates of a program's convolutions and matrix products."""
     total = 0
-    for equation in jaxpr.eqns:
+    for equation in equations(jaxpr):
         name, shapes = equation.primitive.name, [v.aval.shape for v in equation.invars]
         if name == "conv_general_dilated":
             outputs = shapes[1][equation.params["dimension_numbers"].rhs_spec[0]]
@@ -31,9 +42,6 @@ def count_macs(jaxpr: Any) -> int:
         elif name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
             total += equation.outvars[0].aval.size * math.prod(shapes[0][axis] for axis in summed)
-        for inner in equation.params.values():
-            if hasattr(inner := getattr(inner, "jaxpr", inner), "eqns"):
-                total += count_macs(inner)
     return total
 
 
@@ -48,19 +56,22 @@ def _network_macs(layers: Network, params: Params, scale: int) -> float:
     return total
 
 
-def cost(module: Method) -> dict[str, Any]:
-    """Parameters, and thousands of multiply-accumulates per pixel in each direction."""
+def transform_macs(module: Method) -> tuple[float, float]:
+    """Multiply-accumulates per pixel of the analysis and of the synthesis."""
     shapes = param_shapes(module)
 
     def macs(method: str, side: int, channels: int) -> float:
         x = jax.ShapeDtypeStruct((1, side, side, channels), np.float32)
-        program = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))(
-            shapes, x
-        )
-        return count_macs(program.jaxpr) / _SIDE**2
+        trace = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))
+        return count_macs(trace(shapes, x).jaxpr) / _SIDE**2
 
-    encode = macs("analyze", _SIDE, 3)
-    decode = macs("synthesize", _SIDE // module.stride, module.latent_channels)
+    latent = _SIDE // module.stride, module.latent_channels
+    return macs("analyze", _SIDE, 3), macs("synthesize", *latent)
+
+
+def cost(module: Method) -> dict[str, Any]:
+    """Parameters, and thousands of multiply-accumulates per pixel in each direction."""
+    shapes, (encode, decode) = param_shapes(module), transform_macs(module)
     if isinstance(module, EntropyCoded):
         for name, layers in module.schedule.networks().items():
             scale = module.stride * (4 if name == "hyper_synthesis" else 1)

@@ -13,7 +13,7 @@ import safetensors
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from lic_jax import files, methods
+from lic_jax import cache, files, methods
 from lic_jax.errors import LicError, reason
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.experiment import param_shapes
@@ -138,7 +138,10 @@ def read(path: files.PathLike | None) -> Model:
     if not (isinstance(params, dict) and isinstance(tables, dict)):
         raise LicError(f"{path} is not a lic_jax model: its tensors have unknown names")
     found = digest(metadata[_DESCRIPTION], tensors)
-    check_params(module, params, f"the model {path}")
+    # The check traces the whole model, so it is made once for the same contents.
+    if not cache.get(key := f"checked {found.hex()} {cache.source_version()}"):
+        check_params(module, params, f"the model {path}")
+        cache.put(key, b"1")
     if found.hex() != metadata.get(_DIGEST):
         raise LicError(f"the model {path} is damaged or was edited: its checksum does not match")
     return Model(str(path), fields["method"], module, lmbda, step, params, tables, found)

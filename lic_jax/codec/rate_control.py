@@ -50,7 +50,7 @@ def choose(
     size_at: Callable[[int], int],
     psnr_at: Callable[[int], float],
 ) -> int:
-    """Bisection ends on a setting that it has tried, so a target holds even where the curve dips."""
+    """Bisection ends on a setting that it has tried, so a target holds where the curve dips."""
     if request.target_psnr is not None:
         index = bisect.bisect_left(settings, request.target_psnr, key=psnr_at)
         if index == len(settings):

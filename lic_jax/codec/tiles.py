@@ -65,11 +65,11 @@ def apply(
 
     def place(rows: Span, columns: Span, out: np.ndarray, part: np.ndarray) -> None:
         step = tile[0] // part.shape[1]
-        source = (
+        down, across = (
             slice((s.first - s.start) // step, (s.last - s.start) // step) for s in (rows, columns)
         )
-        target = (slice(s.first // step, s.last // step) for s in (rows, columns))
-        out[(0, *target)] = part[(0, *source)]
+        to_rows, to_columns = (slice(s.first // step, s.last // step) for s in (rows, columns))
+        out[:, to_rows, to_columns] = part[:, down, across]
 
     def allocate(part: np.ndarray) -> np.ndarray:
         step = tile[0] // part.shape[1]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.codec import tiles
+from lic_jax.codec import programs, tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.codec.tiles import Size
 from lic_jax.entropy.estimate import Estimate
@@ -30,9 +30,9 @@ def _apply(
         return module.apply({"params": params}, *inputs, method=method)
 
 
-def analysis(module: Method, params: Params, pixels: Array, valid: Array) -> Features:
+def analysis(module: Method, params: Params, pixels: Array, valid: Array) -> tuple[Any, ...]:
     size = pixels.shape[1], pixels.shape[2]
-    return _apply(module, params, valid, size, "analyze", pixels.astype(jnp.float32) / 255)
+    return tuple(_apply(module, params, valid, size, "analyze", pixels.astype(jnp.float32) / 255))
 
 
 def _size(module: Method, y: Array) -> Size:
@@ -48,22 +48,14 @@ def synthesis(module: Method, params: Params, y_hat: Array, valid: Array) -> tup
     return jnp.round(x_hat.clip(0, 1) * 255).astype(jnp.uint8), sound
 
 
-def estimation(module: Method, params: Params, y: Array, y_hat: Array, valid: Array) -> Estimate:
-    return _apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat)
+def estimation(
+    module: Method, params: Params, y: Array, y_hat: Array, valid: Array
+) -> tuple[Any, ...]:
+    return tuple(_apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat))
 
 
 def _estimated_bits(*arguments: Any) -> Array:
-    return estimation(*arguments).total()
-
-
-# Keyed by the module, so that models which differ only in their weights share programs.
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    function: Callable[..., Any], module: Method, structure: Any, shapes: tuple[Any, ...]
-) -> Any:
-    return (
-        jax.jit(functools.partial(function, module)).lower(*structure.unflatten(shapes)).compile()
-    )
+    return Estimate(*estimation(*arguments)).total()
 
 
 class Transforms:
@@ -83,14 +75,7 @@ class Transforms:
                 for name in self.model.params.keys() & names - self._on_device.keys():
                     self._on_device[name] = jax.device_put(self.model.params[name])
                 params = {name: self._on_device[name] for name in names if name in self._on_device}
-                leaves, structure = jax.tree.flatten((params, *inputs))
-                shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-                eager = jax.config.jax_disable_jit
-                program = (
-                    functools.partial(function, self.module)
-                    if eager
-                    else _compiled(function, self.module, structure, shapes)
-                )
+                program = programs.compiled(function, self.module, params, *inputs)
                 self._programs[key] = functools.partial(program, params)
                 self.compile_seconds += time.perf_counter() - start
         return self._programs[key](*inputs)
@@ -99,9 +84,8 @@ class Transforms:
         """The features of uint8 [H, W, 3], padded by repeating its edge."""
         size = tiles.round_up(pixels.shape[:2], self.module.multiple)
         run = functools.partial(self.run, analysis, self.module.analysis_params)
-        return tiles.apply(
-            run, tiles.pad_to(pixels[None], size, "edge"), size, tile, self.module.halo
-        )
+        padded = tiles.pad_to(pixels[None], size, "edge")
+        return Features(*tiles.apply(run, padded, size, tile, self.module.halo))
 
     def synthesize(self, y_hat: np.ndarray, size: Size, tile: Size) -> np.ndarray:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
@@ -124,7 +108,7 @@ class Transforms:
 
     def estimate(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> Estimate:
         """The float model's view of the latents y, which were coded as y_hat."""
-        return self._whole(estimation, y, y_hat, tile)
+        return Estimate(*self._whole(estimation, y, y_hat, tile))
 
     def estimated_bits(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> float:
         return float(self._whole(_estimated_bits, y, y_hat, tile)[0])

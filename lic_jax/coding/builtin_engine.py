@@ -11,7 +11,8 @@ from lic_jax.coding.range_coder import Bank
 
 _CHUNK = 1 << 16
 _WORDS_PER_SYMBOL = 7  # At worst an escape, 63 bits of Elias gamma and a sign.
-_i32, _i64 = np.int32, np.int64
+_i32 = np.int32
+_i64: Any = np.int64  # In compiled code, the same as int.
 
 
 def _put(words: Any, low: int, size: int, count: int, start: int, end: int, bits: int) -> Any:

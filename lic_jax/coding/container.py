@@ -44,8 +44,9 @@ def pack(file: Container) -> bytes:
             file.fingerprint,
             file.latent_crc.to_bytes(4, "big"),
             bytes([layout]),
+            *map(_varint, numbers),
+            *parts,
         ]
-        + [*map(_varint, numbers), *parts]
     )
     return body + zlib.crc32(body).to_bytes(4, "big")
 

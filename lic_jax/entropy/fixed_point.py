@@ -9,7 +9,8 @@ import numpy as np
 from lic_jax.coding import native
 
 ACTIVATIONS = ("none", "leaky", "gelu", "half_tanh")
-_f32, _f64, _i64 = np.float32, np.float64, np.int64
+_f32, _f64 = np.float32, np.float64
+_i64: Any = np.int64  # In compiled code, the same as int.
 
 
 @native.kernel(_f64, int, int, int, _f64, _f64, int, int, _i64, _f32)
@@ -25,7 +26,7 @@ def activate(
     curve: Any,
     out: Any,
 ) -> int:
-    """Rounds (sums + bias) unit to an integer, half to even, saturates it, and applies an activation.
+    """Rounds (sums + bias) unit half to even, saturates it, and applies an activation.
 
     `unit` holds powers of two, and `slope` counts 2^-16. The result is in units of 1, not of 2^-12.
     """

@@ -11,6 +11,7 @@ from __future__ import annotations
 import concurrent.futures
 import ctypes
 import functools
+import itertools
 import os
 from typing import Any
 
@@ -132,9 +133,9 @@ def pack(kernel: np.ndarray) -> np.ndarray:
 def gather_dot(
     x: np.ndarray, positions: np.ndarray, taps: np.ndarray, packed: np.ndarray
 ) -> np.ndarray:
-    """out[p, o] = sum over t, i of x[positions[p] + taps[t], i] kernel[t, i, o], padded like `packed`.
+    """out[p, o] = sum over t, i of x[positions[p] + taps[t], i] kernel[t, i, o].
 
-    x is float64 [N, I].
+    x is float64 [N, I]. The outputs are padded like `packed`.
     """
     panels, tap_count, channels, width = packed.shape
     inside = positions.min() + taps.min() >= 0 and positions.max() + taps.max() < len(x)
@@ -158,7 +159,7 @@ def gather_dot(
     pool, threads = _threads()
     parts = min(threads, blocks, 1 + len(out) * packed.size // _PARALLEL_MACS)
     bounds = [blocks * part // parts for part in range(parts + 1)]
-    others = [pool.submit(run, *span) for span in zip(bounds[1:-1], bounds[2:], strict=True)]
+    others = [pool.submit(run, *span) for span in itertools.pairwise(bounds[1:])]
     try:
         run(0, bounds[1])
     finally:

@@ -21,16 +21,16 @@ _PRIOR_REACH = 2048
 
 def _row(cdf: np.ndarray, first: int) -> tuple[np.ndarray, int]:
     """Counts, the escape's last, and the value of bin 0. cdf[i] is the mass below first + i."""
-    low = max(np.searchsorted(cdf, _TAIL, "right") - 2, 0)
+    low = int(np.clip(np.searchsorted(cdf, _TAIL, "right") - 2, 0, len(cdf) - 2))
     high = np.searchsorted(cdf, 1 - _TAIL) + 2
-    edges = cdf[min(low, len(cdf) - 2) : high]
+    edges = cdf[low:high]
     mass = np.append(np.diff(edges), edges[0] + 1 - edges[-1]).clip(0)
     # Every bin needs a count; those with more to spare pay for the others, in proportion.
     spare = (mass * TOTAL - 1).clip(0)
     share = spare * (TOTAL - len(mass)) / spare.sum()
     counts = 1 + share.astype(np.int64)
     counts[np.argsort(-(share % 1), kind="stable")[: TOTAL - counts.sum()]] += 1
-    return counts, first + int(min(low, len(cdf) - 2))
+    return counts, first + low
 
 
 def _curves() -> dict[str, np.ndarray]:

@@ -16,7 +16,8 @@ from lic_jax.coding import native
 from lic_jax.entropy.tables import Tables
 
 MAX_SYMBOL = 1 << 24
-_i32, _i64 = np.int32, np.int64
+_i32 = np.int32
+_i64: Any = np.int64  # In compiled code, the same as int.
 
 # The fields of a symbol's record. WEIGHT, MEAN and SCALE each have three components.
 _WEIGHT, _MEAN, _SCALE = 0, 3, 6
@@ -97,7 +98,7 @@ def _ask(
     known: int,
     answers: Any,
 ) -> int:
-    """Picks each question and its row. With `known` values it also answers: 1 for the likelier way."""
+    """Picks each question and its row. With `known` values it answers too: 1 if as expected."""
     for j in range(count):
         at = _i64(open_[j]) * _FIELDS
         centre, low, high = records[at + _CENTRE], records[at + _LOW], records[at + _HIGH]
@@ -147,7 +148,7 @@ def code(
 ) -> np.ndarray:
     """Codes `values` [P, len(channels)], or decodes them if None, given parameters [P, 9 C].
 
-    `exchange(rows, answers, indices of their values)` writes the answers or reads them, and returns them.
+    `exchange(rows, answers, indices of their values)` writes or reads answers, and returns them.
     """
     shape = len(parameters), len(channels)
     size, known = shape[0] * shape[1], values is not None

@@ -1,4 +1,4 @@
-"""Picks, from what `evaluate` kept, crops of one image at as nearly one rate as each curve allows."""
+"""Picks, from what `evaluate` kept, crops of one image at as nearly one rate as it can."""
 
 from __future__ import annotations
 

@@ -143,9 +143,8 @@ def _summary(point: Point, rows: list[Row]) -> Row:
         name: math.fsum(values) / len(values) if values else None
         for name, values in columns.items()
     }
-    means["ms-ssim-db"] = (
-        curves.decibels(means["ms-ssim-rgb"]) if (means["ms-ssim-rgb"] or 1) < 1 else None
-    )
+    ms_ssim = means["ms-ssim-rgb"] or 1
+    means["ms-ssim-db"] = curves.decibels(ms_ssim) if ms_ssim < 1 else None
     means["compile_time"] = math.fsum(row["compile_time"] for row in rows)
     return {"label": point.label, **point.facts, "means": means, "images": rows}
 

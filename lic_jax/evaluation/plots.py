@@ -65,7 +65,8 @@ def save(figure: Figure, suffix: str) -> bytes:
 
 def _styles(shown: Sequence[Curve]) -> list[dict[str, Any]]:
     """Measured curves are solid with markers. Published ones are grey, dashed and bare."""
-    own, published, styles = itertools.count(), itertools.count(), []
+    own, published = itertools.count(), itertools.count()
+    styles: list[dict[str, Any]] = []
     for curve in shown:
         if curve.origin == "published":
             i = next(published)

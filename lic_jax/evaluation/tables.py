@@ -60,7 +60,8 @@ def of_comparison(comparison: Comparison) -> Table:
 def of_points(result: dict[str, Any]) -> Table:
     columns = {
         "bpp": ("bpp", ".4f"), "bpp-estimated": ("Estimated", ".4f"), "bpp-tfc": ("TFC", ".4f"),
-        "psnr-rgb": ("PSNR", ".3f"), "ms-ssim-rgb": ("MS-SSIM", ".5f"), "ms-ssim-db": ("in dB", ".2f"),
+        "psnr-rgb": ("PSNR", ".3f"), "ms-ssim-rgb": ("MS-SSIM", ".5f"),
+        "ms-ssim-db": ("in dB", ".2f"),
         "encoding_time": ("Encode (s)", ".3f"), "decoding_time": ("Decode (s)", ".3f"),
     }  # fmt: skip
     present = {key: column for key, column in columns.items() if key in result["results"]}
@@ -133,7 +134,8 @@ def _latex(table: Table) -> list[str]:
     n, count = table.text_columns, len(table.header)
     return [
         r"\begin{table}", r"\centering", r"\caption{" + escape(table.note) + "}",
-        r"\begin{tabular}{" + "l" * n + "r" * (count - n) + "}", r"\hline", line(table.header, count), r"\hline",
+        r"\begin{tabular}{" + "l" * n + "r" * (count - n) + "}",
+        r"\hline", line(table.header, count), r"\hline",
         *(line(row, n) for row in table.rows), r"\hline", r"\end{tabular}", r"\end{table}",
     ]  # fmt: skip
 

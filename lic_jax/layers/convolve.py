@@ -1,4 +1,4 @@
-"""The one convolution that every layer calls, with a backward pass that suits a CPU.
+"""The one convolution that every layer calls, with forms of its own for a CPU.
 
 XLA's own gradients are convolutions with dilated inputs or image-sized kernels, which its CPU
 backend runs several times slower than the forward pass. Other platforms keep XLA's.
@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Padding = tuple[tuple[int, int], tuple[int, int]]
+from lic_jax.layers import direct, winograd
+from lic_jax.layers.direct import Padding
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
@@ -25,34 +26,31 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 
 def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    numbers = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(x, kernel, (stride, stride), padding, dimension_numbers=numbers)
+    return direct.correlate(x, kernel, (stride, stride), padding)
 
 
-def _window(x: Array, axis: int, start: int, size: int) -> Array:
-    """x[start : start + size] along an axis, with zeros where that is outside."""
-    widths = [(0, 0, 0)] * x.ndim
-    widths[axis] = (-start, start + size - x.shape[axis], 0)
-    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+def _is_narrow(kernel: Array, stride: int) -> bool:
+    return stride == 1 and kernel.shape[-1] <= 16 and kernel.shape[-2] >= 64
 
 
-def _kernel_gradient(x: Array, g: Array, taps: tuple[int, ...], before: tuple[int, ...]) -> Array:
-    """At stride 1, as one matrix product of shifted copies. Each axis shifts the narrower side."""
-    inputs, outputs, left, right = x.shape[-1], g.shape[-1], "i", "o"
-    for axis, letter, count, pad in zip((2, 1), "wh", taps[::-1], before[::-1], strict=True):
-        if x.shape[-1] <= g.shape[-1]:
-            x = jnp.concatenate(
-                [_window(x, axis, t - pad, g.shape[axis]) for t in range(count)], -1
-            )
-            left = letter + left
-        else:
-            g = jnp.concatenate(
-                [_window(g, axis, pad - t, x.shape[axis]) for t in range(count)], -1
-            )
-            right = letter + right
-    product = x.reshape(-1, x.shape[-1]).T @ g.reshape(-1, g.shape[-1])
-    sizes = {"h": taps[0], "w": taps[1], "i": inputs, "o": outputs}
-    return jnp.einsum(f"{left}{right}->hwio", product.reshape([sizes[c] for c in left + right]))
+def _on_cpu(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    if winograd.pays(x, kernel, stride) and sum(padding[0]) == len(kernel) - 1:
+        return winograd.correlate(x, kernel, stride, padding)
+    if _is_narrow(kernel, stride):
+        return direct.correlate_narrow(x, kernel, padding)
+    return _native(x, kernel, stride, padding)
+
+
+# This and `_backward` are jitted so that layers of one shape are traced once.
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _by_platform(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    cpu, native = (functools.partial(f, stride=stride, padding=padding) for f in (_on_cpu, _native))
+    return lax.platform_dependent(x, kernel, cpu=cpu, default=native)
+
+
+def _value(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    special = winograd.pays(x, kernel, stride) or _is_narrow(kernel, stride)
+    return (_by_platform if special else _native)(x, kernel, stride, padding)
 
 
 def _unit_stride_gradients(
@@ -65,7 +63,9 @@ def _unit_stride_gradients(
         )
     )
     flipped = kernel[::-1, ::-1].swapaxes(2, 3)
-    return _native(g, flipped, 1, (rows, columns)), _kernel_gradient(x, g, kernel.shape[:2], before)
+    way = winograd if winograd.pays(x, kernel, 1) and x.shape[1] == g.shape[1] else direct
+    kernel_gradient = way.kernel_gradient(x, g, kernel.shape[:2], before)
+    return _on_cpu(g, flipped, 1, (rows, columns)), kernel_gradient
 
 
 def _cpu_gradients(
@@ -87,16 +87,15 @@ def _cpu_gradients(
     return jnp.stack(rows, axis=2).reshape(x.shape), kernel_gradient
 
 
-_convolve = jax.custom_vjp(_native, nondiff_argnums=(2, 3))
+_convolve = jax.custom_vjp(_value, nondiff_argnums=(2, 3))
 
 
 def _forward(
     x: Array, kernel: Array, stride: int, padding: Padding
 ) -> tuple[Array, tuple[Array, Array]]:
-    return _native(x, kernel, stride, padding), (x, kernel)
+    return _value(x, kernel, stride, padding), (x, kernel)
 
 
-# Jitted so that layers of one shape are traced once.
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array

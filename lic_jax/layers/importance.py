@@ -1,4 +1,7 @@
-"""The channel mask of Mentzer et al., "Conditional Probability Models for Deep Image Compression"."""
+"""The channel mask.
+
+Mentzer et al., "Conditional Probability Models for Deep Image Compression".
+"""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ among devices.
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,12 +50,12 @@ def quantize(y: Array, quantizer: Quantizer, keys: Array | None) -> tuple[Array,
 class Levels(NamedTuple):
     """A tensor on a uniform grid per image and channel: step * (index - zero)."""
 
-    index: Array
-    step: Array
-    zero: Array
+    index: Any
+    step: Any
+    zero: Any
 
 
-def to_levels(y: Array, bits: int, offset: Array | float) -> Levels:
+def to_levels(y: Any, bits: int, offset: Any) -> Levels:
     """Spans each channel's range, and zero, with 2^bits levels. Also takes NumPy arrays.
 
     An `offset` of 1/2 rounds to nearest; a uniform one in [0, 1) rounds stochastically.

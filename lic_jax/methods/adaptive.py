@@ -1,4 +1,5 @@
-"""He, Li, Bai and Zhao, "Adaptive Importance Channel Selection for Perceptual Image Compression"."""
+"""He, Li, Bai and Zhao, "Adaptive Importance Channel Selection for Perceptual Image
+Compression"."""
 
 from __future__ import annotations
 

@@ -101,7 +101,7 @@ class DualBranch(EntropyCoded):
             aids = {"widths": (8, 16, 32, 64, 80), "shortcuts": True}
             sizes = {"channels": 64, "latent_channels": 80, "slice_channels": (48, 32)}
             return {**recipe.SMALL, **aids, **sizes, "group_blocks": 1}
-        sizes = {"channels": 8, "latent_channels": 8, "slice_channels": (8,), "slices": 2}
+        sizes = {"channels": 8, "latent_channels": 10, "slice_channels": (8,), "slices": 2}
         return {**recipe.TINY, **sizes, "group_blocks": 1}
 
     @property

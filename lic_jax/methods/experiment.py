@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -97,6 +98,7 @@ def _check_lmbda(lmbda: float, distortion: str) -> None:
 _EXAMPLE = jax.ShapeDtypeStruct((1, 64, 64, 3), jnp.float32)
 
 
+@functools.lru_cache(maxsize=16)
 def param_shapes(model: Method) -> Params:
     """The parameters' shapes, with nothing allocated."""
     return jax.eval_shape(lambda x: model.init(jax.random.key(0), x)["params"], _EXAMPLE)

@@ -55,16 +55,10 @@ def _convert(value: Any, kind: Any) -> Any:
         raise ValueError({bool: "true or false", int: "an integer"}.get(kind, "a number")) from None
 
 
-@functools.cache
-def _kinds(cls: type) -> dict[str, Any]:
-    hints = typing.get_type_hints(cls, include_extras=True)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
-
-
 @dataclasses.dataclass(frozen=True)
 class Settings:
     def __post_init__(self) -> None:
-        for name, kind in _kinds(type(self)).items():
+        for name, kind in self._kinds().items():
             value = getattr(self, name)
             try:
                 object.__setattr__(self, name, _convert(value, kind))
@@ -72,12 +66,18 @@ class Settings:
                 raise LicError(f"{name} must be {expected}, got {str(value)[:40]!r}") from None
         self.check()
 
+    @classmethod
+    @functools.cache
+    def _kinds(cls) -> dict[str, Any]:
+        hints = typing.get_type_hints(cls, include_extras=True)
+        return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+
     def check(self) -> None:
         """Refuses combinations of values that cannot work."""
 
     @classmethod
     def names(cls) -> list[str]:
-        return list(_kinds(cls))
+        return list(cls._kinds())
 
     @classmethod
     def from_dict(cls: type[T], values: Mapping[str, Any]) -> T:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import struct
 import zlib
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ class Layered:
         # Between two operating points only the QP moves, so the rate rises in small steps.
         between = [
             (bits, qp)
-            for (bits, first), (_, last) in zip(points, points[1:], strict=False)
+            for (bits, first), (_, last) in itertools.pairwise(points)
             for qp in range(first - 1, last, -1)
         ]
         steps = sorted({*points, *between}, key=lambda p: (p[0], -p[1]))

@@ -37,7 +37,7 @@ class Interrupted(LicError):
 
 @contextlib.contextmanager
 def _deferred_signals() -> Iterator[list[int]]:
-    """Collects SIGTERM and Ctrl-C, so that the loop can save first. A second Ctrl-C acts at once."""
+    """Collects SIGTERM and Ctrl-C, so that the loop saves first. A second Ctrl-C acts at once."""
     received: list[int] = []
 
     def note(number: int, _: object) -> None:
@@ -96,8 +96,8 @@ def _launch(jobs: list[Job], data: Sequence[str], options: Options) -> None:
         cohorts: dict[tuple[Experiment, int], list[Job]] = {}
         for experiment, workdir in jobs:
             placement.on_primary(functools.partial(begin, experiment, workdir))
-            shared = dataclasses.replace(experiment, lmbda=None), workdir.record()[1]
-            cohorts.setdefault(shared, []).append((experiment, workdir))
+            key = dataclasses.replace(experiment, lmbda=None), workdir.record()[1]
+            cohorts.setdefault(key, []).append((experiment, workdir))
         places = [_place(len(members), shared) for (shared, _), members in cohorts.items()]
 
         failed = []

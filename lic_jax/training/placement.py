@@ -121,7 +121,9 @@ class Placement:
         leaves, structure = jax.tree.flatten(part)
         filled = [leaf for leaf in leaves if leaf.size]  # A collective cannot carry empty arrays.
         shared = iter(multihost_utils.broadcast_one_to_all(filled, is_source=owns))
-        return structure.unflatten([np.asarray(next(shared)) if v.size else v for v in leaves])
+        return jax.tree.unflatten(
+            structure, [np.asarray(next(shared)) if v.size else v for v in leaves]
+        )
 
 
 def shard(x: Any, index: int) -> np.ndarray:

@@ -55,7 +55,7 @@ def _refresh(group: _Group) -> _Group:
     def eigenvectors(covariance: Array) -> Array:
         size = jnp.abs(covariance).max(axis=(1, 2), keepdims=True) + 1e-30
         scaled = covariance / size + 1e-6 * jnp.eye(covariance.shape[-1])
-        # One at a time: on a CPU, batched calls wait on the thread pool that runs them, and deadlock.
+        # One at a time: on a CPU, batched calls wait on their own thread pool, and deadlock.
         return jax.lax.map(
             lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False)[1], scaled
         )

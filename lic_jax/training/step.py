@@ -129,7 +129,7 @@ class Trainer:
         if self.recipe.ema:
             decay = jnp.minimum(self.recipe.ema, (1 + state.step) / (10 + state.step))
             averaged += (1 - decay) * (params - averaged)
-        kept = jax.tree.map(
+        params, averaged, moments = jax.tree.map(
             lambda new, old: jnp.where(due & finite, new, old),
             (params, averaged, moments),
             (state.params, state.average, state.optimizer),
@@ -137,7 +137,7 @@ class Trainer:
         bad_steps = jnp.where(due, jnp.where(finite, 0, state.bad_steps + 1), state.bad_steps)
         stats |= {"grad_norm": norm, "learning_rate": rate, "bad_steps": bad_steps}
         stats = jax.tree.map(lambda v: jnp.asarray(v, jnp.float32), stats)
-        return State(state.step + due, *kept, bad_steps), stats, sample
+        return State(state.step + due, params, averaged, moments, bad_steps), stats, sample
 
     def pmap(self, devices: Sequence[Any], group_size: int, phase: int = 0) -> Callable[..., Any]:
         """The step over equal groups of devices, with gradients averaged only within a group.

@@ -20,7 +20,7 @@ _SIDE = 256
 
 
 def centre_crops(pool: Pool, crop_size: int) -> list[np.ndarray]:
-    """Crops of one size, so that validation compiles once: 256, or the training size if none fits."""
+    """Crops of one size, so that validation compiles once: 256, or else the training size."""
     pictures = (pool.read(index, crop_size) for index in range(len(pool)))
     usable = (
         _centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None

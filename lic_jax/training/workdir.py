@@ -116,7 +116,11 @@ class Workdir:
                 f"the checkpoint in {self.path} does not fit its run.json: {reason(error)}"
             ) from None
         return State(
-            np.int32(step), params, average, structure.unflatten(moments), arrays["bad_steps"][0]
+            np.int32(step),
+            params,
+            average,
+            jax.tree.unflatten(structure, moments),
+            arrays["bad_steps"][0],
         )
 
     def weights(self) -> tuple[int, Params]:

@@ -50,7 +50,8 @@ def _show(model: Path, folder: Path) -> Iterator[str]:
         ("lic_jax", len(data), codec.decompress(data)),
         ("JPEG", len(jpeg), classical.get("jpeg").decode(jpeg, *original.shape[:2])),
     ):
-        caption = f"{name}: {size} bytes, {24 * size / original.size:.3f} bpp, PSNR {metrics.psnr(original, decoded):.2f} dB"
+        bpp, psnr = 24 * size / original.size, metrics.psnr(original, decoded)
+        caption = f"{name}: {size} bytes, {bpp:.3f} bpp, PSNR {psnr:.2f} dB"
         panels[caption] = decoded
         yield caption
     images.write(picture, _side_by_side(panels))

@@ -1,0 +1,60 @@
+import functools
+import os
+import tempfile
+from pathlib import Path
+
+import filelock
+import pytest
+
+# All of this comes before JAX is imported. The workers and child processes inherit it.
+if "LIC_JAX_TEST_FOLDER" not in os.environ:
+    _folder = tempfile.TemporaryDirectory(prefix="lic_jax_tests_")
+    os.environ["LIC_JAX_TEST_FOLDER"] = _folder.name
+FOLDER = Path(os.environ["LIC_JAX_TEST_FOLDER"])
+os.environ.setdefault("LIC_JAX_CACHE", str(FOLDER / "cache"))
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import support  # noqa: E402
+from lic_jax.cli import main, process  # noqa: E402
+
+os.environ["XLA_FLAGS"] = support.xla_flags(devices=4)
+process.prepare()
+
+
+def once(name, make):
+    """Makes FOLDER/name once for all workers."""
+    path, done = FOLDER / name, FOLDER / f"{name}.done"
+    with filelock.FileLock(FOLDER / f"{name}.lock"):
+        if not done.exists():
+            make(path)
+            done.touch()
+    return path
+
+
+@pytest.fixture(scope="session")
+def photos():
+    return once("photos", support.write_photos)
+
+
+@pytest.fixture(scope="session")
+def trained(photos):
+    """The workdir of a method's tiny run, which also holds model.safetensors."""
+
+    def make(method, path):
+        flags = [f"--method={method}", f"--train_data={photos}", *support.TRAIN_FLAGS]
+        assert main.run(["train", f"--workdir={path}", *flags]) == 0
+        assert main.run(["export", f"--workdir={path}", f"--output={path}/model.safetensors"]) == 0
+
+    return lambda method: once(f"run_{method}", functools.partial(make, method))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process. Keywords become flags."""
+
+    def run(*arguments, **flags):
+        capsys.readouterr()
+        code = main.run(support.argv(*arguments, **flags))
+        return support.Result(code, *capsys.readouterr())
+
+    return run

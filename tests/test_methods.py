@@ -1,0 +1,251 @@
+"""The contract that every registered method keeps."""
+
+import functools
+import json
+
+import jax
+import numpy as np
+import pytest
+from flax.traverse_util import flatten_dict
+
+from lic_jax import LicError, methods, metrics
+from lic_jax.codec import model_file, transforms
+from lic_jax.codec.rate_control import Request
+from lic_jax.images import Picture
+from lic_jax.methods.experiment import configure, init_params, param_shapes
+from lic_jax.training.step import Batch, Trainer
+from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored
+
+# One worker takes all of a method, so that each program compiles once.
+EACH = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
+CODED = [param for param in EACH if param.values != ("resgdn",)]
+ABLATIONS = sorted(ROOT.glob("experiments/*/ablations/*.flags"))
+X = np.stack([photo(192, 192, seed) for seed in (0, 1)]) / np.float32(255)
+
+
+def assert_round_trip(coding, pixels):
+    encoded = coding.encode(Picture(pixels))
+    np.testing.assert_array_equal(
+        coding.content(coding.open(encoded.data)).y_hat, encoded.content.y_hat
+    )
+    decoded = coding.decode(encoded.data).pixels
+    assert decoded.shape == pixels.shape and decoded.dtype == np.uint8
+    return encoded, decoded
+
+
+@pytest.mark.parametrize("method", EACH)
+def test_the_loss_falls_and_every_parameter_learns(method, trained):
+    log = metrics_of(trained(method))
+    assert [line["step"] for line in log] == [10, 20, 30, 40]
+    last = [line for line in log if line["phase"] == 1][-1]
+    assert last["loss"] < 0.8 * log[0]["loss"]
+    model = model_file.read(trained(method) / "model.safetensors")
+    start, end = flatten_dict(init_params(model.module, 0)), flatten_dict(model.params)
+    assert [name for name in start if np.array_equal(start[name], end[name])] == []
+
+
+@pytest.mark.parametrize("method", EACH)
+def test_any_size_round_trips_with_the_encoders_latents(method, trained):
+    for size in (1, 1), (1, 70), (65, 3), (131, 77):
+        assert_round_trip(pipeline(trained(method) / "model.safetensors"), photo(140, 140)[: size[0], : size[1]])
+
+
+@pytest.mark.parametrize("method", EACH)
+def test_a_file_gives_what_the_module_gives_in_training(method):
+    """The tile is larger than the picture, which must not show."""
+    coding, pixels = pipeline(stored(method)), photo(128, 192)
+    module, variables = coding.model.module, {"params": coding.model.params}
+    encoded, decoded = assert_round_trip(coding, pixels)
+
+    @jax.jit
+    def whole(x, y_hat):
+        y = module.latent(module.apply(variables, x, method="analyze"))
+        return y, module.apply(variables, y_hat, method="synthesize")
+
+    y, x_hat = whole(pixels[None] / np.float32(255), encoded.content.y_hat)
+    np.testing.assert_allclose(encoded.y, y, atol=2e-3)
+    residual = 0 if encoded.content.residual is None else encoded.content.residual
+    assert abs(((255 * x_hat[0].clip(0, 1)).round() + residual).clip(0, 255) - decoded).max() <= 1
+    assert metrics.psnr(pixels, decoded) > metrics.psnr(pixels, np.full_like(pixels, 128)) + 2
+
+
+@pytest.mark.parametrize("method", CODED)
+def test_the_payload_is_within_one_percent_and_16_bytes_of_the_estimate(method, trained):
+    for path in stored(method), trained(method) / "model.safetensors":  # At a high and a low λ.
+        coding = pipeline(path)
+        _, y, content, tile, _ = coding.encode(Picture(photo(250, 256)))
+        estimate = coding.transforms.estimated_bits(y, content.y_hat, tile) / 8
+        assert abs(sum(map(len, content.streams.values())) - estimate) <= 0.01 * estimate + 16
+
+
+@needs_tfc
+@pytest.mark.parametrize("method", EACH)
+def test_both_engines_write_the_same_file_and_read_it(method):
+    ours, theirs = (
+        assert_round_trip(pipeline(stored(method), engine), photo(99, 130))
+        for engine in ("builtin", "tfc")
+    )
+    assert ours[0].data == theirs[0].data
+    np.testing.assert_array_equal(ours[1], theirs[1])
+
+
+@pytest.mark.parametrize("method", EACH)
+def test_coding_asks_for_full_precision(method):
+    model, valid = pipeline(stored(method)).model, np.int32([64, 64])
+    side = 64 // model.module.stride
+    inputs = {
+        transforms.analysis: np.zeros((1, 64, 64, 3), np.uint8),
+        transforms.synthesis: np.zeros((1, side, side, model.module.latent_channels), np.float32),
+    }
+    for function, x in inputs.items():
+        program = jax.jit(functools.partial(function, model.module)).trace(model.params, x, valid)
+        lines = program.lower(lowering_platforms=["tpu"]).as_text().splitlines()
+        products = [line for line in lines if ".convolution" in line or ".dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", EACH)
+def test_the_train_step_lowers_for_tpu_and_cuda_with_no_host_callback(method):
+    trainer = Trainer(configure(method, "tiny", bfloat16=True, remat=True, ema=0.9, accumulate=2))
+    side, phase = trainer.recipe.crop_size, int(bool(trainer.recipe.phase2_start))
+    batch = Batch(np.zeros((2, side, side, 3), np.uint8), 0, 0.01, 0.0)
+    inputs = jax.tree.map(
+        lambda v: jax.ShapeDtypeStruct((4, *v.shape), v.dtype),
+        (trainer.shapes(), jax.eval_shape(lambda b: b, batch)),
+    )
+    step = jax.jit(trainer.pmap(jax.devices(), 2, phase))
+    text = jax.export.export(step, platforms=["tpu", "cuda"])(*inputs).mlir_module()
+    assert "callback" not in text and "all_reduce" in text and "bf16" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", EACH)
+def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
+    model = pipeline(stored(method)).model
+    module, keys = model.module, jax.random.split(jax.random.key(0), 2)
+    side = configure(method, "tiny").recipe.crop_size
+
+    def loss(params, x, y):
+        total = module.apply({"params": params}, x, keys, 0.01, 0, 0, method="loss")[0]
+        if method != "resgdn":
+            total += module.apply({"params": params}, y, keys, method="estimate").total().sum()
+        return total
+
+    x = np.stack([np.zeros((side, side, 3)), np.ones((side, side, 3))])
+    y = np.random.default_rng(0).choice([-1e4, 0, 1e4], (2, 4, 4, module.latent_channels))
+    found = jax.jit(jax.value_and_grad(loss))(model.params, x, y)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
+
+
+@functools.cache
+def outcome(method, folder, **settings):
+    """The losses and the file of a variant, with the stored weights wherever they fit."""
+    experiment = configure(method, "tiny", **settings)
+    module, keys = experiment.model(), jax.random.split(jax.random.key(0), 2)
+    known = dict(jax.tree.leaves_with_path(pipeline(stored(method)).model.params))
+    params = jax.tree.map_with_path(
+        lambda path, new: known[path] if np.shape(known.get(path)) == new.shape else new,
+        init_params(module, 0),
+    )
+    phase, side = int("rounding_loss" in settings), experiment.recipe.crop_size
+    loss = jax.jit(lambda p, x: module.apply({"params": p}, x, keys, 0.01, 0, phase, method="loss")[0])
+    model_file.write(path := folder / f"{method}{hash(module)}", method, module, params, None, 0)
+    streams = assert_round_trip(pipeline(path), photo(70, 90))[0].content.streams
+    return float(loss(params, X[:, :side, :side])), list(streams.values())
+
+
+def assert_changes_the_result(method, folder, settings):
+    default = configure(method, "tiny").config
+    same = {name: getattr(default, name) for name in settings.keys() & {"rounding_loss"}}
+    changed = outcome(method, folder, **settings)
+    assert np.isfinite(changed[0]) and changed != outcome(method, folder, **same)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, id=f"{p.parts[-3]}-{p.stem}", marks=pytest.mark.xdist_group(p.parts[-3]))
+        for p in ABLATIONS
+    ],
+)
+def test_an_ablation_changes_the_result_and_round_trips(path, tmp_path_factory):
+    pairs = (line[6:].split("=") for line in path.read_text().splitlines() if line[:6] == "--set=")
+    assert_changes_the_result(path.parts[-3], tmp_path_factory.getbasetemp(), dict(pairs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", CODED)
+def test_each_quantizer_gives_its_own_loss_and_round_trips(method, tmp_path_factory):
+    names, folder = ("noise", "ste", "stochastic", "mixed"), tmp_path_factory.getbasetemp()
+    assert len({outcome(method, folder, quantizer=name)[0] for name in names}) == 4
+
+
+@pytest.mark.parametrize("method", EACH)
+def test_every_size_builds_for_each_distortion(method, capsys):
+    for size in "tiny", "small", "paper":
+        for setting in [{}] if method == "resgdn" else [{}, {"distortion": "ms_ssim"}]:
+            experiment = configure(method, size, **setting)
+            assert not setting or experiment.recipe.crop_size > 160
+            assert size != "paper" or not (experiment.config.shortcuts or experiment.config.widths)
+    assert param_shapes(configure(method, "small").model())
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("lmbda", "distortion"), [(12, "mse"), (0.01, "ms_ssim")])
+def test_a_lambda_of_the_other_distortion_gets_a_warning(lmbda, distortion, capsys):
+    configure("adaptive", "tiny", lmbda, distortion=distortion)
+    assert "other distortion" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("setting", [{"lmbda": 0.01}, {"distortion": "mse"}])
+def test_resgdn_refuses_a_choice_of_loss(setting):
+    with pytest.raises(LicError, match="one joint L2 and MS-SSIM loss"):
+        configure("resgdn", "tiny", **setting)
+
+
+@pytest.mark.xdist_group("resgdn")
+def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
+    coding, pixels = pipeline(stored("resgdn")), photo(128, 192)
+    files = [coding.encode(Picture(pixels), Request(q)) for q in (1, 25, 50, 75, 100)]
+    scores = [metrics.psnr(pixels, coding.decode(file.data).pixels) for file in files]
+    assert (np.diff([len(file.data) for file in files]) > 0).all() and (np.diff(scores) > 0).all()
+    base = coding.transforms.synthesize(files[2].content.y_hat, (128, 192), files[2].tile)
+    assert scores[2] > metrics.psnr(pixels, base) + 1
+    ends = [divmod(coding.open(file.data).setting, 64) for file in (files[0], files[-1])]
+    assert ends == [(3, 50), (7, 25)]
+
+
+def test_backprojs_second_phase_trains_only_the_decoder(trained):
+    from lic_jax.training import checkpoints
+
+    log = metrics_of(trained("backproj"))
+    assert [line["phase"] for line in log] == [1, 1, 1, 2]
+    trainer = Trainer(configure("backproj", "tiny"))
+    assert checkpoints.steps(trained("backproj") / "checkpoints") == [40, 20]
+    vector = trainer.layout.ravel(pipeline(stored("backproj")).model.params)
+    batch = Batch(photo(64, 64)[None], 0, 0.01, 0.0)
+    gradient = jax.jit(lambda v: trainer.gradient(v, batch, 1)[0])(vector)
+    parts = trainer.layout.unravel(np.asarray(gradient))
+    assert [k for k, v in parts.items() if any(map(np.any, jax.tree.leaves(v)))] == ["decoder"]
+
+
+@pytest.mark.parametrize(
+    ("method", "setting", "count"),
+    [
+        ("asymmetric", "channels=128", 11_360_396),
+        ("asymmetric", "channels=256", 41_987_084),
+        ("dual_branch", "slices=5", 77_345_219),
+        ("dual_branch", "conditional=false", 67_668_419),
+        ("resgdn", "code_channels=8", 12_824_091),
+        ("resgdn", "res_block=none", 4_217_115),
+        ("adaptive", "channels=128", 2_592_338),
+        ("adaptive", "channels=192", 5_805_330),
+        ("backproj", "channels=128", 25_369_150),
+        ("backproj", "channels=192", 55_727_334),
+    ],
+)
+def test_the_published_sizes_have_the_parameters_of_their_tables(method, setting, count, cli):
+    facts = json.loads(cli("info", "--json", method=method, size="paper", set=setting).ok().out)
+    assert facts["parameters"] == count and facts["kmacs_encode"] > 0 < facts["kmacs_decode"]
