@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from absl import app, flags
+
 from benchmarks import efficiency, processes, race
 from benchmarks.common import Setup
-
 from lic_jax import LicError, images
 from lic_jax.evaluation.evaluate import environment
 

@@ -155,6 +155,8 @@ def _is_deep(image: Image.Image) -> bool:
 def _convert(image: Image.Image) -> Picture:
     notices = []
     deep = _is_deep(image) or image.mode.startswith("I")
+    # Pillow opens 16-bit grey with alpha as RGBA.
+    grey = image.mode in ("1", "L", "LA", "La") or "'LA;16B'" in str(getattr(image, "tile", ""))
     if (frames := getattr(image, "n_frames", 1)) > 1:
         notices.append(f"only one of {frames} frames is kept")
     icc = image.info.get("icc_profile") or b""
@@ -175,7 +177,7 @@ def _convert(image: Image.Image) -> Picture:
     else:
         if image.mode == "CMYK":
             image, icc = _cmyk_to_rgb(image, icc, notices), b""
-        mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+        mode = "L" if grey else "RGB"
         mode += "A" if image.has_transparency_data else ""
         pixels = np.asarray(image if image.mode == mode else image.convert(mode))
     return Picture(pixels, icc, tuple(notices))

@@ -42,6 +42,9 @@ def trained(photos):
 
     def make(method, path):
         flags = [f"--method={method}", f"--train_data={photos}", *support.TRAIN_FLAGS]
+        # Rounded side information starts as all zeros, which teach the next layer nothing.
+        flags += ["--set=quantizer=noise"] if method in ("dual_branch", "compact") else []
+        flags += ["--steps=16", "--log_every=4"] if method in ("resgdn", "backproj") else []
         assert main.run(["train", f"--workdir={path}", *flags]) == 0
         assert main.run(["export", f"--workdir={path}", f"--output={path}/model.safetensors"]) == 0
 

@@ -73,7 +73,9 @@ def test_a_kodak_image_has_141_wavefronts_whose_contexts_come_earlier():
         assert (front[i : i + 32, j : j + 48] < front[2:, 2:50]).all()
 
 
-@pytest.mark.parametrize("method", ["asymmetric", "backproj", "mbt2018", "cheng2020", "dual_branch"])
+@pytest.mark.parametrize(
+    "method", ["asymmetric", "backproj", "mbt2018", "cheng2020", "dual_branch"]
+)
 def test_no_context_sees_a_latent_that_is_not_yet_decoded(method):
     model, y = pipeline(stored(method)).model, latents(method)
     params = jax.tree.map(np.copy, model.params)
@@ -83,7 +85,9 @@ def test_no_context_sees_a_latent_that_is_not_yet_decoded(method):
     @jax.jit
     def scales(y):
         terms = model.module.apply({"params": params}, y, method="estimate").terms
-        return jnp.concatenate([t["scale"].reshape(96, -1) for t in terms.values() if "scale" in t], 1)
+        return jnp.concatenate(
+            [t["scale"].reshape(96, -1) for t in terms.values() if "scale" in t], 1
+        )
 
     changed = y.copy()
     if method == "dual_branch":  # From the first slice of the second latent on.
@@ -114,9 +118,14 @@ def test_exact_networks_follow_the_float_ones(method):
 def test_the_inner_loop_is_exact_at_any_vector_width(width, monkeypatch):
     monkeypatch.setattr(gather_dot, "panel_width", lambda: width)
     monkeypatch.setattr(gather_dot, "_PARALLEL_MACS", 1000)
-    x, kernel = RANDOM.integers(-(2**24), 2**24, (40, 70)), RANDOM.integers(-32768, 32767, (3, 70, 41))
+    x, kernel = (
+        RANDOM.integers(-(2**24), 2**24, (40, 70)),
+        RANDOM.integers(-32768, 32767, (3, 70, 41)),
+    )
     positions, taps = np.arange(1, 38), np.array([-1, 0, 2])
-    found = gather_dot.gather_dot(x * 1.0, positions, taps, gather_dot.pack(kernel.astype(np.int16)))
+    found = gather_dot.gather_dot(
+        x * 1.0, positions, taps, gather_dot.pack(kernel.astype(np.int16))
+    )
     expected = np.einsum("pti,tio->po", x[positions[:, None] + taps], kernel)
     np.testing.assert_array_equal(found[:, :41].astype(np.int64), expected)
 

@@ -16,6 +16,7 @@ import numpy as np
 from lic_jax import images
 from lic_jax.codec import model_file
 from lic_jax.methods.experiment import Experiment, init_params
+from lic_jax.training.placement import Placement
 from lic_jax.training.step import Batch, Trainer
 
 LIC_JAX = [sys.executable, "-m", "lic_jax"]
@@ -69,15 +70,15 @@ def header(*titles: str) -> str:
 def stepper(experiment: Experiment, pixels: np.ndarray) -> Callable[[], Any]:
     """Each call takes one step of the program that `lic-jax train` runs."""
     trainer = Trainer(experiment)
-    program = trainer.pmap(jax.devices()[:1], 1)
-    state = jax.tree.map(lambda v: v[None], trainer.init(init_params(trainer.model, 0)))
-    state = jax.pmap(lambda tree: tree, devices=jax.devices()[:1])(state)
+    place = Placement((jax.devices()[0],), 1)
+    program = trainer.pmap(place.devices, 1)
+    state = place.put([trainer.init(init_params(trainer.model, 0))])
     steps = iter(range(10**6))
 
     def step() -> Any:
         nonlocal state
         batch = Batch(pixels, next(steps), 0.01, 0.0)
-        state = program(state, jax.tree.map(lambda v: np.asarray(v)[None], batch))[0]
+        state = program(state, place.spread([batch]))[0]
         return jax.block_until_ready(state)
 
     return step

@@ -86,5 +86,6 @@ def sweep(setup: Setup) -> Iterator[str]:
         )
         last = [path.read_text().splitlines()[-1] for path in root.rglob("metrics.jsonl")]
         wait = max(json.loads(line)["input_wait"] for line in last)
-        compiled = len(list(root.glob("cache/*train_step*cache")))
+        entries = [path.stat().st_size for path in root.glob("cache/*")]
+        compiled = sum(size > max(entries) / 2 for size in entries)  # The step dwarfs all else.
         yield row(name, f"{time:.0f}", compiled, f"{wait:.1%}")

@@ -18,6 +18,7 @@ CODER_FLAGS = (
     c.choice("range_coder", range_coder.ENGINES, "The engine; all write the same bytes.", "auto"),
     c.integer("max_pixels", "The largest image to accept.", MAX_PIXELS),
 )
+EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
 _FILE_FLAGS = (
     c.text("model", "An exported model."),
     c.switch("force", "Replaces outputs that exist."),
@@ -35,7 +36,7 @@ def _compress(flags: Any, source: str, target: str) -> None:
     from lic_jax.codec import batch, rate_control
 
     request = rate_control.Request(
-        flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr
+        flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr, flags.effort
     )
     for line in batch.compress(_pipeline(flags), request, source, target, flags.force):
         print(one_line(line))
@@ -99,6 +100,7 @@ COMMANDS = (
             c.number("target_bpp", "Bits per pixel not to exceed, in place of --quality."),
             c.integer("target_bytes", "A file size not to exceed, in place of --quality."),
             c.number("target_psnr", "A PSNR in dB to reach, in place of --quality."),
+            EFFORT,
         ),
         "IN OUT",
     ),

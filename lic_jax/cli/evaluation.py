@@ -6,23 +6,28 @@ import json
 from typing import Any
 
 from lic_jax.cli import command as c
-from lic_jax.cli.coding import CODER_FLAGS
+from lic_jax.cli.coding import CODER_FLAGS, EFFORT
 from lic_jax.errors import LicError
 
 
 def _evaluate(flags: Any) -> None:
     from lic_jax.evaluation import evaluate, points, tables
 
-    if flags.codec and (flags.model or flags.tfc_python):
+    if flags.codec and (flags.model or flags.tfc_python or flags.effort):
         raise LicError(
-            "--codec goes with neither --model nor --tfc_python: evaluate one curve at a time"
+            "--codec excludes --model, --effort and --tfc_python: evaluate one curve at a time"
         )
     qualities = c.numbers("quality", flags.quality) if flags.quality else None
     if flags.codec:
         curve = points.classical_curve(flags.codec, qualities)
     else:
         curve = points.learned_curve(
-            flags.model, qualities, flags.range_coder, flags.max_pixels, flags.tfc_python
+            flags.model,
+            qualities,
+            flags.range_coder,
+            flags.max_pixels,
+            flags.tfc_python,
+            flags.effort,
         )
     result = evaluate.run(curve, flags.data, flags.output, flags.name, flags.max_pixels)
     print(tables.render(tables.of_points(result), ".txt"), end="")
@@ -59,6 +64,7 @@ COMMANDS = (
             c.text(
                 "tfc_python", "A Python with tensorflow-compression 2.14.1, to add its estimate."
             ),
+            EFFORT,
             *CODER_FLAGS,
         ),
     ),

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lic_jax import images, methods, metrics
-from lic_jax.codec import rate_control, tiles
+from lic_jax import images, methods
+from lic_jax.codec import model_file, rate_control, shipped, tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.codec.rate_control import Request
 from lic_jax.codec.transforms import Transforms
+from lic_jax.codec.trials import Encoded, Trials
 from lic_jax.coding import container, lossless, range_coder
 from lic_jax.coding.container import TILES, Container
 from lic_jax.errors import LicError, log
 from lic_jax.images import Picture
+from lic_jax.methods.base import EntropyCoded
 from lic_jax.methods.payload import Content
 
 __all__ = ["Codec"]
-
-
-class Encoded(NamedTuple):
-    data: bytes
-    y: np.ndarray
-    content: Content
-    tile: tiles.Size
-    notice: str | None = None
 
 
 class Pipeline:
@@ -52,42 +47,27 @@ class Pipeline:
                 f"{next(iter(request.given))} needs a variable-rate model, and {self.model.name} "
                 f"({self.model.method}) has one rate: train a model for each λ"
             )
+        module = self.model.module
+        if request.effort and not isinstance(module, EntropyCoded):
+            raise LicError(f"effort needs a rate estimate, which {self.model.method} lacks")
+        if request.effort and module.lmbda_at(self.payload.settings[0], self.model.lmbda) is None:
+            raise LicError(f"effort needs the λ of {self.model.name}: import it again with --lmbda")
 
     def encode(self, picture: Picture, request: Request | None = None) -> Encoded:
-        request, module = request or Request(), self.model.module
-        self.check(request)
-        height, width = size = picture.pixels.shape[:2]
-        images.check_size(height, width, self.max_pixels)
-        rgb, index = picture.rgb, tiles.choose(tiles.round_up(size, module.multiple), module.halo)
-        y = np.asarray(module.latent(self.transforms.analyze(rgb, TILES[index])))
-        alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
-        icc = lossless.pack_icc(picture.icc)
-        synthesize = functools.partial(self.transforms.synthesize, size=size, tile=TILES[index])
-
-        @functools.lru_cache(maxsize=2)
-        def at(setting: int) -> Encoded:
-            content = self.payload.encode(y, setting, rgb, synthesize)
-            header = self.fingerprint, width, height, picture.channels, index, setting, content.crc
-            file = Container(
-                methods.number(self.model.method),
-                *header,
-                tuple(content.streams.values()),
-                alpha,
-                icc,
-            )
-            return Encoded(container.pack(file), y, content, TILES[index])
-
-        @functools.cache
-        def psnr_at(setting: int) -> float:
-            decoded = self._colour(at(setting).content, size, TILES[index], picture.channels)
-            return metrics.psnr(rgb, Picture(decoded).rgb)
-
-        settings, pixels = self.payload.settings, height * width
-        setting = rate_control.choose(request, settings, pixels, lambda s: len(at(s).data), psnr_at)
-        notice = rate_control.shortfall(
-            request, len(at(setting).data), pixels, lambda: psnr_at(setting)
+        self.check(request := request or Request())
+        images.check_size(*picture.pixels.shape[:2], self.max_pixels)
+        trials = Trials(self, picture)
+        choice = rate_control.choose(request, self.payload.settings, trials)
+        return trials.encode(*choice)._replace(
+            notice=rate_control.shortfall(request, trials, *choice)
         )
-        return at(setting)._replace(notice=notice)
+
+    def for_file(self, data: bytes) -> Pipeline:
+        """A shipped model hands over to the shipped model that made the file."""
+        path = shipped.find(container.unpack(data).fingerprint)
+        if not path or shipped.find(self.fingerprint) in (None, path):
+            return self
+        return _other_shipped(path, self.engine, self.max_pixels)
 
     def open(self, data: bytes) -> Container:
         """Checks all that can be checked before anything is allocated or compiled."""
@@ -123,24 +103,30 @@ class Pipeline:
         return content
 
     def decode(self, data: bytes) -> Picture:
+        if (other := self.for_file(data)) is not self:
+            return other.decode(data)
         file = self.open(data)
         size = file.height, file.width
-        pixels = self._colour(self.content(file), size, TILES[file.tile], file.channels)
+        pixels = self.colour(self.content(file), file)
         if file.channels in (2, 4):
             pixels = np.dstack([pixels, lossless.unpack_alpha(file.alpha, *size)])
         return Picture(np.ascontiguousarray(pixels), lossless.unpack_icc(file.icc))
 
-    def _colour(
-        self, content: Content, size: tiles.Size, tile: tiles.Size, channels: int
-    ) -> np.ndarray:
-        pixels = self.transforms.synthesize(content.y_hat, size, tile)
+    def colour(self, content: Content, file: Container) -> np.ndarray:
+        size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
+        pixels = self.transforms.synthesize(content.y_hat, size, TILES[file.tile], contrast)
         if content.residual is not None:
             pixels = (pixels + content.residual).clip(0, 255).astype(np.uint8)
         return (
             pixels
-            if channels > 2
+            if file.channels > 2
             else ((pixels.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
         )
+
+
+@functools.cache
+def _other_shipped(path: Path, engine: str, max_pixels: int | None) -> Pipeline:
+    return Pipeline(model_file.read(path), engine, max_pixels)
 
 
 class Codec:
@@ -157,6 +143,7 @@ class Codec:
         target_bpp: float | None = None,
         target_bytes: int | None = None,
         target_psnr: float | None = None,
+        effort: int = 0,
     ) -> bytes:
         """Returns the contents of a .lic file.
 
@@ -166,10 +153,11 @@ class Codec:
             quality: 1 to 100, for a variable-rate model. In its place, give one of the targets.
             target_bpp, target_bytes: a size that the file does not exceed.
             target_psnr: a PSNR in dB that the decoded image reaches.
+            effort: 0 to 10. Above 0, time is spent on finding better latents for this image.
         """
         picture = images.as_picture(image)
         encoded = self._pipeline.encode(
-            picture, Request(quality, target_bpp, target_bytes, target_psnr)
+            picture, Request(quality, target_bpp, target_bytes, target_psnr, effort)
         )
         for notice in filter(None, (*picture.notices, encoded.notice)):
             log.warning(notice)

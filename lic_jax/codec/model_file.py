@@ -132,7 +132,7 @@ def read(path: files.PathLike | None) -> Model:
             {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in tensors.items()},
             sep="/",
         )
-    except (LicError, KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+    except (LicError, LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise LicError(f"cannot use the model {path}: {reason(error)}") from None
     params, tables = tree.get("params", {}), tree.get("tables", {})
     if not (isinstance(params, dict) and isinstance(tables, dict)):

@@ -11,6 +11,7 @@ from typing import Any
 
 import flax
 import jax
+import jax.export
 
 from lic_jax import cache
 from lic_jax.methods.base import Method

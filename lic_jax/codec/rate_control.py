@@ -6,11 +6,14 @@ import bisect
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Protocol
 
 from lic_jax.errors import LicError
 
 DEFAULT_QUALITY = 50
+MAX_EFFORT = 10
+_ATTEMPTS = 4  # At a target with effort, each of which optimises the latents anew.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,8 +22,11 @@ class Request:
     target_bpp: float | None = None
     target_bytes: int | None = None
     target_psnr: float | None = None
+    effort: int = 0
 
     def __post_init__(self) -> None:
+        if not (isinstance(self.effort, numbers.Integral) and 0 <= self.effort <= MAX_EFFORT):
+            raise LicError(f"effort must be an integer from 0 to {MAX_EFFORT}, got {self.effort!r}")
         if len(self.given) > 1:
             raise LicError(f"{' and '.join(self.given)} exclude each other: give one")
         for name, value in self.given.items():
@@ -31,7 +37,8 @@ class Request:
 
     @property
     def given(self) -> dict[str, float]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        """What is asked of the rate."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "effort"}
 
     def budget(self, pixel_count: int) -> float | None:
         """The target size in bytes, if there is one."""
@@ -43,42 +50,79 @@ def at_quality(settings: Sequence[int], quality: float | None) -> int:
     return settings[round(share * (len(settings) - 1))]
 
 
-def choose(
-    request: Request,
-    settings: Sequence[int],
-    pixel_count: int,
-    size_at: Callable[[int], int],
-    psnr_at: Callable[[int], float],
-) -> int:
-    """Bisection ends on a setting that it has tried, so a target holds where the curve dips."""
+class Trials(Protocol):
+    """One picture, coded at any setting and effort."""
+
+    pixel_count: int
+
+    def size(self, setting: int, effort: int = 0) -> int: ...
+
+    def psnr(self, setting: int, effort: int = 0) -> float: ...
+
+    def cost(self, setting: int, effort: int = 0) -> float:
+        """bpp + λ D."""
+
+
+def _search(request: Request, settings: Sequence[int], trials: Trials) -> int:
+    """An index, perhaps just outside. Bisection has tried it, so it holds where curves dip."""
     if request.target_psnr is not None:
-        index = bisect.bisect_left(settings, request.target_psnr, key=psnr_at)
-        if index == len(settings):
-            raise LicError(
-                f"{request.target_psnr:g} dB is out of reach: "
-                f"the highest quality gives {psnr_at(settings[-1]):.2f} dB"
-            )
-        return settings[index]
-    budget = request.budget(pixel_count)
-    if budget is None:
-        return at_quality(settings, request.quality)
-    index = bisect.bisect_right(settings, budget, key=size_at)
-    if not index:
-        least = size_at(settings[0])
+        return bisect.bisect_left(settings, request.target_psnr, key=trials.psnr)
+    return (
+        bisect.bisect_right(settings, request.budget(trials.pixel_count) or 0, key=trials.size) - 1
+    )
+
+
+def choose(request: Request, settings: Sequence[int], trials: Trials) -> tuple[int, int]:
+    """The setting, and the effort: 0 if the one that is asked for brings nothing."""
+    effort, budget = request.effort, request.budget(trials.pixel_count)
+    if budget is None and request.target_psnr is None:
+        setting = at_quality(settings, request.quality)
+        return setting, effort if effort and trials.cost(setting, effort) < trials.cost(
+            setting
+        ) else 0
+    index = _search(request, settings, trials)
+    if index == len(settings):
         raise LicError(
-            f"{int(budget)} bytes is out of reach: the lowest quality takes "
-            f"{least} bytes ({8 * least / pixel_count:.4f} bpp)"
+            f"{request.target_psnr:g} dB is out of reach: "
+            f"the highest quality gives {trials.psnr(settings[-1]):.2f} dB"
         )
-    return settings[index - 1]
+    if index < 0:
+        least = trials.size(settings[0])
+        raise LicError(
+            f"{int(budget or 0)} bytes is out of reach: the lowest quality takes "
+            f"{least} bytes ({8 * least / trials.pixel_count:.4f} bpp)"
+        )
+    refined = _aim_with_effort(request, settings, trials, settings[index]) if effort else None
+    return (settings[index], 0) if refined is None else (refined, effort)
 
 
-def shortfall(
-    request: Request, size: int, pixel_count: int, psnr: Callable[[], float]
-) -> str | None:
+def _aim_with_effort(
+    request: Request, settings: Sequence[int], trials: Trials, plain: int
+) -> int | None:
+    """Effort shifts the curve, so each attempt aims the plain search off by the last shift."""
+    setting, effort, budget = plain, request.effort, request.budget(trials.pixel_count)
+    for _ in range(_ATTEMPTS):
+        size, psnr = trials.size(setting, effort), trials.psnr(setting, effort)
+        if budget is not None:
+            better = size <= budget and psnr > trials.psnr(plain)
+            aim = Request(target_bytes=max(round(0.99 * budget * trials.size(setting) / size), 1))
+        else:
+            target, shift = request.target_psnr or 0, psnr - trials.psnr(setting)
+            better = psnr >= target and size < trials.size(plain)
+            aim = Request(
+                target_psnr=max(target + 0.05 - shift, 1) if math.isfinite(shift) else target
+            )
+        if better and not shortfall(request, trials, setting, effort):
+            return setting
+        setting = settings[min(max(_search(aim, settings, trials), 0), len(settings) - 1)]
+    return None
+
+
+def shortfall(request: Request, trials: Trials, setting: int, effort: int) -> str | None:
     """A notice if the result is more than 2% under the target size, or 0.1 dB over the target."""
-    if request.target_psnr is not None and (reached := psnr()) > request.target_psnr + 0.1:
-        return f"no setting comes closer to {request.target_psnr:g} dB than {reached:.2f} dB"
-    budget = request.budget(pixel_count)
-    if budget is not None and size < 0.98 * budget:
+    target, budget = request.target_psnr, request.budget(trials.pixel_count)
+    if target is not None and (reached := trials.psnr(setting, effort)) > target + 0.1:
+        return f"no setting comes closer to {target:g} dB than {reached:.2f} dB"
+    if budget is not None and (size := trials.size(setting, effort)) < 0.98 * budget:
         return f"no setting comes closer to {int(budget)} bytes than {size} bytes"
     return None

@@ -13,6 +13,7 @@ import numpy as np
 from lic_jax.coding.container import TILES
 
 Size = tuple[int, int]  # (height, width) in pixels.
+_ALL = range(len(TILES))
 
 
 class Span(NamedTuple):
@@ -40,14 +41,16 @@ def usable(size: Size, index: int) -> bool:
     return index > 0 or all(side <= limit for side, limit in zip(size, TILES[0], strict=True))
 
 
-def choose(size: Size, halo: int) -> int:
+def count(size: Size, tile: Size, halo: int) -> int:
+    return math.prod(len(spans(*pair, halo)) for pair in zip(size, tile, strict=True))
+
+
+def choose(size: Size, halo: int, among: range = _ALL) -> int:
     """The index of the shape that covers the image with the least area."""
-
-    def area(index: int) -> int:
-        pairs = zip(size, TILES[index], strict=True)
-        return math.prod(tile * len(spans(side, tile, halo)) for side, tile in pairs)
-
-    return min((index for index in range(len(TILES)) if usable(size, index)), key=area)
+    return min(
+        (index for index in among if usable(size, index)),
+        key=lambda index: math.prod(TILES[index]) * count(size, TILES[index], halo),
+    )
 
 
 def apply(

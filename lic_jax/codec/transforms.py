@@ -22,7 +22,7 @@ from lic_jax.layers import extent
 from lic_jax.methods.base import Features, Method, Params
 
 
-def _apply(
+def apply(
     module: Method, params: Params, valid: Array, size: Size, method: str, *inputs: Any
 ) -> Any:
     # By default, TPUs and recent GPUs multiply with fewer bits, which would show in the pixels.
@@ -30,19 +30,31 @@ def _apply(
         return module.apply({"params": params}, *inputs, method=method)
 
 
-def analysis(module: Method, params: Params, pixels: Array, valid: Array) -> tuple[Any, ...]:
+def analysis(
+    module: Method, params: Params, pixels: Array, valid: Array, contrast: Array
+) -> tuple[Any, ...]:
     size = pixels.shape[1], pixels.shape[2]
-    return tuple(_apply(module, params, valid, size, "analyze", pixels.astype(jnp.float32) / 255))
+    x = pixels.astype(jnp.float32) / 255 * contrast + (1 - contrast) / 2
+    return tuple(apply(module, params, valid, size, "analyze", x))
 
 
 def _size(module: Method, y: Array) -> Size:
     return y.shape[1] * module.stride, y.shape[2] * module.stride
 
 
-def synthesis(module: Method, params: Params, y_hat: Array, valid: Array) -> tuple[Array, Array]:
+def reconstruction(
+    module: Method, params: Params, y_hat: Array, valid: Array, contrast: Array
+) -> Array:
+    x_hat = apply(module, params, valid, _size(module, y_hat), "synthesize", y_hat)
+    return (x_hat - (1 - contrast) / 2) / contrast
+
+
+def synthesis(
+    module: Method, params: Params, y_hat: Array, valid: Array, contrast: Array
+) -> tuple[Array, Array]:
     """uint8 pixels, and whether they all came from numbers."""
     size = _size(module, y_hat)
-    x_hat = _apply(module, params, valid, size, "synthesize", y_hat)
+    x_hat = reconstruction(module, params, y_hat, valid, contrast)
     with extent.within(valid, size):
         sound = ~jnp.isnan(extent.mask(x_hat)).any()
     return jnp.round(x_hat.clip(0, 1) * 255).astype(jnp.uint8), sound
@@ -51,7 +63,7 @@ def synthesis(module: Method, params: Params, y_hat: Array, valid: Array) -> tup
 def estimation(
     module: Method, params: Params, y: Array, y_hat: Array, valid: Array
 ) -> tuple[Any, ...]:
-    return tuple(_apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat))
+    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat))
 
 
 def _estimated_bits(*arguments: Any) -> Array:
@@ -80,16 +92,25 @@ class Transforms:
                 self.compile_seconds += time.perf_counter() - start
         return self._programs[key](*inputs)
 
-    def analyze(self, pixels: np.ndarray, tile: Size) -> Features:
+    def analyze(self, pixels: np.ndarray, tile: Size, contrast: float = 1.0) -> Features:
         """The features of uint8 [H, W, 3], padded by repeating its edge."""
         size = tiles.round_up(pixels.shape[:2], self.module.multiple)
-        run = functools.partial(self.run, analysis, self.module.analysis_params)
+
+        def run(window: np.ndarray, valid: np.ndarray) -> Any:
+            return self.run(
+                analysis, self.module.analysis_params, window, valid, np.float32(contrast)
+            )
+
         padded = tiles.pad_to(pixels[None], size, "edge")
         return Features(*tiles.apply(run, padded, size, tile, self.module.halo))
 
-    def synthesize(self, y_hat: np.ndarray, size: Size, tile: Size) -> np.ndarray:
+    def synthesize(
+        self, y_hat: np.ndarray, size: Size, tile: Size, contrast: float = 1.0
+    ) -> np.ndarray:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
-            pixels, sound = self.run(synthesis, self.module.synthesis_params, window, valid)
+            pixels, sound = self.run(
+                synthesis, self.module.synthesis_params, window, valid, np.float32(contrast)
+            )
             if not sound:
                 raise LicError("the model's synthesis overflows on these latents")
             return pixels

@@ -13,8 +13,8 @@ import numpy as np
 from lic_jax.coding import range_coder
 from lic_jax.entropy import fixed_point, mixture
 from lic_jax.entropy.exact import ExactNetwork
-from lic_jax.entropy.schedules import Schedule, Step
-from lic_jax.entropy.tables import ONE, Tables
+from lic_jax.entropy.schedules import Cells, Schedule, Step, in_cells
+from lic_jax.entropy.tables import LOG_SCALE_SHIFT, ONE, Tables
 from lic_jax.errors import LicError
 
 _MAX_LATENT = mixture.MAX_SYMBOL // 2
@@ -125,11 +125,15 @@ class _ExactPass:
         self.channels = np.flatnonzero(~self.flags(zero))
 
     def _around(
-        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray
+        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray, bias: float = 0.0
     ) -> np.ndarray:
         rows = rows.ravel()
         offsets = self.tables.offsets.take(rows)
-        bins = np.rint(values - centre).astype(np.int32).ravel() - offsets if self.writing else rows
+        bins = rows  # A reader ignores them.
+        if self.writing:
+            gap = values - centre
+            gap = gap - np.copysign(np.float32(bias), gap) if bias else gap
+            bins = np.rint(gap).astype(np.int32).ravel() - offsets
         symbols = self.exchange(name, rows, bins) + offsets
         self._crc = zlib.crc32(symbols.data, self._crc)
         return symbols.reshape(values.shape).astype(np.float32) + centre
@@ -146,6 +150,23 @@ class _ExactPass:
         self, name: str, values: np.ndarray, mean: np.ndarray, scale: np.ndarray
     ) -> np.ndarray:
         return self._around(name, values, mean, self.tables.gaussian_rows(scale))
+
+    def logistic(
+        self,
+        name: str,
+        values: np.ndarray,
+        mean: np.ndarray,
+        log_scale: np.ndarray,
+        cells: Cells,
+        bias: float,
+    ) -> np.ndarray:
+        here, out = in_cells(*values.shape[1:3], cells)[None], np.zeros(values.shape, np.float32)
+        rows = self.tables.gaussian_rows(log_scale[here] + LOG_SCALE_SHIFT)
+        out[here] = self._around(name, values[here], mean[here], rows, bias)
+        return out
+
+    def compand(self, x: np.ndarray) -> np.ndarray:
+        return fixed_point.compand(x)
 
     def mixture(self, name: str, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         channels = np.arange(values.shape[-1]) if self.channels is None else self.channels

@@ -14,6 +14,7 @@ from lic_jax.layers import initializers
 from lic_jax.layers.bound import bound
 
 SCALE_FLOOR = 0.11
+LOG_SCALES = (-3.25, 4.625)  # The range of a logistic distribution's.
 LIKELIHOOD_FLOOR = 1e-9
 COMPONENTS = 3
 
@@ -26,6 +27,11 @@ def normal(value: Array, mean: Array | float, scale: Array) -> Array:
     # Folding onto one tail keeps the difference precise far from the mean.
     distance, unit = jnp.abs(value - mean), 2**-0.5 / scale
     return 0.5 * (jax.lax.erfc((distance - 0.5) * unit) - jax.lax.erfc((distance + 0.5) * unit))
+
+
+def logistic(value: Array, scale: Array) -> Array:
+    distance = jnp.abs(value)
+    return nn.sigmoid((0.5 - distance) / scale) - nn.sigmoid((-0.5 - distance) / scale)
 
 
 def mixture(value: Array, logits: Array, means: Array, scales: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -12,12 +12,12 @@ from jax import Array
 
 from lic_jax.entropy import distributions
 from lic_jax.entropy.networks import FloatNetwork
-from lic_jax.entropy.schedules import Schedule, Step
+from lic_jax.entropy.schedules import Cells, Schedule, Step, in_cells
 from lic_jax.layers import extent
 from lic_jax.layers.blocks import join
 from lic_jax.layers.bound import bound
 from lic_jax.layers.conv import Style
-from lic_jax.layers.quantizers import Quantizer, quantize
+from lic_jax.layers.quantizers import Quantizer, annealed_round, quantize
 
 
 class Estimate(NamedTuple):
@@ -39,14 +39,19 @@ class EntropyModel(nn.Module):
 
     @nn.compact
     def __call__(
-        self, y: Array, keys: Array | None = None, decoded: Array | None = None
+        self,
+        y: Array,
+        keys: Array | None = None,
+        decoded: Array | None = None,
+        temperature: Array | None = None,
     ) -> Estimate:
-        """Quantizes y as in training, or rounds it if there are no keys.
+        """Quantizes y as in training, or rounds it if there are no keys. With a
+        `temperature`, `annealed_round` takes the quantizer's place.
 
         A masked context that is rounded around its own means cannot be found in parallel. It is
         taken from `decoded` if that is given, and else approximated by plain rounding.
         """
-        run = _FloatPass(self, keys, decoded)
+        run = _FloatPass(self, keys, decoded, temperature)
         return Estimate(self.schedule.code(run, y), run.bits, run.terms)
 
 
@@ -58,20 +63,30 @@ def prior_module(schedule: Schedule) -> distributions.FactorizedPrior:
 
 
 class _FloatPass:
-    def __init__(self, model: EntropyModel, keys: Array | None, decoded: Array | None):
+    def __init__(
+        self,
+        model: EntropyModel,
+        keys: Array | None,
+        decoded: Array | None,
+        temperature: Array | None,
+    ):
         self.model, self.keys, self.decoded = model, keys, decoded
+        self.temperature = temperature
         self.networks = model.schedule.networks()
         self.bits: dict[str, Array] = {}
         self.terms: dict[str, dict[str, Array]] = {}
         self.coded: Array | bool = True
 
-    def _quantize(self, name: str, values: Array) -> tuple[Array, Array]:
+    def _quantize(self, name: str, values: Array, bias: float = 0.0) -> tuple[Array, Array]:
         keys = self.keys
         if keys is not None:  # One name, one noise: the context and the rate see the same values.
             keys = jax.vmap(lambda key: jax.random.fold_in(key, zlib.crc32(name.encode())))(keys)
-        return quantize(values, self.model.quantizer, keys)
+            if self.temperature is not None:
+                values = values - bias * jnp.sign(values)
+                return (annealed_round(values, keys, self.temperature),) * 2
+        return quantize(values, self.model.quantizer, keys, bias)
 
-    def _count(self, name: str, likelihood: Array, coded: Array | bool, **term: Array) -> None:
+    def _count(self, name: str, likelihood: Array, coded: Any, **term: Array) -> None:
         counted = extent.mask(jnp.broadcast_to(coded, likelihood.shape)) != 0
         bits = jnp.where(counted, distributions.bits(likelihood), 0).sum(axis=-1)
         stream = name.split("/")[0]
@@ -104,6 +119,23 @@ class _FloatPass:
         rated, used = self._quantize(name, values - mean)
         self._count(name, distributions.normal(rated, 0.0, scale), True, value=rated, scale=scale)
         return used + mean
+
+    def logistic(
+        self, name: str, values: Array, mean: Array, log_scale: Array, cells: Cells, bias: float
+    ) -> Array:
+        low, high = distributions.LOG_SCALES
+        scale = jnp.exp(-bound(-bound(log_scale, low), -high))
+        here = in_cells(*values.shape[1:3], cells)[..., None]
+        rated, used = self._quantize(name, values - mean, bias)
+        self._count(name, distributions.logistic(rated, scale), here, value=rated, spread=scale)
+        return jnp.where(here, used + mean, 0)
+
+    def compand(self, x: Array) -> Array:
+        size = 1 + jnp.abs(x)
+        power = (jax.lax.bitcast_convert_type(size, jnp.int32) >> 23) - 127
+        unit = jax.lax.bitcast_convert_type((127 - power) << 23, jnp.float32)
+        magnitude = power + size * unit - 1
+        return join(jnp.where(x < 0, -magnitude, magnitude), magnitude)
 
     def mixture(self, name: str, values: Array, parameters: Array) -> Array:
         logits, mean, scale = distributions.mixture_parameters(parameters)

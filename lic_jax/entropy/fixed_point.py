@@ -63,3 +63,22 @@ def integers(values: np.ndarray) -> np.ndarray:
     out = np.empty(values.shape)
     _integers(np.ascontiguousarray(values, _f32), values.size, out)
     return out
+
+
+@native.kernel(_f32, np.int32, int, int, _f32)
+def _compand(values: Any, sizes: Any, rows: int, n: int, out: Any) -> int:
+    for row in range(rows):
+        for i in range(n):
+            # Above its lowest 11 bits, a float's bits count 2^-12 of a piecewise linear log2.
+            magnitude = _f32((sizes[row * n + i] >> 11) - (127 << 12)) / _f32(4096)
+            out[2 * row * n + i] = -magnitude if values[row * n + i] < 0 else magnitude
+            out[(2 * row + 1) * n + i] = magnitude
+    return 0
+
+
+def compand(values: np.ndarray) -> np.ndarray:
+    """See `Pass.compand`. The results are rounded towards zero."""
+    values, n = np.ascontiguousarray(values, _f32), values.shape[-1]
+    out = np.empty((*values.shape[:-1], 2 * n), _f32)
+    _compand(values, (np.abs(values) + 1).view(np.int32), values.size // n, n, out)
+    return out

@@ -11,9 +11,9 @@ from scipy import special
 
 from lic_jax.coding.range_coder import TOTAL, Bank
 from lic_jax.entropy import tables
-from lic_jax.entropy.distributions import SCALE_FLOOR
+from lic_jax.entropy.distributions import LOG_SCALES, SCALE_FLOOR
 from lic_jax.entropy.estimate import prior_module
-from lic_jax.entropy.schedules import Schedule
+from lic_jax.entropy.schedules import Checkered, Schedule
 
 _TAIL = 2.0**-18  # The mass on each side that is left to the escape.
 _PRIOR_REACH = 2048
@@ -57,8 +57,17 @@ def make(schedule: Schedule, prior_params: dict[str, Any]) -> dict[str, np.ndarr
     rows = [(np.array([count, TOTAL - count]), 0) for count in rare]
 
     edges = np.arange(-_PRIOR_REACH, _PRIOR_REACH + 2) - 0.5
-    scales = np.geomspace(SCALE_FLOOR, tables.MAX_SCALE, tables.GAUSSIAN_ROWS)
-    rows += [_row(special.ndtr(edges / scale), -_PRIOR_REACH) for scale in scales]
+    if isinstance(schedule, Checkered):
+        logs = np.linspace(*LOG_SCALES, tables.GAUSSIAN_ROWS)
+        cdf, scales = special.expit, np.exp(logs)
+        bounds = (logs[:-1] + logs[1:]) / 2 + tables.LOG_SCALE_SHIFT
+    else:
+        cdf, scales = (
+            special.ndtr,
+            np.geomspace(SCALE_FLOOR, tables.MAX_SCALE, tables.GAUSSIAN_ROWS),
+        )
+        bounds = np.sqrt(scales[:-1] * scales[1:])
+    rows += [_row(cdf(edges / scale), -_PRIOR_REACH) for scale in scales]
     logits = np.asarray(_prior_logits(prior_module(schedule), prior_params, edges), np.float64)
     cdfs = np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0)
     rows += [_row(cdf, -_PRIOR_REACH) for cdf in cdfs.T]
@@ -67,6 +76,6 @@ def make(schedule: Schedule, prior_params: dict[str, Any]) -> dict[str, np.ndarr
     return {
         "bank": Bank.from_counts([counts for counts, _ in rows], escapes).flat,
         "offsets": np.array([offset for _, offset in rows], np.int32),
-        "scale_bounds": np.ceil(np.sqrt(scales[:-1] * scales[1:]) * tables.ONE).astype(np.int32),
+        "scale_bounds": np.ceil(bounds * tables.ONE).astype(np.int32),
         **_curves(),
     }

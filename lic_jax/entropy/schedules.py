@@ -11,10 +11,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import numpy as np
+
 from lic_jax.entropy import networks
 from lic_jax.entropy.networks import Layer, Network
 
 Tensor = Any  # [B, h, w, C]: JAX when estimating, NumPy when coding.
+Cells = tuple[int, ...]  # Of every 2x2 block of positions, numbered 2 row + column.
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -40,6 +43,14 @@ class Pass(Protocol):
 
     def gaussian(self, name: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         """Codes round(values - mean)."""
+
+    def logistic(
+        self, name: str, values: Tensor, mean: Tensor, log_scale: Tensor, cells: Cells, bias: float
+    ) -> Tensor:
+        """Codes values - mean in the cells, moved `bias` towards 0 and rounded. The rest is 0."""
+
+    def compand(self, x: Tensor) -> Tensor:
+        """Joins sign(x) m and m, where m is log2(1 + |x|), made linear between powers of two."""
 
     def mixture(self, name: str, values: Tensor, parameters: Tensor) -> Tensor:
         """Codes round(values)."""
@@ -82,6 +93,11 @@ class Factorized:
 def hyperprior(run: Pass, y: Tensor) -> Tensor:
     """Codes the side information, and returns its features at the resolution of y."""
     return run.network("hyper_synthesis", run.factorized("z", run.side_information(y)))
+
+
+def in_cells(height: int, width: int, cells: Cells) -> np.ndarray:
+    """[height, width]: true at the positions in the cells."""
+    return np.isin(2 * (np.arange(height)[:, None] % 2) + np.arange(width) % 2, cells)
 
 
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,4 +218,72 @@ class ChannelSlices:
                 scale = run.network(f"scale_{latent}_{i}", for_scales, *known)
                 q = run.gaussian(f"y{latent}/{i}", y[..., start : start + width], mean, scale)
                 done.append(q + run.network(f"residual_{latent}_{i}", for_means, *known, q))
+        return run.join(*done)
+
+
+_PASSES: dict[int, tuple[Cells, ...]] = {
+    1: ((0, 1, 2, 3),),
+    2: ((0, 3), (1, 2)),
+    4: ((0,), (3,), (1,), (2,)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkered:
+    """Uneven channel groups, each in a few passes over the positions, around one running state.
+
+    After He et al., "ELIC: Efficient Learned Image Compression with Unevenly Grouped Space-Channel
+    Contextual Adaptive Coding". The networks see logarithms and give log scales, so one set of
+    weights serves latents of any size.
+    """
+
+    groups: tuple[int, ...]
+    passes: tuple[int, ...]
+    width: int
+    side_channels: int
+    dead_zone: float
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.side_channels)
+
+    def networks(self) -> dict[str, Network]:
+        n, narrow = self.width, 2 * self.width // 3
+        down, up = Layer(3, narrow, "leaky", "down"), Layer(3, n, "leaky", "transposed")
+        nets: dict[str, Network] = {
+            "hyper_analysis": (
+                Layer(1, narrow, "leaky"),
+                down,
+                Layer(3, self.side_channels, kind="down"),
+            ),
+            "hyper_synthesis": (up, Layer(3, n, kind="transposed")),
+        }
+        for g, (channels, passes) in enumerate(zip(self.groups, self.passes, strict=True)):
+            if g:
+                nets[f"update_{g}"] = (Layer(1, narrow, "leaky"), Layer(3, n))
+            for p in range(passes):
+                nets[f"head_{g}_{p}"] = (Layer(1, n, "leaky"), Layer(1, 2 * channels))
+                if p:
+                    nets[f"near_{g}_{p}"] = (Layer(3, narrow, "leaky"),)
+                if p and not g:
+                    nets[f"linear_{p}"] = (Layer(3, channels, bias=False),)
+        return nets
+
+    def code(self, run: Pass, y: Tensor) -> Tensor:
+        state, start = hyperprior(run, run.compand(y)), 0
+        done: list[Tensor] = []
+        for g, (channels, passes) in enumerate(zip(self.groups, self.passes, strict=True)):
+            if g:
+                state = state + run.network(f"update_{g}", state, run.compand(done[-1]))
+            values, known = y[..., start : start + channels], 0
+            for p, cells in enumerate(_PASSES[passes]):
+                near = [run.network(f"near_{g}_{p}", run.compand(known))] if p else []
+                mean, log_scale = halves(run.network(f"head_{g}_{p}", state, *near))
+                if p and not g:  # The lowest frequencies are best interpolated as they are.
+                    mean = mean + run.network(f"linear_{p}", known)
+                known = known + run.logistic(
+                    f"y/{g}/{p}", values, mean, log_scale, cells, self.dead_zone
+                )
+            done.append(known)
+            start += channels
         return run.join(*done)

@@ -18,6 +18,7 @@ LIMIT = 4096  # ...that saturate at this size: 24 bits, which float32 holds exac
 BERNOULLI_ROWS = 192
 GAUSSIAN_ROWS = 64
 MAX_SCALE = 256
+LOG_SCALE_SHIFT = 4  # Logistic rows take their place, chosen by the log scale plus this.
 
 # A curve has a value for every 1/64 from 0 to 16, and is linear in between.
 CURVE_STEP_BITS = 6

@@ -8,6 +8,7 @@ import numpy as np
 
 from lic_jax.coding.range_coder import PRECISION
 from lic_jax.entropy.coder import LatentCoder, Reader, blank
+from lic_jax.entropy.schedules import Cells, in_cells
 
 
 class _Tally(Reader):
@@ -52,6 +53,20 @@ class _Tally(Reader):
     ) -> np.ndarray:
         decoded = super().gaussian(name, values, mean, scale)
         self._note(self._spent.reshape(values.shape[1:]).sum(axis=-1))
+        return decoded
+
+    def logistic(
+        self,
+        name: str,
+        values: np.ndarray,
+        mean: np.ndarray,
+        log_scale: np.ndarray,
+        cells: Cells,
+        bias: float,
+    ) -> np.ndarray:
+        decoded = super().logistic(name, values, mean, log_scale, cells, bias)
+        spent = self._spent.reshape(-1, values.shape[-1]).sum(axis=-1)
+        self.bits[in_cells(*values.shape[1:3], cells)] += spent
         return decoded
 
     def mixture(self, name: str, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:

@@ -81,10 +81,10 @@ def classical_curve(name: str, qualities: Sequence[float] | None) -> Curve:
 
 
 class LearnedPoint:
-    def __init__(self, load: Callable[[], Pipeline], quality: float | None, oracle: Oracle | None):
-        self._load, self._request, self._oracle = load, Request(quality), oracle
+    def __init__(self, load: Callable[[], Pipeline], request: Request, oracle: Oracle | None):
+        self._load, self._request, self._oracle = load, request, oracle
         self._setup_seconds: float | None = None
-        model = load().model
+        model, quality = load().model, request.quality
         load().check(self._request)
         name = Path(model.name).name
         self.label = name if quality is None else f"{name}, quality {quality:g}"
@@ -94,6 +94,7 @@ class LearnedPoint:
             "lmbda": model.lmbda,
             "step": model.step,
             "quality": quality,
+            "effort": request.effort,
             "range_coder": load().engine,
             "tfc_estimate": oracle is not None,
         }
@@ -154,6 +155,7 @@ def learned_curve(
     engine: str = "auto",
     max_pixels: int | None = None,
     tfc_python: str | None = None,
+    effort: int = 0,
 ) -> Curve:
     from lic_jax.codec import model_file
     from lic_jax.codec.codec import Pipeline
@@ -177,7 +179,9 @@ def learned_curve(
             for quality in ladder:
                 # A default ladder can be finer than the model's settings.
                 setting = rate_control.at_quality(load(path).payload.settings, quality)
-                point = LearnedPoint(functools.partial(load, path), quality, oracle)
+                point = LearnedPoint(
+                    functools.partial(load, path), Request(quality, effort=effort), oracle
+                )
                 if qualities or setting not in seen:
                     points.setdefault(json.dumps(point.facts), point)
                 seen.add(setting)

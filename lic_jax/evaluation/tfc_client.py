@@ -60,7 +60,7 @@ class Oracle:
         total = float(np.sum(estimate.bits.get("flags", 0)))
         for term in estimate.terms.values():
             inputs = {name: value for name, value in term.items() if name != "counted"}
-            bits = self.ask(inputs if "scale" in inputs else {**prior, **inputs})["bits"]
+            bits = self.ask(inputs if len(inputs) > 1 else {**prior, **inputs})["bits"]
             total += float(bits[term["counted"]].sum(dtype=np.float64))
         return total
 

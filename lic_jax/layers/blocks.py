@@ -119,5 +119,6 @@ class SqueezeExcite(Block):
     features: int
 
     def forward(self, x: Array, style: Style) -> Array:
-        f = nn.relu(Conv(style, 1, max(x.shape[-1] // 16, 1))(extent.mean(x)))
+        # At least as many units as at the published width: fewer could all start dead.
+        f = nn.relu(Conv(style, 1, max(x.shape[-1] // 16, 8))(extent.mean(x)))
         return nn.sigmoid(Conv(style, 1, self.features)(f))

@@ -29,8 +29,9 @@ def additive_noise(y: Array, keys: Array) -> Array:
     return y + (_uniform(keys, y) - 0.5)
 
 
-def straight_through(y: Array) -> Array:
-    return _with_identity_gradient(y, jnp.round(y))
+def straight_through(y: Array, bias: float = 0.0) -> Array:
+    """Rounds, after moving `bias` towards zero."""
+    return _with_identity_gradient(y, jnp.round(y - bias * jnp.sign(y) if bias else y))
 
 
 def stochastic_round(y: Array, keys: Array) -> Array:
@@ -38,12 +39,23 @@ def stochastic_round(y: Array, keys: Array) -> Array:
     return _with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
 
 
-def quantize(y: Array, quantizer: Quantizer, keys: Array | None) -> tuple[Array, Array]:
+def annealed_round(y: Array, keys: Array, temperature: Array) -> Array:
+    """A soft random choice of y's two neighbours, which becomes rounding as it cools."""
+    low, u = jnp.floor(y), _uniform(keys, y).clip(1e-6, 1 - 1e-6)
+    part = (y - low).clip(1e-4, 1 - 1e-4)
+    # This is atanh(part) - atanh(1 - part), and then logistic noise.
+    logit = jnp.log((1 + part) * part / ((1 - part) * (2 - part))) / 2
+    return low + jax.nn.sigmoid((logit / temperature + jnp.log(u / (1 - u))) / temperature)
+
+
+def quantize(
+    y: Array, quantizer: Quantizer, keys: Array | None, bias: float = 0.0
+) -> tuple[Array, Array]:
     """Returns the values for the rate and those for the synthesis. Without keys, it rounds."""
     if keys is None or quantizer == "ste":
-        return (straight_through(y),) * 2
+        return (straight_through(y, bias),) * 2
     if quantizer == "mixed":
-        return additive_noise(y, keys), straight_through(y)
+        return additive_noise(y, keys), straight_through(y, bias)
     return ({"noise": additive_noise, "stochastic": stochastic_round}[quantizer](y, keys),) * 2
 
 

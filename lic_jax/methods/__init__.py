@@ -21,6 +21,7 @@ _REGISTRY = {
     "backproj": "Backproj",
     "mbt2018": "Mbt2018",
     "cheng2020": "Cheng2020",
+    "compact": "Compact",
 }
 NAMES = tuple(_REGISTRY)
 

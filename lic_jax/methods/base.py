@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -109,6 +110,16 @@ class Method(nn.Module):
         """The top-level parameters that a phase of training leaves alone."""
         return ()
 
+    @nn.nowrap
+    def contrast(self, setting: int) -> Any:
+        """A factor on pixels around mid-grey before the analysis, undone after the synthesis."""
+        return 1.0
+
+    @nn.nowrap
+    def lmbda_at(self, setting: int, trained: float | None) -> float | None:
+        """The λ of a rate setting, for a model that was trained with the λ `trained`."""
+        return trained
+
     @property
     def latent_channels(self) -> int:
         return self.config.width(self.stride)
@@ -169,6 +180,8 @@ class CodedConfig(Config):
 class EntropyCoded(Method):
     """A method whose latents are range-coded under a learned model, trained on bpp + λ D."""
 
+    settings: ClassVar[Sequence[int]] = (0,)  # Those of its files, from the lowest rate up.
+
     @property
     def schedule(self) -> Schedule:
         raise NotImplementedError
@@ -178,9 +191,13 @@ class EntropyCoded(Method):
         self.entropy = EntropyModel(self.schedule, self.base_style, self.config.quantizer)
 
     def estimate(
-        self, y: Array, keys: Array | None = None, decoded: Array | None = None
+        self,
+        y: Array,
+        keys: Array | None = None,
+        decoded: Array | None = None,
+        temperature: Array | None = None,
     ) -> Estimate:
-        return self.entropy(y, keys, decoded)
+        return self.entropy(y, keys, decoded, temperature)
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         y = self.latent(self.analyze(x))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from lic_jax import methods, ssim
 from lic_jax.errors import LicError, log, unknown
 from lic_jax.layers import initializers
-from lic_jax.methods.base import Config, Method, Params
+from lic_jax.methods.base import CodedConfig, Config, Method, Params
 from lic_jax.methods.recipe import Recipe
 
 SIZES = ("tiny", "small", "paper")
@@ -74,7 +74,7 @@ def configure(
     recipe = Recipe(**{k: v for k, v in values.items() if k in Recipe.names()})
 
     crop = recipe.crop_size
-    if crop < ssim.MIN_SIDE and (distortion == "ms_ssim" or cls.fixed_loss):
+    if crop < ssim.MIN_SIDE and not (isinstance(config, CodedConfig) and distortion == "mse"):
         raise LicError(f"a crop size of {crop} is too small for MS-SSIM: sides must exceed 160")
     if crop % cls.multiple:
         raise LicError(

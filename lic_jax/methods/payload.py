@@ -39,10 +39,9 @@ class Payload(Protocol):
 
 
 class RangeCoded:
-    settings = (0,)
-
     def __init__(self, method: EntropyCoded, params: Params, tables: dict[str, Any], engine: str):
         self.coder = LatentCoder(method.schedule, method.base_style.slope, params, tables, engine)
+        self.settings = method.settings
         side = method.multiple // method.stride
         self._smallest = (1, side, side, method.latent_channels)
 

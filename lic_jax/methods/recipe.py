@@ -35,7 +35,9 @@ class Recipe(Settings):
     flip: bool = False
     rotate: bool = False  # By quarter turns, which need no resampling.
     min_scale: Annotated[float, Between(0.05, 1)] = 1.0  # Below 1, images are randomly shrunk.
+    max_scale: Annotated[float, Between(1, 8)] = 1.0  # Above 1, they are randomly enlarged too.
     color_jitter: Fraction = 0.0  # The share of crops whose colours are changed.
+    synthetic: Fraction = 0.0  # The share of crops that are drawn text and line art instead.
 
     bfloat16: bool = False
     accumulate: Count = 1  # Micro-batches per step; the batch size stays the total.

@@ -102,6 +102,8 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, code: Array) -> Array:
         config, style = self.config, self.style
+        # The shortcut's code is larger than a learned one, and each IGDN would square the excess.
+        code = code / 8 if config.shortcuts else code
         f = Conv(style, 7, config.width(8))(_normalize(code, config, inverse=True))
         for scale in (4, 2, 1):
             f = TransposedConv(style, 3, config.width(scale))(_normalize(f, config, inverse=True))

@@ -13,6 +13,7 @@ from PIL import Image
 from lic_jax import sources
 from lic_jax.errors import LicError, log
 from lic_jax.methods.recipe import Recipe
+from lic_jax.training import graphics
 
 
 class Pool:
@@ -70,7 +71,8 @@ class Pool:
 
 def augment(pixels: np.ndarray, recipe: Recipe, random: np.random.Generator) -> np.ndarray:
     size = recipe.crop_size
-    side = min(round(size / recipe.min_scale ** random.random()), *pixels.shape[:2])
+    scale = recipe.max_scale * (recipe.min_scale / recipe.max_scale) ** random.random()
+    side = min(max(round(size / scale), 1), *pixels.shape[:2])
     top, left = (random.integers(extent - side + 1) for extent in pixels.shape[:2])
     crop = pixels[top : top + side, left : left + side]
     if side != size:
@@ -104,6 +106,8 @@ class Crops:
             position = step * self.recipe.batch_size + index
             random = np.random.default_rng([self.recipe.seed, position])
             pixels = self.pool.read_any(self._order[position], self.recipe.crop_size, random)
+            if self.recipe.synthetic and random.random() < self.recipe.synthetic:
+                pixels = graphics.draw(self.recipe.crop_size, random)
             crops.append(augment(pixels, self.recipe, random))
         return np.stack(crops)
 

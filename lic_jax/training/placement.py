@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from lic_jax.errors import LicError, reason
 
 T = TypeVar("T")
+AXIS = "devices"  # Of every pmap: arrays from one with another name would compile the step again.
 
 
 def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
@@ -109,7 +110,7 @@ class Placement:
 
     def put(self, values: list[T]) -> T:
         """Like `spread`, but on the devices: a step then sees first what it later returns."""
-        return jax.pmap(lambda tree: tree, devices=self.devices)(self.spread(values))
+        return jax.pmap(lambda tree: tree, AXIS, devices=self.devices)(self.spread(values))
 
     def fetch(self, tree: T, group: int) -> T:
         """A group's part of a pmapped function's input or output, on every host."""

@@ -16,10 +16,9 @@ from lic_jax.methods.base import EntropyCoded, Params
 from lic_jax.methods.experiment import Experiment, param_shapes
 from lic_jax.training import optimizer
 from lic_jax.training.layout import Layout
+from lic_jax.training.placement import AXIS
 
 __all__ = ["Batch", "State", "Trainer"]
-
-AXIS = "devices"
 
 
 class State(NamedTuple):

@@ -1,0 +1,99 @@
+"""Codes one picture at the settings that rate control tries."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lic_jax import methods, metrics
+from lic_jax.codec import tiles
+from lic_jax.coding import container, lossless
+from lic_jax.coding.container import TILES, Container
+from lic_jax.images import Picture
+from lic_jax.methods.payload import Content
+
+if TYPE_CHECKING:
+    from lic_jax.codec.codec import Pipeline
+
+
+class Encoded(NamedTuple):
+    data: bytes
+    y: np.ndarray
+    content: Content
+    tile: tiles.Size
+    notice: str | None = None
+
+
+class Trials:
+    def __init__(self, pipeline: Pipeline, picture: Picture):
+        self._pipeline, self._picture, self._rgb = pipeline, picture, picture.rgb
+        self._module, self._size = pipeline.model.module, self._rgb.shape[:2]
+        self.pixel_count = math.prod(self._size)
+        padded = tiles.round_up(self._size, self._module.multiple)
+        self._tile = tiles.choose(padded, self._module.halo)
+        self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
+        self._icc = lossless.pack_icc(picture.icc)
+        # Latents are large, so only the last ones are kept.
+        self._latent: tuple[float, np.ndarray] | None = None
+        self._last: dict[tuple[int, int], Encoded] = {}
+        self._sizes: dict[tuple[int, int], int] = {}
+        self._scores: dict[tuple[int, int], float] = {}
+
+    def encode(self, setting: int, effort: int) -> Encoded:
+        if (setting, effort) not in self._last:
+            self._last = {key: kept for key, kept in self._last.items() if key[1] and not effort}
+            self._last[setting, effort] = self._encode(setting, effort)
+        return self._last[setting, effort]
+
+    def _encode(self, setting: int, effort: int) -> Encoded:
+        pipeline, tile, contrast = self._pipeline, TILES[self._tile], self._module.contrast(setting)
+        if not self._latent or self._latent[0] != contrast:
+            self._latent = None
+            features = pipeline.transforms.analyze(self._rgb, tile, contrast)
+            self._latent = contrast, np.asarray(self._module.latent(features))
+        y = self._latent[1]
+        if effort:
+            from lic_jax.codec.refine import refine
+
+            y = refine(pipeline.transforms, y, self._rgb, setting, effort)
+        synthesize = functools.partial(pipeline.transforms.synthesize, size=self._size, tile=tile)
+        content = pipeline.payload.encode(y, setting, self._rgb, synthesize)
+        file = Container(
+            methods.number(pipeline.model.method),
+            pipeline.fingerprint,
+            self._size[1],
+            self._size[0],
+            self._picture.channels,
+            self._tile,
+            setting,
+            content.crc,
+            tuple(content.streams.values()),
+            self._alpha,
+            self._icc,
+        )
+        return Encoded(container.pack(file), y, content, tile)
+
+    def _decoded(self, setting: int, effort: int) -> np.ndarray:
+        encoded = self.encode(setting, effort)
+        return Picture(self._pipeline.colour(encoded.content, container.unpack(encoded.data))).rgb
+
+    def size(self, setting: int, effort: int = 0) -> int:
+        if (setting, effort) not in self._sizes:
+            self._sizes[setting, effort] = len(self.encode(setting, effort).data)
+        return self._sizes[setting, effort]
+
+    def psnr(self, setting: int, effort: int = 0) -> float:
+        if (setting, effort) not in self._scores:
+            self._scores[setting, effort] = metrics.psnr(self._rgb, self._decoded(setting, effort))
+        return self._scores[setting, effort]
+
+    def cost(self, setting: int, effort: int = 0) -> float:
+        if self._module.config.distortion == "mse":
+            distortion = 255**2 * 10 ** (-self.psnr(setting, effort) / 10)
+        else:
+            distortion = 1 - metrics.ms_ssim(self._rgb, self._decoded(setting, effort))
+        lmbda = self._module.lmbda_at(setting, self._pipeline.model.lmbda) or 0
+        return 8 * self.size(setting, effort) / self.pixel_count + lmbda * distortion

@@ -1,0 +1,74 @@
+"""Importing this teaches Pillow to open and save .lic files, with the shipped model.
+
+`Image.save` takes the options of `Codec.compress`, and `icc_profile`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import IO, TYPE_CHECKING
+
+from PIL import Image, ImageFile
+
+import lic_jax
+from lic_jax import images
+from lic_jax.coding import container, lossless
+
+if TYPE_CHECKING:
+    from lic_jax.codec.codec import Codec
+
+__all__: list[str] = []
+
+_OPTIONS = ("quality", "target_bpp", "target_bytes", "target_psnr", "effort")
+
+
+class _PillowError(lic_jax.LicError, OSError):
+    """Programs that use Pillow expect an OSError from a bad file."""
+
+
+@functools.cache
+def _codec() -> Codec:
+    return lic_jax.load(range_coder="builtin")
+
+
+class _File(ImageFile.ImageFile):
+    format, format_description = "LIC", "Learned image compression"
+
+    def _open(self) -> None:
+        assert self.fp
+        try:
+            file = container.unpack(self.fp.read())
+            if file.icc:
+                self.info["icc_profile"] = lossless.unpack_icc(file.icc)
+        except lic_jax.LicError as error:
+            raise _PillowError(str(error)) from None
+        self._size, self._mode = (
+            (file.width, file.height),
+            ("L", "LA", "RGB", "RGBA")[file.channels - 1],
+        )
+        self.tile = [ImageFile._Tile("lic", (0, 0, *self._size), 0, None)]
+
+
+class _Decoder(ImageFile.PyDecoder):
+    _pulls_fd = True
+
+    def decode(self, buffer: object) -> tuple[int, int]:
+        assert self.fd
+        try:
+            self.set_as_raw(_codec().decompress(self.fd.read()).tobytes())
+        except lic_jax.LicError as error:
+            raise _PillowError(str(error)) from None
+        return -1, 0
+
+
+def _save(image: Image.Image, stream: IO[bytes], name: str | bytes) -> None:
+    given, picture = image.encoderinfo, images.as_picture(image)
+    picture = dataclasses.replace(picture, icc=given.get("icc_profile", picture.icc) or b"")
+    stream.write(_codec().compress(picture, **{k: given[k] for k in _OPTIONS if k in given}))
+
+
+Image.register_open(_File.format, _File, lambda start: start.startswith(container.MAGIC))
+Image.register_decoder("lic", _Decoder)
+Image.register_save(_File.format, _save)
+Image.register_extension(_File.format, ".lic")

@@ -1,0 +1,152 @@
+"""Damaged .lic files and models. LIC_JAX_FUZZ=N makes the fuzzing N times as long."""
+
+import contextlib
+import dataclasses
+import json
+import zlib
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import lic_jax
+from lic_jax import LicError, methods
+from lic_jax.codec import codec, model_file
+from lic_jax.coding import container
+from lic_jax.images import Picture
+from support import mutations, needs_tfc, photo, pipeline, stored
+
+GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()
+
+
+def edited(**fields):
+    return container.pack(dataclasses.replace(container.unpack(GOOD), **fields))
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (b"", "empty"),
+        (GOOD[:2], "truncated"),
+        (GOOD[:-1], "truncated"),
+        (GOOD[:50] + bytes([GOOD[50] ^ 1]) + GOOD[51:], "checksum does not match"),
+        (GOOD + b"\n", "follow its end"),
+        (b"\x89PNG\r\n", "not a .lic file"),
+        (b"LIC\x02" + GOOD[4:], "version 2, newer"),
+        (stored("backproj").with_suffix(".lic").read_bytes(), "wrong model"),
+        (edited(width=2**30, height=2**30), "--max_pixels"),
+        (edited(width=2**27, height=1), "--max_pixels"),
+        (edited(latent_crc=0), "latents differ"),
+        (edited(payloads=()), "lacks the stream"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_kind_of_damage_has_its_own_line_and_no_output(data, words, cli, tmp_path):
+    (file := tmp_path / "a.lic").write_bytes(data)
+    flags = {"model": stored("asymmetric"), "range_coder": "builtin"}
+    result = cli("decompress", file, tmp_path / "a.png", **flags).fails("a.lic", words)
+    assert len(result.err.splitlines()) == 1 and list(tmp_path.iterdir()) == [file]
+
+
+def rewrite(path, change):
+    """A stored model after change(fields, tensors), with a valid checksum."""
+    tensors = safetensors.numpy.load_file(stored("asymmetric"))
+    with safetensors.safe_open(stored("asymmetric"), "numpy") as file:
+        fields = json.loads(file.metadata()["lic_jax"])
+    change(fields, tensors)
+    text = json.dumps(fields)
+    metadata = {"lic_jax": text, "sha256": model_file.digest(text, tensors).hex()}
+    safetensors.numpy.save_file(tensors, path, metadata)
+    return path
+
+
+@pytest.mark.parametrize("field", [{"lmbda": 0.5}, {"step": 7}])
+def test_the_same_method_at_another_lambda_or_step_is_the_wrong_model(field, tmp_path):
+    with pytest.raises(LicError, match="wrong model"):
+        lic_jax.load(rewrite(tmp_path / "m", lambda f, _: f.update(field))).decompress(GOOD)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda _, t: t.pop("params/pqf/bias"), "lacks the parameter pqf/bias"),
+        (lambda _, t: t.update({"params/pqf/bias": np.zeros(3, "f")}), "pqf/bias has shape"),
+        (lambda _, t: t["params/pqf/bias"].fill(np.nan), "pqf/bias is not finite"),
+        (lambda _, t: t.update({"params/more": np.zeros(3, "f")}), "unknown parameter more"),
+        (lambda _, t: t.pop("tables/bank"), "lacks the table bank"),
+        (lambda f, _: f.update(format=2), "newer"),
+        (lambda f, _: f.update(method="os"), "unknown method"),
+        (lambda f, _: f["config"].update(channels=10**9), "channels must be"),
+    ],
+)
+def test_a_faulty_model_is_refused_by_name(change, words, tmp_path):
+    for _ in range(2):  # Nothing of a failed check is remembered.
+        with pytest.raises(LicError, match=words):
+            lic_jax.load(rewrite(tmp_path / "m", change))
+
+
+def test_a_missing_foreign_or_altered_model_is_refused(tmp_path):
+    whole, path = stored("adaptive").read_bytes(), tmp_path / "m"
+    with pytest.raises(LicError, match="no such file"):
+        lic_jax.load(path)
+    for data, words in [
+        (whole[:-9], "not a whole"),
+        (whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:], "checksum"),
+        (safetensors.numpy.save({"x": np.zeros(1)}), "not a lic_jax model"),
+    ]:
+        path.write_bytes(data)
+        with pytest.raises(LicError, match=words):
+            lic_jax.load(path)
+
+
+@pytest.mark.parametrize("engine", ["builtin", pytest.param("tfc", marks=needs_tfc)])
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
+)
+def test_fuzzed_files_are_refused_or_hold_the_same_latents(method, engine):
+    coding = codec.Pipeline(pipeline(stored(method)).model, engine, max_pixels=100_000)
+    picture = Picture(np.dstack([photo(40, 50), np.eye(40, 50, dtype=np.uint8)]), b"profile")
+    good = coding.encode(picture)
+    for body in mutations(good.data[:-4], 100, seed=1):
+        if body != good.data[:-4]:
+            with pytest.raises(LicError):
+                coding.decode(body + good.data[-4:])
+        data = body + zlib.crc32(body).to_bytes(4, "big")
+        try:
+            coding.decode(data)
+        except LicError:
+            continue
+        np.testing.assert_array_equal(coding.content(coding.open(data)).y_hat, good.content.y_hat)
+
+
+def test_fuzzed_models_are_refused_or_work(tmp_path):
+    path, whole, refused = tmp_path / "m", stored("asymmetric").read_bytes(), 0
+    header = 8 + int.from_bytes(whole[:8], "little")
+    for start in mutations(whole[:header], 100, seed=2):
+        path.write_bytes(start + whole[header:])
+        with contextlib.suppress(LicError):
+            assert model_file.read(path).digest == pipeline(stored("asymmetric")).model.digest
+
+    def change(fields, tensors):
+        values = [None, -1, 0, 2**70, 1e999, "x", [], [1] * 99, {}, {"a": 1}, True]
+        if (kind := random.integers(8)) < 2:
+            target = fields["config"] if kind else fields
+            target[random.choice(list(target))] = values[random.integers(len(values))]
+        elif kind == 2:
+            name = random.choice(sorted(tensors))
+            tensors[random.choice([name + "/x", name.rpartition("/")[0]])] = tensors.pop(name)
+        else:
+            table = tensors[random.choice([n for n in sorted(tensors) if n.startswith("tables")])]
+            table[random.integers(len(table))] = random.choice([0, -16, 1, 4096, 2**16, 2**31 - 1])
+
+    y = np.random.default_rng(0).normal(0, 3, (1, 4, 4, 8)).astype(np.float32)
+    for seed in mutations(bytes(32), 30, seed=3):
+        random = np.random.default_rng([*seed, refused])
+        try:
+            coder = codec.Pipeline(model_file.read(rewrite(path, change)), "builtin").payload.coder
+        except LicError:
+            refused += 1
+            continue
+        coded = coder.encode(y)
+        assert coder.decode(list(coded.streams.values()), y.shape).crc == coded.crc
+    assert refused > 10

@@ -1,0 +1,113 @@
+"""Against tensorflow-compression 2.14.1 and CompressAI, each in an environment of its own."""
+
+import contextlib
+import json
+import sys
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+import lic_jax
+import support
+from benchmarks.common import Peer
+from lic_jax import metrics
+from lic_jax.entropy import distributions
+from lic_jax.evaluation.tfc_client import Oracle
+from support import photo, relative, stored
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.fixture
+def tfc_python(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # TensorFlow's own XLA is older than these flags.
+    return support.interpreter(".venv-peer-tfc", "tensorflow_compression")
+
+
+def factorized(value, **params):
+    return distributions.FactorizedPrior(4).apply({"params": params}, value)
+
+
+@pytest.mark.slow
+def test_rates_and_their_gradients_equal_tfcs(tfc_python):
+    value = RANDOM.normal(0, 1, (200, 4))
+    start = distributions.FactorizedPrior(4).init(jax.random.key(0), value)["params"]
+    shape = (200, 3, 4)
+    cases = {
+        distributions.normal: {
+            "mean": value + RANDOM.uniform(-1, 1, (200, 4)),
+            "scale": RANDOM.uniform(0.11, 9, (200, 4)),
+        },
+        distributions.mixture: {
+            "logits": RANDOM.normal(0, 2, shape),
+            "mean": RANDOM.normal(0, 1, shape),
+            "scale": RANDOM.uniform(0.5, 4, shape),
+        },
+        factorized: {k: v + RANDOM.normal(0, 0.3, v.shape) for k, v in start.items()},
+    }
+    with contextlib.closing(Oracle(tfc_python)) as oracle:
+        for likelihood, parameters in cases.items():
+
+            def bits(inputs, likelihood=likelihood):
+                return distributions.bits(likelihood(**inputs))
+
+            theirs = oracle.ask(inputs := {"value": value, **parameters})
+            ours, pull = jax.vjp(bits, inputs)
+            np.testing.assert_allclose(ours, theirs["bits"], rtol=1e-4, atol=1e-4)
+            for name, gradient in pull(np.ones_like(ours))[0].items():
+                assert relative(gradient, theirs[f"d_{name}"]) < 1e-3, name
+
+
+@pytest.mark.slow
+def test_evaluate_reports_tfcs_estimate(tfc_python, cli, photos, tmp_path):
+    models, output = f"{stored('asymmetric')},{stored('dual_branch')}", tmp_path / "r.json"
+    cli("evaluate", model=models, data=photos / "0.png", output=output, tfc_python=tfc_python).ok()
+    columns = json.loads(output.read_text())["results"]
+    assert columns["bpp-tfc"] == pytest.approx(columns["bpp-estimated"], rel=1e-3)
+
+
+def test_a_python_without_tfc_is_refused(cli, photos, tmp_path):
+    flags = {"model": stored("adaptive"), "data": photos, "output": tmp_path / "r.json"}
+    cli("evaluate", tfc_python=tmp_path / "python", **flags).fails("--tfc_python")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "name", "widths"),
+    [
+        ("mbt2018", "MeanScaleHyperprior", {"N": 16, "M": 24}),
+        ("mbt2018", "JointAutoregressiveHierarchicalPriors", {"N": 16, "M": 24}),
+        ("cheng2020", "Cheng2020Attention", {"N": 16}),
+    ],
+)
+def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_path, monkeypatch):
+    python = support.interpreter(".venv-peer-compressai", "compressai")
+    crops, image, checkpoint = (tmp_path / file for file in ("c.npy", "a.png", "model.pth"))
+    np.save(crops, [photo(64, 64, seed) for seed in range(4)])
+    Image.fromarray(pixels := photo(512, 768)).save(image)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    with contextlib.closing(Peer(python)) as peer:
+        peer("build", name, widths)
+        for _ in range(150):
+            peer("step", crops, 2e-3)
+        peer("save", checkpoint)
+        theirs = peer("code", image)
+
+    # PyTorch is borrowed from CompressAI's environment, after all that is ours.
+    (packages,) = support.ROOT.glob(".venv-peer-compressai/lib/*/site-packages")
+    script = f"import sys; sys.path.append({str(packages)!r}); import lic_jax.__main__"
+    argv = support.argv("import", checkpoint, method=method, output=tmp_path / "m")
+    support.run(sys.executable, "-c", script, *argv)
+    codec = lic_jax.load(tmp_path / "m")
+    data = codec.compress(pixels)
+    assert theirs["psnr"] > 16 and len(data) == pytest.approx(theirs["bytes"], rel=0.01)
+    assert metrics.psnr(pixels, codec.decompress(data)) == pytest.approx(theirs["psnr"], abs=0.02)
+
+
+def test_a_foreign_checkpoint_is_refused(cli, tmp_path):
+    flags = {"method": "mbt2018", "output": tmp_path / "m"}
+    cli("import", stored("adaptive"), **flags).fails("not a CompressAI mbt2018", "g_a")
+    cli("import", tmp_path / "none.pth", **flags).fails("none.pth")
+    cli("import", stored("adaptive"), **flags | {"method": "resgdn"}).fails("cheng2020")

@@ -1,0 +1,119 @@
+"""The stored files must decode in every later release, and on any machine."""
+
+import json
+import shutil
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import reference_decoder
+import support
+from lic_jax import LicError, images, methods
+from lic_jax.entropy.exact import ExactNetwork
+from lic_jax.entropy.networks import FloatNetwork
+from support import FIXTURES, pipeline, stored
+
+DECODE = """
+import os, sys
+if "ONE_CORE" in os.environ and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import lic_jax, numpy
+from pathlib import Path
+for model in map(Path, sys.argv[2:]):
+    codec = lic_jax.load(model, range_coder="builtin")
+    pixels = codec.decompress(model.with_suffix(".lic").read_bytes())
+    numpy.save(Path(sys.argv[1], model.stem), pixels)
+assert "tensorflow" not in sys.modules
+"""
+
+
+def assert_stored_pixels(method, pixels):
+    """Decoding itself checks the latents, against the checksum in the file."""
+    expected = images.read(FIXTURES / f"{method}.png").pixels
+    assert abs(pixels.astype(int) - expected).max() <= 1
+
+
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
+)
+def test_a_stored_file_decodes(method):
+    data = (FIXTURES / f"{method}.lic").read_bytes()
+    assert_stored_pixels(method, pipeline(stored(method)).decode(data).pixels)
+
+
+# The files were made on jax 0.5.3 with AVX-512, and CI also runs this on the latest JAX.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "env",
+    [
+        {"XLA_FLAGS": support.xla_flags(8, "--xla_cpu_max_isa=SSE4_2")},
+        {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "ONE_CORE": "1"},
+        {"JAX_DISABLE_JIT": "1"},
+    ],
+    ids=["sse4-eight-devices", "avx2-one-thread-optimised", "no-jit"],
+)
+def test_stored_files_decode_on_another_machine(env, tmp_path):
+    support.run(sys.executable, "-c", DECODE, tmp_path, *map(stored, methods.NAMES), env=env)
+    for method in methods.NAMES:
+        assert_stored_pixels(method, np.load(tmp_path / f"{method}.npy"))
+
+
+@pytest.mark.parametrize("method", ["asymmetric", "mbt2018"])
+def test_the_float_path_slightly_perturbed_breaks_decoding(method, monkeypatch):
+    coding, error = pipeline(stored(method)), 0.0
+    style, apply = coding.model.module.base_style, jax.jit(FloatNetwork.apply, static_argnums=0)
+
+    def in_float(network, *inputs):
+        x, module = np.concatenate(inputs, axis=-1), FloatNetwork(network._layers, style)
+        return np.asarray(apply(module, {"params": network._params}, x)) * np.float32(1 + error)
+
+    exact = ExactNetwork.__call__
+    monkeypatch.setattr(
+        ExactNetwork, "__call__", lambda n, *x: (exact if n._name == "head" else in_float)(n, *x)
+    )
+    data = coding.encode(images.Picture(support.photo(256, 256))).data
+    coding.decode(data)
+    error = 1e-5
+    with pytest.raises(LicError, match="latents differ"):
+        coding.decode(data)
+
+
+@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "resgdn"])
+def test_a_decoder_written_from_the_docs_gets_the_same_latents(method):
+    coding, data = pipeline(stored(method)), (FIXTURES / f"{method}.lic").read_bytes()
+    found = reference_decoder.latents(stored(method), data)
+    np.testing.assert_array_equal(found / 4096, coding.content(coding.open(data)).y_hat[0])
+
+
+def test_a_stored_workdir_exports_and_resumes(cli, photos, tmp_path):
+    workdir = shutil.copytree(FIXTURES / "workdir", tmp_path / "run")
+    cli("export", workdir=workdir, output=tmp_path / "m").ok()
+    assert json.loads(cli("info", tmp_path / "m", "--json").out)["step"] == 2
+    flags = {"method": "adaptive", "size": "tiny", "set": ["channels=2", "ema=0.9"]}
+    cli("train", workdir=workdir, train_data=photos, steps=3, **flags).ok()
+    assert [line["step"] for line in support.metrics_of(workdir)] == [2, 3]
+
+
+def test_a_stored_result_opens(cli):
+    table = json.loads(cli("compare", FIXTURES / "result.json", "--json").ok().out)
+    assert table["JPEG"]["origin"] == "measured" and table["JPEG"]["bd_rate"] == 0
+
+
+@pytest.mark.slow
+def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path):
+    def decode(cache):
+        env = {"LIC_JAX_CACHE": str(cache), "JAX_COMPILATION_CACHE_DIR": str(cache / "xla")}
+        flags = {"model": stored("adaptive"), "range_coder": "builtin", "force": True}
+        argv = support.argv("decompress", FIXTURES / "adaptive.lic", tmp_path / "a.png", **flags)
+        support.run(sys.executable, "-m", "lic_jax", *argv, env=env)
+        assert_stored_pixels("adaptive", images.read(tmp_path / "a.png").pixels)
+
+    decode(tmp_path / "cache")
+    entries = [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+    assert len(entries) > 3
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:-20] + bytes(9))
+    decode(tmp_path / "cache")
+    decode(tmp_path / "a.png" / "not a folder")

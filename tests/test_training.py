@@ -1,0 +1,182 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import support
+from lic_jax.training import checkpoints
+from lic_jax.training.workdir import Workdir
+from support import metrics_of, relative, stored, weights_of
+
+pytestmark = pytest.mark.xdist_group("mbt2018")
+
+
+@pytest.fixture
+def flags(photos, tmp_path):
+    return {"method": "mbt2018", "size": "tiny", "train_data": photos, "workdir": tmp_path / "run"}
+
+
+@pytest.fixture
+def finished(flags, trained):
+    return shutil.copytree(trained("mbt2018"), flags["workdir"])
+
+
+def test_the_log_tells_noisy_from_rounded_rates_with_all_their_digits(finished):
+    line = metrics_of(finished)[-1]
+    assert {"step", "loss", "bpp", "psnr", "learning_rate"} <= line.keys()
+    assert 0 < line["bpp_rounded"] != line["bpp_noisy"] and len(str(line["bpp"])) > 6
+
+
+def test_validation_profile_and_tensorboard_are_written(cli, flags, photos):
+    cli("train", "--profile", steps=3, eval_data=photos, **flags).ok()
+    (line,) = metrics_of(flags["workdir"])
+    assert line["step"] == 3 and line["val_bpp"] > 0 and line["val_psnr"] > 0
+    (events,) = flags["workdir"].glob("tensorboard/events*")
+    assert all(tag in events.read_bytes() for tag in (b"val_psnr", b"validation", b"PNG"))
+    assert list(flags["workdir"].rglob("*.xplane.pb"))
+
+
+@pytest.mark.parametrize("damage", ["truncate", "flip", "delete"])
+def test_a_damaged_checkpoint_falls_back_and_ends_the_same(damage, cli, flags, finished):
+    expected = weights_of(finished)
+    files = [path for path in (finished / "checkpoints/40").rglob("*") if path.is_file()]
+    largest = max(files, key=lambda path: path.stat().st_size)
+    data = largest.read_bytes()
+    largest.unlink()
+    if damage != "delete":
+        rest = bytes(b ^ 1 for b in data[5000:6000]) + data[6000:] if damage == "flip" else b""
+        largest.write_bytes(data[:5000] + rest)
+    result = cli("train", *support.TRAIN_FLAGS, **flags).ok()
+    assert "40 is damaged" in result.err and "from step 20" in result.err
+    np.testing.assert_array_equal(weights_of(finished), expected)
+    assert [line["step"] for line in metrics_of(finished)] == [10, 20, 30, 40]
+
+
+def test_a_contradicting_resume_and_a_second_process_are_refused(cli, flags, finished):
+    cli("train", lmbda=0.02, **flags).fails("lmbda=0.0075", "lmbda=0.02")
+    cli("train", set="context=false", **flags).fails("context=True")
+    with Workdir(finished).locked():
+        cli("train", **flags).fails("in use")
+    assert "nothing to do" in cli("train", **flags).ok().err
+
+
+def test_init_from_takes_a_workdir_or_a_model(cli, flags, trained, tmp_path):
+    source = trained("mbt2018")
+    for index, origin in enumerate([source, source / "model.safetensors"]):
+        cli(
+            "train",
+            steps=1,
+            lmbda=0.1,
+            init_from=origin,
+            **flags | {"workdir": tmp_path / str(index)},
+        ).ok()
+        assert 0 < abs(weights_of(tmp_path / str(index)) - weights_of(source)).max() < 0.003
+    cli("train", init_from=stored("adaptive"), **flags).fails("--init_from", "parameter")
+
+
+@pytest.mark.slow
+def test_an_mse_model_fine_tunes_for_ms_ssim(cli, flags, trained, tmp_path):
+    large = {"train_data": support.write_photos(tmp_path / "large", 2, (200, 200)), "batch_size": 4}
+    origin = {"init_from": trained("mbt2018"), "distortion": "ms_ssim"}
+    cli("train", steps=30, log_every=10, **origin, **flags | large).ok()
+    log = metrics_of(flags["workdir"])
+    assert log[-1]["loss"] < log[0]["loss"] < log[0]["bpp"] + 12
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"train_data": "no/such"}, "no/such does not exist"),
+        ({"train_data": "tfds:no_such_set"}, "no_such_set"),
+        ({"batch_size": 6}, "not divisible"),
+        ({"set": "accumulate=3"}, "not divisible"),
+        ({"distortion": "ms_ssim", "crop_size": 128}, "too small for MS-SSIM"),
+        ({"crop_size": 100}, "multiple of 64"),
+        ({"crop_size": 256}, "no readable image"),
+        ({"set": "chanels=4"}, "did you mean channels"),
+        ({"set": "quantizer=floor"}, "noise, ste, stochastic, mixed"),
+        ({"lmbda": -1}, "positive"),
+        ({"method": "asymetric"}, "did you mean asymmetric"),
+        ({"num_processes": 2}, "go together"),
+    ],
+)
+def test_bad_settings_are_refused_before_training(change, words, cli, flags):
+    cli("train", **flags | change).fails(words)
+    assert not (flags["workdir"] / "checkpoints").exists()
+
+
+def test_empty_folders_are_named(cli, flags, tmp_path):
+    cli("train", **flags | {"train_data": tmp_path}).fails(tmp_path, "empty")
+    cli("export", workdir=tmp_path, output=tmp_path / "m").fails(tmp_path, "no training run")
+    cli("export", workdir=tmp_path / "typo", output=tmp_path / "m").fails("typo does not exist")
+
+
+def test_a_sweep_equals_single_runs_and_ends_with_a_table_and_a_plot(
+    cli, flags, trained, photos, tmp_path
+):
+    root, short = flags["workdir"], {"steps": 4, "init_from": trained("mbt2018")}
+    result = cli(
+        "sweep", lmbdas="0.001,0.01,0.1", eval_data=photos / "0.png", **short, **flags
+    ).ok()
+    cli("train", lmbda=0.01, **short, **flags | {"workdir": tmp_path / "alone"}).ok()
+    assert relative(weights_of(root / "lmbda_0.01"), weights_of(tmp_path / "alone")) < 1e-5
+    assert relative(weights_of(root / "lmbda_0.001"), weights_of(tmp_path / "alone")) > 1e-3
+    assert [line.split()[0] for line in result.out.splitlines()[1:4]] == ["0.001", "0.01", "0.1"]
+    assert Image.open(root / "rd.png").width > 1000 and len(list(root.glob("models/*"))) == 3
+    cli("export", workdir=root, output=tmp_path / "m.safetensors").fails("must be a folder")
+    cli("evaluate", model=root, data=photos / "0.png", output=tmp_path / "r.json").ok()
+    rates = [
+        json.loads(p.read_text())["results"]["bpp"]
+        for p in (tmp_path / "r.json", root / "results.json")
+    ]
+    assert rates[0] == rates[1]
+
+
+def test_a_sweeps_table_flags_points_out_of_order():
+    from lic_jax.workflows import sweep_summary
+
+    result = {
+        "results": {"bpp": [0.1, 0.2, 0.3], "psnr-rgb": [25, 26, 27]},
+        "points": [{"lmbda": lmbda} for lmbda in (1, 3, 2)],
+        "image_set": {"images": 1},
+    }
+    order = [row[-1] for row in sweep_summary.table(result, "mse").rows]
+    assert order == ["ok", "ok", "out of order"]
+
+
+def test_a_diverging_lambda_stops_alone(cli, flags):
+    result = cli("sweep", lmbdas="0.01,1e38", steps=12, checkpoint_every=4, **flags)
+    result.fails("non-finite", "lmbda_1e+38")
+    assert checkpoints.steps(flags["workdir"] / "lmbda_0.01/checkpoints") == [12, 8]
+
+
+def test_a_run_that_diverges_keeps_its_last_good_checkpoint(cli, flags, finished, monkeypatch):
+    expected = weights_of(finished)
+    monkeypatch.setattr("lic_jax.training.launch.Run", _poisoned_run)
+    cli("train", steps=99, checkpoint_every=2, **flags).fails("non-finite")
+    assert checkpoints.steps(finished / "checkpoints") == [40, 20]
+    np.testing.assert_array_equal(weights_of(finished), expected)
+
+
+def _poisoned_run(workdir, lmbda, *rest):
+    from lic_jax.training.loop import Run
+
+    return Run(workdir, np.nan, *rest)
+
+
+@pytest.mark.slow
+def test_a_recipe_that_widens_is_one_sweep_and_idle_devices_are_reported(cli, flags, monkeypatch):
+    from lic_jax.methods.mbt2018 import Mbt2018
+
+    tiny = Mbt2018.preset("tiny", "mse", 0)
+    monkeypatch.setattr(Mbt2018, "preset", lambda s, d, v: tiny | {"channels": 8 if v < 0.1 else 4})
+    result = cli("sweep", lmbdas="0.01,0.02,0.03,0.1,0.2,0.3", steps=1, batch_size=3, **flags).ok()
+    assert "1 device(s) idle" in result.err
+    runs = Workdir(flags["workdir"]).sweep_runs()
+    assert [run.record()[0].config.channels for run in runs] == [8, 8, 8, 4, 4, 4]
+
+
+def test_resgdn_is_refused_a_sweep(cli, flags):
+    cli("sweep", lmbdas="0.01,0.02", **flags | {"method": "resgdn"}).fails("no rate term")
