@@ -14,3 +14,10 @@ if [ -f "$recipes/small_sweep.flags" ]; then
 fi
 lic-jax evaluate --model="$model" --data="$kodak" --range_coder=builtin --name="$method (small)" \
   --output="$(dirname "$0")/results/${method}_small.json"
+
+if [ -f "$recipes/small_base_layer.flags" ]; then
+  lic-jax train --flagfile="$recipes/small_base_layer.flags" --train_data="$photos" \
+    --init_from="$model" --workdir="$runs/base_layer"
+  lic-jax evaluate --model="$runs/base_layer" --data="$kodak" --name="$method (small), base layer" \
+    --output="$(dirname "$0")/results/${method}_small_base_layer.json"
+fi

@@ -49,10 +49,10 @@ class CompactConfig(CodedConfig):
     passes: tuple[Literal[1, 2, 4], ...] = (4, 2, 2, 1)  # Over the positions, for each group.
     # For each stage: the width of its corrections, and their number on each side.
     hidden: tuple[Width, ...] = (32, 64, 96)
-    encoder_blocks: tuple[Depth, ...] = (1, 1, 1)
-    decoder_blocks: tuple[Depth, ...] = (1, 1, 1)
-    activation: Literal["gate", "gelu"] = "gate"
-    dead_zone: Annotated[float, Between(0, 0.4)] = 0.0
+    encoder_blocks: tuple[Depth, ...] = (2, 2, 2)
+    decoder_blocks: tuple[Depth, ...] = (2, 2, 1)
+    activation: Literal["gelu", "gate"] = "gelu"
+    dead_zone: Annotated[float, Between(0, 0.4)] = 0.15  # Moves latents towards 0 before rounding.
 
     def check(self) -> None:
         if self.widths or self.shortcuts or self.distortion != "mse":
@@ -114,7 +114,7 @@ class Mix(nn.Module):
 
 
 class Correction(Block):
-    """x + f(x), where magnitudes decide how much of a 3x3 filter's output passes."""
+    """x + f(x), f being a 3x3 and a 1x1 convolution with a nonlinearity between them."""
 
     config: CompactConfig
     stage: int
@@ -203,8 +203,16 @@ class Compact(EntropyCoded):
             }
             return {**shared, **sizes, **depths, **steps, **batch, "groups": (16, 48, 128, 256)}
         if size == "small":
-            return {**shared, "crop_size": 192}
+            rates = {"learning_rate": 5e-3, "decay_start": 400, "phase2_learning_rate": 2e-4}
+            return {
+                **shared,
+                **rates,
+                "crop_size": 192,
+                "phase2_start": 1860,
+                "phase2_halve_every": 35,
+            }
         sizes = {"channels": 8, "side_channels": 4, "middle_channels": 12, "hidden": (4, 4, 4)}
+        sizes |= {"encoder_blocks": (1, 1, 1), "decoder_blocks": (1, 1, 1)}
         return {**recipe.TINY, **sizes, "groups": (6, 8, 10), "passes": (4, 2, 1)}
 
     @property
