@@ -24,7 +24,7 @@ def load(
     """Opens an exported model, ready to compress and decompress.
 
     Args:
-        path: a file written by `lic-jax export` or `lic-jax import`.
+        path: a file written by `lic-jax export` or `lic-jax import`; by default, the shipped model.
         range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
         max_pixels: the largest image to accept, in place of the default limit.
     """

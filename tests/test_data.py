@@ -17,10 +17,12 @@ import pathlib, sys
 import tensorflow_datasets as tfds
 
 class Pictures(tfds.core.GeneratorBasedBuilder):
+    pkg_dir_path = pathlib.Path(sys.argv[0]).parent
     VERSION = tfds.core.Version("1.0.0")
 
     def _info(self):
-        return self.dataset_info_from_configs(features={"image": tfds.features.Image()})
+        features = tfds.features.FeaturesDict({"image": tfds.features.Image()})
+        return tfds.core.DatasetInfo(builder=self, features=features)
 
     def _split_generators(self, manager):
         paths = sorted(pathlib.Path(sys.argv[1]).iterdir())

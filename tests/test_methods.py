@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 
 import jax
 import jax.export
@@ -122,7 +123,8 @@ def test_the_train_step_lowers_for_tpu_and_cuda_with_no_host_callback(method):
     )
     step = jax.jit(trainer.pmap(jax.devices(), 2, phase))
     text = jax.export.export(step, platforms=["tpu", "cuda"])(*inputs).mlir_module()
-    assert "callback" not in text and "all_reduce" in text and "bf16" in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
+    assert "all_reduce" in text and "bf16" in text
 
 
 @pytest.mark.slow

@@ -107,6 +107,7 @@ def test_an_installed_copy_runs_the_main_job(source, photos, tmp_path):
         "export --workdir=run --output=m.safetensors",
         f"compress {photos}/0.png a.lic --model=m.safetensors",
         "decompress a.lic a.png --model=m.safetensors",
+        f"compress {photos}/0.png shipped.lic",
         "compare VTM --anchor=JPEG",
     ]:
         support.run(target / "bin/lic-jax", *line.split(), **options)

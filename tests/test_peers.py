@@ -26,6 +26,10 @@ def tfc_python(monkeypatch):
     return support.interpreter(".venv-peer-tfc", "tensorflow_compression")
 
 
+def logistic(value, spread):
+    return distributions.logistic(value, spread)
+
+
 def factorized(value, **params):
     return distributions.FactorizedPrior(4).apply({"params": params}, value)
 
@@ -45,6 +49,7 @@ def test_rates_and_their_gradients_equal_tfcs(tfc_python):
             "mean": RANDOM.normal(0, 1, shape),
             "scale": RANDOM.uniform(0.5, 4, shape),
         },
+        logistic: {"spread": RANDOM.uniform(0.3, 9, (200, 4))},
         factorized: {k: v + RANDOM.normal(0, 0.3, v.shape) for k, v in start.items()},
     }
     with contextlib.closing(Oracle(tfc_python)) as oracle:

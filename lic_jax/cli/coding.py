@@ -20,7 +20,7 @@ CODER_FLAGS = (
 )
 EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
 _FILE_FLAGS = (
-    c.text("model", "An exported model."),
+    c.text("model", "An exported model, in place of the shipped one."),
     c.switch("force", "Replaces outputs that exist."),
     *CODER_FLAGS,
 )
@@ -67,6 +67,7 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
         return describe.model(model_file.read(path))
     data, pipeline = files.read_bytes(path), _pipeline(flags) if flags.model or flags.plot else None
     try:
+        pipeline = pipeline and pipeline.for_file(data)
         facts = describe.file(data, pipeline)
     except LicError as error:
         raise LicError(f"{path}: {error}") from None

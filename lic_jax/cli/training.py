@@ -96,7 +96,7 @@ def _demo(flags: Any) -> None:
 COMMANDS = (
     c.Command(
         "demo",
-        "Trains a small model on sample photographs, and compresses another with it.",
+        "Shows the shipped model beside JPEG, then trains a small one and shows that.",
         _demo,
         (
             c.text("workdir", "The folder for all that it makes.", "runs/demo"),

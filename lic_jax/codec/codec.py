@@ -55,7 +55,8 @@ class Pipeline:
 
     def encode(self, picture: Picture, request: Request | None = None) -> Encoded:
         self.check(request := request or Request())
-        images.check_size(*picture.pixels.shape[:2], self.max_pixels)
+        height, width = picture.pixels.shape[:2]
+        images.check_size(height, width, self.max_pixels)
         trials = Trials(self, picture)
         choice = rate_control.choose(request, self.payload.settings, trials)
         return trials.encode(*choice)._replace(

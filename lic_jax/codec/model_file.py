@@ -14,6 +14,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from lic_jax import cache, files, methods
+from lic_jax.codec import shipped
 from lic_jax.errors import LicError, reason
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.experiment import param_shapes
@@ -117,8 +118,8 @@ def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarra
 
 
 def read(path: files.PathLike | None) -> Model:
-    if path is None:
-        raise LicError("no model given: pass --model, a file made by lic-jax export")
+    """With no path, the shipped model."""
+    path = shipped.default() if path is None else path
     metadata, tensors = _contents(path)
     try:
         fields: Any = json.loads(metadata[_DESCRIPTION])

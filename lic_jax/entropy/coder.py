@@ -160,7 +160,7 @@ class _ExactPass:
         cells: Cells,
         bias: float,
     ) -> np.ndarray:
-        here, out = in_cells(*values.shape[1:3], cells)[None], np.zeros(values.shape, np.float32)
+        here, out = in_cells(values.shape, cells)[None], np.zeros(values.shape, np.float32)
         rows = self.tables.gaussian_rows(log_scale[here] + LOG_SCALE_SHIFT)
         out[here] = self._around(name, values[here], mean[here], rows, bias)
         return out

@@ -125,7 +125,7 @@ class _FloatPass:
     ) -> Array:
         low, high = distributions.LOG_SCALES
         scale = jnp.exp(-bound(-bound(log_scale, low), -high))
-        here = in_cells(*values.shape[1:3], cells)[..., None]
+        here = in_cells(values.shape, cells)[..., None]
         rated, used = self._quantize(name, values - mean, bias)
         self._count(name, distributions.logistic(rated, scale), here, value=rated, spread=scale)
         return jnp.where(here, used + mean, 0)

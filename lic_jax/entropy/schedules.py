@@ -95,8 +95,9 @@ def hyperprior(run: Pass, y: Tensor) -> Tensor:
     return run.network("hyper_synthesis", run.factorized("z", run.side_information(y)))
 
 
-def in_cells(height: int, width: int, cells: Cells) -> np.ndarray:
-    """[height, width]: true at the positions in the cells."""
+def in_cells(shape: tuple[int, ...], cells: Cells) -> np.ndarray:
+    """[h, w] for a tensor of `shape`: true at the positions in the cells."""
+    height, width = shape[1:3]
     return np.isin(2 * (np.arange(height)[:, None] % 2) + np.arange(width) % 2, cells)
 
 

@@ -66,7 +66,7 @@ class _Tally(Reader):
     ) -> np.ndarray:
         decoded = super().logistic(name, values, mean, log_scale, cells, bias)
         spent = self._spent.reshape(-1, values.shape[-1]).sum(axis=-1)
-        self.bits[in_cells(*values.shape[1:3], cells)] += spent
+        self.bits[in_cells(values.shape, cells)] += spent
         return decoded
 
     def mixture(self, name: str, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:

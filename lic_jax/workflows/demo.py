@@ -20,6 +20,7 @@ from lic_jax.training.workdir import Workdir
 TRAINING = ("astronaut.png", "coffee.png", "rocket.jpg", "motorcycle_left.png")
 HELD_OUT = "chelsea.png"
 _STEPS = 500
+_QUALITY = 25
 _CAPTION = 30
 
 
@@ -38,11 +39,11 @@ def _side_by_side(panels: dict[str, np.ndarray]) -> images.Picture:
     return images.Picture(np.asarray(sheet))
 
 
-def _show(model: Path, folder: Path) -> Iterator[str]:
+def _show(model: Path | None, stem: Path) -> Iterator[str]:
     """Sends the held-out photograph through a real file, beside a JPEG that is no smaller."""
     original, codec = images.read(sample(HELD_OUT)).rgb, lic_jax.load(model, range_coder="builtin")
-    file, picture = folder / "photo.lic", folder / "comparison.png"
-    files.write_bytes(file, codec.compress(original))
+    file, picture = stem.with_suffix(".lic"), stem.with_suffix(".png")
+    files.write_bytes(file, codec.compress(original, quality=_QUALITY))
     data = files.read_bytes(file)
     jpeg = classical.jpeg_near(original, len(data))
     panels = {"Original": original}
@@ -60,7 +61,12 @@ def _show(model: Path, folder: Path) -> Iterator[str]:
 
 def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
     root = Path(workdir)
-    experiment = configure("mbt2018", "small", 0.005, min_scale=0.5, color_jitter=0.5)
+    yield "The shipped model, on a photograph that it did not train on:"
+    yield from _show(None, root / "shipped")
+    yield f"Now a new model, trained from nothing on {len(TRAINING)} other photographs:"
+    experiment = configure("compact", "small", crop_size=128, color_jitter=0.5)
     options = Options(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
     launch.train(experiment, [str(sample(name)) for name in TRAINING], root / "run", options)
-    yield from _show(export.export_run(Workdir(root / "run"), root / "model.safetensors"), root)
+    yield from _show(
+        export.export_run(Workdir(root / "run"), root / "model.safetensors"), root / "trained"
+    )

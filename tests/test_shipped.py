@@ -1,0 +1,132 @@
+"""The shipped model, rate control and effort."""
+
+import io
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import lic_jax
+import lic_jax.pillow
+from lic_jax import LicError, images, methods, metrics
+from lic_jax.codec import model_file, shipped
+from lic_jax.training import graphics
+from lic_jax.workflows import demo
+from support import FIXTURES, ROOT, photo, pipeline, stored
+
+pytestmark = pytest.mark.xdist_group("shipped")
+CAT = images.read(demo.sample("chelsea.png")).rgb[20:220, 100:340]
+
+
+@pytest.fixture(scope="module")
+def codec():
+    return lic_jax.load(range_coder="builtin")
+
+
+def score(codec, data, pixels=CAT):
+    return metrics.psnr(pixels, codec.decompress(data))
+
+
+@pytest.mark.parametrize(("fingerprint", "name"), shipped.MODELS.items())
+def test_every_shipped_model_is_small_and_decodes_its_stored_file(fingerprint, name, codec):
+    path = shipped.FOLDER / name
+    assert model_file.read(path).digest.hex().startswith(fingerprint)
+    assert path.stat().st_size <= 10_000_000
+    pixels = codec.decompress((FIXTURES / f"{path.stem}.lic").read_bytes())
+    assert abs(pixels.astype(int) - images.read(FIXTURES / f"{path.stem}.png").pixels).max() <= 1
+
+
+def test_a_newer_default_still_decodes_the_files_of_this_one(codec, monkeypatch):
+    data, newer = codec.compress(CAT), pipeline(stored("compact")).fingerprint.hex()
+    monkeypatch.setitem(shipped.MODELS, newer, str(stored("compact")))
+    later = lic_jax.load(range_coder="builtin")
+    assert later.compress(CAT) != data
+    np.testing.assert_array_equal(later.decompress(data), codec.decompress(data))
+
+
+def test_size_and_psnr_rise_steadily_with_quality(codec):
+    files = [codec.compress(CAT, quality=quality) for quality in range(1, 101, 9)]
+    scores = [score(codec, data) for data in files]
+    assert (np.diff(list(map(len, files))) > 0).all() and (np.diff(scores) > 0).all()
+    assert scores[-1] > 40
+
+
+@pytest.mark.parametrize("size", [1500, 4000, 9000])
+def test_a_target_size_is_met_from_just_below(size, codec):
+    assert 0.98 * size <= len(codec.compress(CAT, target_bytes=size)) <= size
+    assert 0.98 * size <= len(codec.compress(CAT, target_bpp=size / 6000)) <= size
+
+
+@pytest.mark.parametrize("psnr", [30, 38])
+def test_a_target_psnr_is_met_from_just_above(psnr, codec):
+    assert psnr <= score(codec, codec.compress(CAT, target_psnr=psnr)) <= psnr + 0.1
+
+
+def test_a_target_above_the_range_is_said(codec, capsys):
+    assert codec.compress(CAT, target_bpp=20) == codec.compress(CAT, quality=100)
+    assert "no setting comes closer" in capsys.readouterr().err
+
+
+def test_flat_colours_and_drawings_have_no_gross_errors(codec):
+    flat = [np.full((64, 80, 3), colour, np.uint8) for colour in (0, 255, (255, 0, 0), (0, 0, 255))]
+    for pixels in *flat, *(graphics.draw(128, np.random.default_rng(seed)) for seed in range(4)):
+        assert score(codec, codec.compress(pixels, quality=70), pixels) > 24
+
+
+@pytest.mark.slow
+def test_effort_gives_a_better_picture_at_a_target_size(codec):
+    plain, refined = (codec.compress(CAT, target_bytes=3000, effort=effort) for effort in (0, 1))
+    assert 2940 <= len(refined) <= 3000 and score(codec, refined) > score(codec, plain)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "resgdn"])
+def test_effort_lowers_the_real_cost_for_every_method(method):
+    codec, pixels = lic_jax.load(stored(method), range_coder="builtin"), photo(100, 120)
+    coding = pipeline(stored(method))
+
+    def cost(data):
+        lmbda = coding.model.module.lmbda_at(coding.open(data).setting, coding.model.lmbda)
+        return 8 * len(data) / 12_000 + lmbda * 255**2 * 10 ** (-score(codec, data, pixels) / 10)
+
+    assert cost(codec.compress(pixels, effort=1)) < cost(codec.compress(pixels))
+
+
+def test_effort_that_does_harm_is_dropped(codec, monkeypatch):
+    monkeypatch.setattr("lic_jax.codec.refine.refine", lambda _, y, *rest: y + 1)
+    for options in {}, {"target_bytes": 3000}, {"target_psnr": 33}:
+        assert codec.compress(CAT, effort=1, **options) == codec.compress(CAT, **options)
+
+
+def test_effort_is_refused_where_it_cannot_apply(codec):
+    with pytest.raises(LicError, match="rate estimate"):
+        lic_jax.load(stored("resgdn")).compress(CAT, effort=1)
+    with pytest.raises(LicError, match="0 to 10"):
+        codec.compress(CAT, effort=11)
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "RGBA", "LA"])
+def test_pillow_saves_and_opens_lic_files(mode, codec, tmp_path):
+    image = Image.fromarray(CAT).convert(mode)
+    image.save(tmp_path / "a.lic", quality=70, icc_profile=b"profile")
+    data = (tmp_path / "a.lic").read_bytes()
+    with Image.open(tmp_path / "a.lic") as back:
+        assert (back.format, back.mode, back.info["icc_profile"]) == ("LIC", mode, b"profile")
+        np.testing.assert_array_equal(back, codec.decompress(codec.compress(image, quality=70)))
+    with pytest.raises(OSError, match="truncated"):
+        Image.open(io.BytesIO(data[:-9]))
+
+
+def test_the_committed_result_is_of_the_default_model():
+    result = json.loads((ROOT / "experiments/results/compact.json").read_text())
+    assert {point["fingerprint"] for point in result["points"]} == {list(shipped.MODELS)[-1]}
+
+
+@pytest.mark.slow
+def test_the_demo_shows_the_shipped_model_and_then_its_own(cli, tmp_path):
+    out = cli("demo", workdir=tmp_path, steps=2).ok().out
+    ours, jpeg, *_ = (float(line.split()[-2]) for line in out.splitlines() if "PSNR" in line)
+    assert (
+        ours > jpeg and len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.lic"))) == 2
+    )
