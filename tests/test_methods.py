@@ -78,9 +78,11 @@ def test_a_file_gives_what_the_module_gives_in_training(method):
 def test_the_payload_is_within_one_percent_and_16_bytes_of_the_estimate(method, trained):
     for path in stored(method), trained(method) / "model.safetensors":  # At a high and a low λ.
         coding = pipeline(path)
-        _, y, content, tile, _ = coding.encode(Picture(photo(250, 256)))
-        estimate = coding.transforms.estimated_bits(y, content.y_hat, tile) / 8
-        assert abs(sum(map(len, content.streams.values())) - estimate) <= 0.01 * estimate + 16
+        encoded = coding.encode(Picture(photo(250, 256)))
+        estimate = coding.transforms.estimated_bits(encoded.latents, encoded.tile) / 8
+        assert (
+            abs(sum(map(len, encoded.content.streams.values())) - estimate) <= 0.01 * estimate + 16
+        )
 
 
 @needs_tfc

@@ -98,7 +98,7 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
         for _ in range(150):
             peer("step", crops, 2e-3)
         peer("save", checkpoint)
-        theirs = peer("code", image)
+        theirs = peer("code", image, tmp_path / "theirs.png")
 
     # PyTorch is borrowed from CompressAI's environment, after all that is ours.
     (packages,) = support.ROOT.glob(".venv-peer-compressai/lib/*/site-packages")
@@ -107,8 +107,10 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
     support.run(sys.executable, "-c", script, *argv)
     codec = lic_jax.load(tmp_path / "m")
     data = codec.compress(pixels)
-    assert theirs["psnr"] > 16 and len(data) == pytest.approx(theirs["bytes"], rel=0.01)
-    assert metrics.psnr(pixels, codec.decompress(data)) == pytest.approx(theirs["psnr"], abs=0.02)
+    assert len(data) == pytest.approx(theirs["bytes"], rel=0.01)
+    decoded, expected = codec.decompress(data), np.array(Image.open(tmp_path / "theirs.png"))
+    assert expected.std(axis=(0, 1)).min() > 5 and metrics.psnr(decoded, expected) > 38
+    assert metrics.psnr(pixels, decoded) == pytest.approx(theirs["psnr"], abs=0.02)
 
 
 def test_a_foreign_checkpoint_is_refused(cli, tmp_path):

@@ -34,7 +34,8 @@ def _coding(setup: Setup, name: str, limit: float, slowest: list[str]) -> list[s
     path, picture = setup.untrained(configure(name, "paper")), images.read(setup.images[0])
     pipeline = Pipeline(model_file.read(path), "builtin")
     module, transforms, size = pipeline.model.module, pipeline.transforms, picture.rgb.shape[:2]
-    data, y, content, tile, _ = pipeline.encode(picture)
+    encoded = pipeline.encode(picture)
+    data, content, tile = encoded.data, encoded.content, encoded.tile
     jobs = {
         "encode": lambda: pipeline.encode(picture),
         "decode": lambda: pipeline.decode(data),
@@ -42,7 +43,7 @@ def _coding(setup: Setup, name: str, limit: float, slowest: list[str]) -> list[s
         "synthesis": lambda: transforms.synthesize(content.y_hat, size, tile),
     }
     if isinstance(module, EntropyCoded):
-        jobs["entropy"] = lambda: transforms.estimated_bits(y, content.y_hat, tile)
+        jobs["entropy"] = lambda: transforms.estimated_bits(encoded.latents, tile)
         jobs["entropy"]()
     jobs["synthesis"]()
     rounds = [{job: seconds(action) for job, action in jobs.items()} for _ in range(3)]

@@ -64,16 +64,19 @@ def _decode(strings: Any, shape: Any) -> np.ndarray:
 
 
 @torch.no_grad()
-def code(image: str) -> dict[str, float]:
+def code(image: str, output: str = "") -> dict[str, float]:
     pixels = np.array(Image.open(image).convert("RGB"))
     start = time.perf_counter()
     x = torch.from_numpy(pixels).permute(2, 0, 1)[None].contiguous() / 255
     state["coded"] = coded = state["net"].compress(x)
     middle = time.perf_counter()
     decoded = _decode(coded["strings"], coded["shape"])
+    end = time.perf_counter()
+    if output:
+        Image.fromarray(decoded).save(output)
     return {
         "encode": middle - start,
-        "decode": time.perf_counter() - middle,
+        "decode": end - middle,
         "bytes": sum(len(stream[0]) for stream in coded["strings"]),
         "psnr": 10 * np.log10(255**2 / np.mean((decoded - pixels.astype(float)) ** 2)),
     }

@@ -21,22 +21,25 @@ from lic_jax.methods.base import Method, Params
 from lic_jax.progress import Progress
 
 STEPS_PER_EFFORT = 40
-_TEMPERATURES = (0.4, 0.1)
-_TRAVEL = 3.0  # The sum of all learning rates, in quantization steps.
+_TEMPERATURES = (0.5, 0.25)
+_EPSILON = 0.01  # In bits per step. Latents with smaller gradients must not wander.
+_RATE = 0.16  # In quantization steps, over the square root of the number of steps.
 
 
 def _step(
     module: Method, params: Params, state: Array, pixels: Array, valid: Array, numbers: Array
 ) -> Array:
-    """One step of Adam on state = [latents, first moment, second moment]."""
+    """One step of Adam on state = [latents, first moment, second moment, the first latents]."""
     contrast, lmbda, index, count = numbers
     size, x = (pixels.shape[1], pixels.shape[2]), pixels.astype(jnp.float32) / 255
     keys = jax.random.key(index.astype(jnp.uint32))[None]
     first, last = _TEMPERATURES
     temperature = first * (last / first) ** (index / count)
 
+    y, mean, square, source = state
+
     def cost(y: Array) -> Array:
-        inputs = y, keys, None, temperature
+        inputs = y, keys, None, source, temperature
         estimate = transforms.apply(module, params, valid, size, "estimate", *inputs)
         x_hat = transforms.reconstruction(module, params, estimate.y_hat, valid, contrast)
         with extent.within(valid, size):
@@ -44,13 +47,14 @@ def _step(
         distortion = losses.distortion(module.config.distortion, x, x_hat)
         return estimate.total().sum() + lmbda * size[0] * size[1] * distortion
 
-    y, mean, square = state
     gradient = jax.grad(cost)(y)
     mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
     direction = (
-        mean / (1 - 0.9 ** (index + 1)) / (jnp.sqrt(square / (1 - 0.99 ** (index + 1))) + 1e-6)
+        mean / (1 - 0.9 ** (index + 1)) / (jnp.sqrt(square / (1 - 0.99 ** (index + 1))) + _EPSILON)
     )
-    return jnp.stack([y - _TRAVEL / count * jnp.nan_to_num(direction), mean, square])
+    return jnp.stack(
+        [y - _RATE / jnp.sqrt(count) * jnp.nan_to_num(direction), mean, square, source]
+    )
 
 
 def refine(
@@ -67,7 +71,7 @@ def refine(
     def optimise(window: np.ndarray, valid: np.ndarray) -> Any:
         start = window[..., :channels]
         pixels = depth_to_space(window[..., channels:], module.stride).astype(np.uint8)
-        state = np.stack([start, 0 * start, 0 * start])
+        state = np.stack([start, 0 * start, 0 * start, start])
         for index in range(count):
             numbers = np.array([*goal, index, count], np.float32)
             state = jax.block_until_ready(networks.run(_step, names, state, pixels, valid, numbers))

@@ -21,6 +21,8 @@ from lic_jax.errors import LicError
 from lic_jax.layers import extent
 from lic_jax.methods.base import Features, Method, Params
 
+Latents = tuple[np.ndarray, ...]
+
 
 def apply(
     module: Method, params: Params, valid: Array, size: Size, method: str, *inputs: Any
@@ -61,9 +63,9 @@ def synthesis(
 
 
 def estimation(
-    module: Method, params: Params, y: Array, y_hat: Array, valid: Array
+    module: Method, params: Params, y: Array, y_hat: Array, source: Array, valid: Array
 ) -> tuple[Any, ...]:
-    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat))
+    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat, source))
 
 
 def _estimated_bits(*arguments: Any) -> Array:
@@ -118,18 +120,16 @@ class Transforms:
         padded = tiles.round_up(size, self.module.multiple)
         return tiles.apply(run, y_hat, padded, tile, self.module.halo)[0, : size[0], : size[1]]
 
-    def _whole(
-        self, function: Callable[..., Any], y: np.ndarray, y_hat: np.ndarray, tile: Size
-    ) -> Any:
-        stride = self.module.stride
+    def _whole(self, function: Callable[..., Any], latents: Latents, tile: Size) -> Any:
+        stride, y = self.module.stride, latents[0]
         size = y.shape[1] * stride, y.shape[2] * stride
         bucket = tile if size[0] <= tile[0] and size[1] <= tile[1] else tiles.round_up(size, 1024)
-        inputs = (tiles.pad_to(v, (bucket[0] // stride, bucket[1] // stride)) for v in (y, y_hat))
+        inputs = (tiles.pad_to(v, (bucket[0] // stride, bucket[1] // stride)) for v in latents)
         return jax.device_get(self.run(function, ("entropy",), *inputs, np.array(size, np.int32)))
 
-    def estimate(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> Estimate:
-        """The float model's view of the latents y, which were coded as y_hat."""
-        return Estimate(*self._whole(estimation, y, y_hat, tile))
+    def estimate(self, latents: Latents, tile: Size) -> Estimate:
+        """The float model's view of `Encoded.latents`."""
+        return Estimate(*self._whole(estimation, latents, tile))
 
-    def estimated_bits(self, y: np.ndarray, y_hat: np.ndarray, tile: Size) -> float:
-        return float(self._whole(_estimated_bits, y, y_hat, tile)[0])
+    def estimated_bits(self, latents: Latents, tile: Size) -> float:
+        return float(self._whole(_estimated_bits, latents, tile)[0])

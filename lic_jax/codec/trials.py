@@ -22,9 +22,15 @@ if TYPE_CHECKING:
 class Encoded(NamedTuple):
     data: bytes
     y: np.ndarray
+    source: np.ndarray  # y before effort.
     content: Content
     tile: tiles.Size
     notice: str | None = None
+
+    @property
+    def latents(self) -> tuple[np.ndarray, ...]:
+        """What a rate estimate needs."""
+        return self.y, self.content.y_hat, self.source
 
 
 class Trials:
@@ -54,13 +60,13 @@ class Trials:
             self._latent = None
             features = pipeline.transforms.analyze(self._rgb, tile, contrast)
             self._latent = contrast, np.asarray(self._module.latent(features))
-        y = self._latent[1]
+        y = source = self._latent[1]
         if effort:
             from lic_jax.codec.refine import refine
 
             y = refine(pipeline.transforms, y, self._rgb, setting, effort)
         synthesize = functools.partial(pipeline.transforms.synthesize, size=self._size, tile=tile)
-        content = pipeline.payload.encode(y, setting, self._rgb, synthesize)
+        content = pipeline.payload.encode(y, source, setting, self._rgb, synthesize)
         file = Container(
             methods.number(pipeline.model.method),
             pipeline.fingerprint,
@@ -74,7 +80,7 @@ class Trials:
             self._alpha,
             self._icc,
         )
-        return Encoded(container.pack(file), y, content, tile)
+        return Encoded(container.pack(file), y, source, content, tile)
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
         encoded = self.encode(setting, effort)

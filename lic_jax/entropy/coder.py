@@ -46,8 +46,8 @@ class LatentCoder:
         medians = params["prior"].get("medians", np.zeros(1, np.float32))
         self.medians = (fixed_point.integers(medians) / ONE).astype(np.float32)
 
-    def encode(self, y: np.ndarray) -> Coded:
-        return _Writer(self).run(_checked(y))
+    def encode(self, y: np.ndarray, source: np.ndarray | None = None) -> Coded:
+        return _Writer(self).run(_checked(y), source)
 
     def decode(self, streams: Sequence[bytes], shape: tuple[int, ...]) -> Coded:
         return Reader(self, streams).run(blank(shape))
@@ -109,8 +109,9 @@ class _ExactPass:
     def finish(self) -> None:
         raise NotImplementedError
 
-    def run(self, y: np.ndarray) -> Coded:
-        y_hat = np.add(self.coder.schedule.code(self, y), 0, order="C")  # Turns -0.0 into 0.0.
+    def run(self, y: np.ndarray, source: np.ndarray | None = None) -> Coded:
+        y_hat = self.coder.schedule.code(self, y, y if source is None else source)
+        y_hat = np.add(y_hat, 0, order="C")  # Turns -0.0 into 0.0.
         self.finish()
         return Coded(y_hat, zlib.crc32(y_hat.data, self._crc), self.streams)
 

@@ -34,9 +34,9 @@ def logistic(value: Array, scale: Array) -> Array:
     return nn.sigmoid((0.5 - distance) / scale) - nn.sigmoid((-0.5 - distance) / scale)
 
 
-def mixture(value: Array, logits: Array, means: Array, scales: Array) -> Array:
+def mixture(value: Array, logits: Array, mean: Array, scale: Array) -> Array:
     """value is [..., C]; the parameters are [..., K, C]."""
-    return (nn.softmax(logits, axis=-2) * normal(value[..., None, :], means, scales)).sum(axis=-2)
+    return (nn.softmax(logits, axis=-2) * normal(value[..., None, :], mean, scale)).sum(axis=-2)
 
 
 def mixture_parameters(raw: Array) -> tuple[Array, Array, Array]:

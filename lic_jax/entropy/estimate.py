@@ -43,6 +43,7 @@ class EntropyModel(nn.Module):
         y: Array,
         keys: Array | None = None,
         decoded: Array | None = None,
+        source: Array | None = None,
         temperature: Array | None = None,
     ) -> Estimate:
         """Quantizes y as in training, or rounds it if there are no keys. With a
@@ -52,7 +53,9 @@ class EntropyModel(nn.Module):
         taken from `decoded` if that is given, and else approximated by plain rounding.
         """
         run = _FloatPass(self, keys, decoded, temperature)
-        return Estimate(self.schedule.code(run, y), run.bits, run.terms)
+        return Estimate(
+            self.schedule.code(run, y, y if source is None else source), run.bits, run.terms
+        )
 
 
 def prior_module(schedule: Schedule) -> distributions.FactorizedPrior:
@@ -82,9 +85,17 @@ class _FloatPass:
         if keys is not None:  # One name, one noise: the context and the rate see the same values.
             keys = jax.vmap(lambda key: jax.random.fold_in(key, zlib.crc32(name.encode())))(keys)
             if self.temperature is not None:
-                values = values - bias * jnp.sign(values)
+                if name == "z":  # Side information stays as it will be coded.
+                    return quantize(values, "ste", None)
+                values = values - bias * (values / (0.5 + bias)).clip(
+                    -1, 1
+                )  # Rounds as coding does.
                 return (annealed_round(values, keys, self.temperature),) * 2
         return quantize(values, self.model.quantizer, keys, bias)
+
+    def _centre(self, mean: Array) -> Array:
+        """A mean moves the rounding grid, which annealing must take as given."""
+        return mean if self.temperature is None else jax.lax.stop_gradient(mean)
 
     def _count(self, name: str, likelihood: Array, coded: Any, **term: Array) -> None:
         counted = extent.mask(jnp.broadcast_to(coded, likelihood.shape)) != 0
@@ -115,7 +126,7 @@ class _FloatPass:
         return used + centre
 
     def gaussian(self, name: str, values: Array, mean: Array, scale: Array) -> Array:
-        scale = bound(scale, distributions.SCALE_FLOOR)
+        mean, scale = self._centre(mean), bound(scale, distributions.SCALE_FLOOR)
         rated, used = self._quantize(name, values - mean)
         self._count(name, distributions.normal(rated, 0.0, scale), True, value=rated, scale=scale)
         return used + mean
@@ -123,7 +134,7 @@ class _FloatPass:
     def logistic(
         self, name: str, values: Array, mean: Array, log_scale: Array, cells: Cells, bias: float
     ) -> Array:
-        low, high = distributions.LOG_SCALES
+        mean, (low, high) = self._centre(mean), distributions.LOG_SCALES
         scale = jnp.exp(-bound(-bound(log_scale, low), -high))
         here = in_cells(values.shape, cells)[..., None]
         rated, used = self._quantize(name, values - mean, bias)

@@ -66,7 +66,9 @@ def make(schedule: Schedule, prior_params: dict[str, Any]) -> dict[str, np.ndarr
             special.ndtr,
             np.geomspace(SCALE_FLOOR, tables.MAX_SCALE, tables.GAUSSIAN_ROWS),
         )
-        bounds = np.sqrt(scales[:-1] * scales[1:])
+        # An imported model takes the next wider row, as it did in CompressAI; others the nearest.
+        imported = schedule.prior.has_medians
+        bounds = scales[:-1] + 0.5 / tables.ONE if imported else np.sqrt(scales[:-1] * scales[1:])
     rows += [_row(cdf(edges / scale), -_PRIOR_REACH) for scale in scales]
     logits = np.asarray(_prior_logits(prior_module(schedule), prior_params, edges), np.float64)
     cdfs = np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0)

@@ -73,8 +73,11 @@ class Schedule(Protocol):
 
     def networks(self) -> dict[str, Network]: ...
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
-        """Returns what the decoder gets in place of y."""
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+        """Returns what the decoder gets in place of y.
+
+        Side information describes `source`: y itself, or y as it was before `--effort` moved it.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Factorized:
     def networks(self) -> dict[str, Network]:
         return {}
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
         return run.factorized("y", y)
 
 
@@ -128,13 +131,13 @@ class ContextMixture:
             "head": (hidden, hidden, Layer(1, 9 * self.channels, bias=False)),
         }
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             return run.mixture("y", values, run.network("head", context, hyper))
 
         if self.skip_zero_channels:
             run.skip_zero_channels(y)
-        return run.wavefronts("y", y, hyperprior(run, y), step, centred=False)
+        return run.wavefronts("y", y, hyperprior(run, source), step, centred=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +163,7 @@ class MeanScale:
             nets["head"] = (*hidden, Layer(1, 2 * m))
         return nets
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
         def gaussian(values: Tensor, parameters: Tensor) -> Tensor:
             scale, mean = halves(parameters)
             return run.gaussian("y", values, mean, scale)
@@ -168,7 +171,7 @@ class MeanScale:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             return gaussian(values, run.network("head", hyper, context))
 
-        hyper = hyperprior(run, y)
+        hyper = hyperprior(run, source)
         return (
             run.wavefronts("y", y, hyper, step, centred=True)
             if self.context
@@ -207,9 +210,9 @@ class ChannelSlices:
                 nets[f"residual_{latent}_{i}"] = (*body, Layer(3, width, "half_tanh"))
         return nets
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
         width = self.channels // self.slices
-        for_means, for_scales = halves(hyperprior(run, y))
+        for_means, for_scales = halves(hyperprior(run, source))
         done: list[Tensor] = []
         for latent in range(1, self.latents + 1):
             first = 0 if self.conditional else len(done)
@@ -270,8 +273,8 @@ class Checkered:
                     nets[f"linear_{p}"] = (Layer(3, channels, bias=False),)
         return nets
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
-        state, start = hyperprior(run, run.compand(y)), 0
+    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+        state, start = hyperprior(run, run.compand(source)), 0
         done: list[Tensor] = []
         for g, (channels, passes) in enumerate(zip(self.groups, self.passes, strict=True)):
             if g:

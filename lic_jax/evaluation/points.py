@@ -115,7 +115,7 @@ class LearnedPoint:
         def estimates() -> dict[str, float]:
             if not isinstance(pipeline.model.module, EntropyCoded):
                 return {}
-            latents = encoded.y, encoded.content.y_hat, encoded.tile
+            latents = encoded.latents, encoded.tile
             bits = {"bpp-estimated": pipeline.transforms.estimated_bits(*latents)}
             if self._oracle:
                 prior = pipeline.model.params["entropy"]["prior"]

@@ -195,9 +195,10 @@ class EntropyCoded(Method):
         y: Array,
         keys: Array | None = None,
         decoded: Array | None = None,
+        source: Array | None = None,
         temperature: Array | None = None,
     ) -> Estimate:
-        return self.entropy(y, keys, decoded, temperature)
+        return self.entropy(y, keys, decoded, source, temperature)
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         y = self.latent(self.analyze(x))

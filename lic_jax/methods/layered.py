@@ -40,7 +40,12 @@ class Layered:
         """Nothing is needed before coding, so exporting works without the codecs."""
 
     def encode(
-        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
+        self,
+        y: np.ndarray,
+        source: np.ndarray,
+        setting: int,
+        pixels: np.ndarray,
+        synthesize: Synthesize,
     ) -> Content:
         if not np.isfinite(y).all():
             raise LicError("the model gives non-finite latents: its training diverged")

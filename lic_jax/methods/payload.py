@@ -29,8 +29,14 @@ class Payload(Protocol):
         """Prepares everything that coding needs, and fails if that cannot work."""
 
     def encode(
-        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
-    ) -> Content: ...
+        self,
+        y: np.ndarray,
+        source: np.ndarray,
+        setting: int,
+        pixels: np.ndarray,
+        synthesize: Synthesize,
+    ) -> Content:
+        """Codes y. `source` is the analysis's own result, from which effort may have moved y."""
 
     def decode(
         self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
@@ -50,9 +56,14 @@ class RangeCoded:
         self.coder.decode(list(streams.values()), self._smallest)
 
     def encode(
-        self, y: np.ndarray, setting: int, pixels: np.ndarray, synthesize: Synthesize
+        self,
+        y: np.ndarray,
+        source: np.ndarray,
+        setting: int,
+        pixels: np.ndarray,
+        synthesize: Synthesize,
     ) -> Content:
-        return Content(*self.coder.encode(y))
+        return Content(*self.coder.encode(y, source))
 
     def decode(
         self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
