@@ -12,6 +12,7 @@ from absl import app, flags
 from benchmarks import efficiency, processes, race
 from benchmarks.common import Setup
 from lic_jax import LicError, images
+from lic_jax.cli import process
 from lic_jax.evaluation.evaluate import environment
 
 PARTS = {
@@ -31,15 +32,20 @@ ONLY = flags.DEFINE_list("only", [], "Rows of the race and of efficiency, such a
 MODEL = flags.DEFINE_string(
     "model", None, "For whole commands. By default, an untrained small one."
 )
+REUSE = flags.DEFINE_bool(
+    "reuse_memory", True, "Both libraries keep freed memory, as the lic-jax commands do."
+)
 
 
 def main(argv: Sequence[str]) -> None:
     if unknown := set(argv[1:]) - set(PARTS):
         raise SystemExit(f"error: unknown part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    if REUSE.value:
+        process.reuse_freed_memory()
     try:
         with tempfile.TemporaryDirectory() as scratch:
             paths = images.find(DATA.value)[: IMAGES.value]
-            setup = Setup(paths, Path(scratch), PEER.value, ONLY.value, MODEL.value)
+            setup = Setup(paths, Path(scratch), PEER.value, ONLY.value, MODEL.value, REUSE.value)
             print(environment())
             for name in argv[1:] or PARTS:
                 print(f"\n## {name}\n")

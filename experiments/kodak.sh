@@ -8,7 +8,7 @@ cd "$(dirname "$0")/results"
 
 for codec in jpeg jpeg2000 webp avif jxl hevc; do
   [ -f $codec.json ] ||
-    lic-jax evaluate --data="$kodak" --codec=$codec --quality=5,15,30,45,60,75,90 --output=$codec.json
+    lic-jax evaluate --data="$kodak" --codec=$codec --quality=10,25,50,75,92 --output=$codec.json
 done
 [ -f compact.json ] ||
   lic-jax evaluate --data="$kodak" --range_coder=builtin --name="compact (shipped)" --output=compact.json

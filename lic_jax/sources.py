@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lic_jax import images
+from lic_jax import images, tensorflow_guard
 from lic_jax.errors import LicError, reason
 
 
@@ -94,4 +94,5 @@ def open_source(spec: str, *, training: bool, max_pixels: int | None = None) -> 
     if not spec.startswith("tfds:"):
         return Folder(spec, max_pixels)
     name, _, split = spec.removeprefix("tfds:").partition(":")
-    return Tfds(name, split, ("train",) if training else ("test", "validation"))
+    with tensorflow_guard.importing():
+        return Tfds(name, split, ("train",) if training else ("test", "validation"))

@@ -76,6 +76,7 @@ def test_the_report_holds_its_plots_and_crops(photos, cli, tmp_path):
     "data",
     [
         TABLE.encode("utf-8-sig"),
+        b"name,bpp,psnr\nA,0.2,27\na,0.4,30.5\nA.,0.8,33\n,1.6,37\nTotal,3,127.5\n",
         TABLE.replace(",", "\t").encode("utf-16"),
         TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
         (

@@ -38,6 +38,11 @@ assert "tensorflow" not in sys.modules and before.items() <= jax.config.values.i
     assert support.run(sys.executable, "-c", script).count("usage:") == len(main.COMMANDS)
 
 
+def test_help_prints_in_an_ascii_locale():
+    env = {"PYTHONIOENCODING": "ascii"}
+    assert "--lmbda" in support.run(sys.executable, "-m", "lic_jax", "train", "--help", env=env)
+
+
 def test_help_shows_only_a_commands_own_flags(cli):
     text = cli("decompress", "--help").ok().out
     assert "--force" in text and "--lmbda" not in text

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -29,6 +30,7 @@ class Setup:
     peer_python: str
     only: Sequence[str]  # Rows to keep; all of them if empty.
     model: str | None
+    reuse_memory: bool
 
     def wants(self, name: str) -> bool:
         return not self.only or name in self.only
@@ -106,10 +108,16 @@ def process(*command: object, stdin: str = "", env: Any = None) -> tuple[float, 
 class Peer:
     """CompressAI, in its own interpreter."""
 
-    def __init__(self, python: str):
+    def __init__(self, python: str, reuse_memory: bool = False):
+        malloc = {
+            "MALLOC_TRIM_THRESHOLD_": str(2**40),
+            "MALLOC_MMAP_MAX_": "0",
+            "MALLOC_ARENA_MAX": "1",
+        }
+        env = {**os.environ, **(malloc if reuse_memory else {})}
         self.command = [python, str(Path(__file__).parents[1] / "peers/compressai_worker.py")]
         self._process = subprocess.Popen(
-            self.command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            self.command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env
         )
 
     def __call__(self, *call: Any) -> Any:

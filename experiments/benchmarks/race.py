@@ -1,6 +1,5 @@
 """lic_jax and CompressAI in turn, on the same weights and images."""
 
-import collections
 import contextlib
 import functools
 import json
@@ -13,6 +12,7 @@ import numpy as np
 import lic_jax
 from benchmarks.common import LIC_JAX, Peer, Setup, header, process, row, seconds, spread, stepper
 from lic_jax import images
+from lic_jax.codec.codec import Codec
 from lic_jax.methods.experiment import configure
 from lic_jax.workflows import compressai
 
@@ -28,22 +28,14 @@ MODELS = {
 _STEPS = 5
 
 
-def _race(setup: Setup, peer: Peer, name: str) -> Iterator[str]:
-    theirs, (method, settings) = MODELS[name]
-    times: dict[str, list[tuple[float, float]]] = collections.defaultdict(list)
-    crops, checkpoint = setup.scratch / "crops.npy", setup.scratch / "peer.pth"
-    np.save(crops, setup.crops(4, 256))
-    peer("build", *theirs)
-    step = stepper(configure(method, "paper", **settings), np.load(crops))
-    peer("step", crops, 1e-4)
-    step()
-    for _ in range(_STEPS):
-        times["train step"].append((peer("step", crops, 1e-4), seconds(step)))
+def _row(name: str, job: str, pairs: list[tuple[float, float]]) -> str:
+    peers, ours = zip(*pairs, strict=True)
+    ratio = statistics.median(peers) / statistics.median(ours)
+    return row(name, f"{job}, s", spread(peers), spread(ours), f"{ratio:.2f}")
 
-    model, file = setup.scratch / "imported.safetensors", setup.scratch / "race.lic"
-    compressai.convert(method, peer.save(checkpoint), model)
-    codec = lic_jax.load(model, range_coder="builtin")
-    photos = [images.read(path).rgb for path in setup.images]
+
+def _coding(setup: Setup, peer: Peer, name: str, codec: Codec) -> Iterator[str]:
+    photos, decoding, encoding = [images.read(path).rgb for path in setup.images], [], []
     for pixels in {photo.shape: photo for photo in photos}.values():  # Each shape compiles once.
         codec.decompress(codec.compress(pixels))
     peer("code", setup.images[0])
@@ -52,14 +44,32 @@ def _race(setup: Setup, peer: Peer, name: str) -> Iterator[str]:
         data = codec.compress(pixels)
         middle = time.perf_counter()
         codec.decompress(data)
-        times["decode"].append((result["decode"], time.perf_counter() - middle))
-        times["encode"].append((result["encode"], middle - start))
-    for job in ("decode", "encode", "train step"):
-        peers, ours = zip(*times[job], strict=True)
-        ratio = statistics.median(peers) / statistics.median(ours)
-        yield row(name, f"{job}, s", spread(peers), spread(ours), f"{ratio:.2f}")
+        decoding.append((result["decode"], time.perf_counter() - middle))
+        encoding.append((result["encode"], middle - start))
+    yield _row(name, "decode", decoding)
+    yield _row(name, "encode", encoding)
 
-    file.write_bytes(data)
+
+def _race(setup: Setup, peer: Peer, name: str) -> Iterator[str]:
+    theirs, (method, settings) = MODELS[name]
+    crops, checkpoint = setup.scratch / "crops.npy", setup.scratch / "peer.pth"
+    np.save(crops, setup.crops(4, 256))
+    peer("build", *theirs)
+    step = stepper(configure(method, "paper", **settings), np.load(crops))
+    peer("step", crops, 1e-4)
+    step()
+    steps = [(peer("step", crops, 1e-4), seconds(step)) for _ in range(_STEPS)]
+
+    model, file = setup.scratch / "imported.safetensors", setup.scratch / "race.lic"
+    compressai.convert(method, peer.save(checkpoint), model)
+    codec = lic_jax.load(model, range_coder="builtin")
+    yield from _coding(setup, peer, name, codec)
+    yield _row(name, "train step", steps)
+    if name == "mean-scale":
+        shipped = lic_jax.load(range_coder="builtin")
+        yield from _coding(setup, peer, "compact, against mean-scale", shipped)
+
+    file.write_bytes(codec.compress(images.read(setup.images[-1]).rgb))
     calls = [["build", *theirs], ["load", str(checkpoint)], ["decode", *peer("last_code")]]
     peak = process(*peer.command, stdin="\n".join(map(json.dumps, calls)))[1]
     flags = f"--model={model}", "--range_coder=builtin", "--force"
@@ -70,6 +80,6 @@ def _race(setup: Setup, peer: Peer, name: str) -> Iterator[str]:
 
 def run(setup: Setup) -> Iterator[str]:
     yield header("Model", "Measure", "CompressAI", "lic_jax", "Ratio")
-    with contextlib.closing(Peer(setup.peer_python)) as peer:
+    with contextlib.closing(Peer(setup.peer_python, setup.reuse_memory)) as peer:
         for name in filter(setup.wants, MODELS):
             yield from _race(setup, peer, name)

@@ -2,42 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-import re
-import tempfile
-from collections.abc import Iterator
-
 import numpy as np
 
+from lic_jax import tensorflow_guard
 from lic_jax.coding.range_coder import Bank
 from lic_jax.errors import require
 
-
-@contextlib.contextmanager
-def _without_start_up_noise() -> Iterator[None]:
-    """TensorFlow's C++ reports missing GPU libraries as it loads, whatever its log level."""
-    with tempfile.TemporaryFile() as caught:
-        real = os.dup(2)
-        os.dup2(caught.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(real, 2)
-            os.close(real)
-            caught.seek(0)
-            os.write(2, b"".join(line for line in caught if not re.search(rb"\.cc:\d+\] ", line)))
-
-
-with _without_start_up_noise():
+with tensorflow_guard.importing():
     ops = require("tensorflow_compression_ops", "tfc", "--range_coder=tfc")
-tf = require("tensorflow", "tfc", "--range_coder=tfc")
-
-# TensorFlow would take the accelerator's memory from JAX. If the user's program has started it
-# already, its devices are that program's choice.
-with contextlib.suppress(RuntimeError):
-    for _kind in ("GPU", "TPU"):
-        tf.config.set_visible_devices([], _kind)
+    tf = require("tensorflow", "tfc", "--range_coder=tfc")
 
 # TFC reads zeros past the end, and on a crafted stream would count an escape's zeros for ever.
 # These ones stop it. A valid stream would have to end in thousands of its rarest symbols to

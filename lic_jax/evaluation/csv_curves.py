@@ -67,6 +67,11 @@ def _number(cell: str, line: int, column: str) -> float:
     return value
 
 
+def _plain(name: str) -> str:
+    """Names that differ only in case or a final stop are one curve."""
+    return name.casefold().rstrip(".:")
+
+
 def read(path: Path) -> dict[str, Columns]:
     """The columns of each curve, by its name: "" if there is no name column."""
     found: dict[str, Columns] = {}
@@ -87,7 +92,10 @@ def read(path: Path) -> dict[str, Columns]:
                 and sum(map(bool, cells)) == 1
             ):
                 continue  # A note or a heading.
+            if _plain(cells[name_at or 0]) in ("total", "sum", "average", "mean"):
+                continue
             name = "" if name_at is None else cells[name_at] or name
+            name = next((known for known in found if _plain(known) == _plain(name)), name)
             for column, index in places.items():
                 if cells[index] or column == "bpp" or len(places) == 2:
                     found.setdefault(name, {}).setdefault(column, []).append(

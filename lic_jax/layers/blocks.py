@@ -114,11 +114,14 @@ class SynthesisStage(Block):
 
 
 class SqueezeExcite(Block):
-    """Weights [B, 1, 1, features] in (0, 1), from the spatial mean of x."""
+    """Weights [B, 1, 1, features] in (0, 1), from the spatial mean of x.
+
+    They are float32, since their gradient is a sum over all positions.
+    """
 
     features: int
 
     def forward(self, x: Array, style: Style) -> Array:
         # At least as many units as at the published width: fewer could all start dead.
         f = nn.relu(Conv(style, 1, max(x.shape[-1] // 16, 8))(extent.mean(x)))
-        return nn.sigmoid(Conv(style, 1, self.features)(f))
+        return nn.sigmoid(Conv(style, 1, self.features)(f).astype(jnp.float32))

@@ -36,7 +36,8 @@ class _Weighted(nn.Module):
         return self.param("kernel", start, (self.size, self.size, x.shape[-1], features))
 
     def biased(self, x: Array) -> Array:
-        return x + self.param("bias", initializers.zeros, x.shape[-1:]).astype(x.dtype)
+        # In float32, since its gradient is a sum over all positions, which bfloat16 would lose.
+        return (x + self.param("bias", initializers.zeros, x.shape[-1:])).astype(x.dtype)
 
     def same(self, x: Array, kernel: Array, stride: int = 1) -> Array:
         """Pads (size - 1) / 2 zeros on every side, unlike "SAME" at stride 2."""

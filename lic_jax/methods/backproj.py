@@ -71,7 +71,8 @@ class BackProjection(Block):
         refined = _refine(back + _refine(h - back, style), style)
         q = project(refined)
         w = SqueezeExcite(style, self.features)(_refine(p - q, style))
-        return _refine(w * p + ((1 - w) if self.config.soft_selection else w) * q, style), refined
+        chosen = w * p + ((1 - w) if self.config.soft_selection else w) * q
+        return _refine(chosen.astype(h.dtype), style), refined
 
 
 class Branch(nn.Module):
