@@ -109,7 +109,9 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
     data = codec.compress(pixels)
     assert len(data) == pytest.approx(theirs["bytes"], rel=0.01)
     decoded, expected = codec.decompress(data), np.array(Image.open(tmp_path / "theirs.png"))
-    assert expected.std(axis=(0, 1)).min() > 5 and metrics.psnr(decoded, expected) > 38
+    assert expected.std(axis=(0, 1)).min() > 5
+    # With a context, one latent rounded the other way moves the rounding grid of all later ones.
+    assert metrics.psnr(decoded, expected) > (38 if name == "MeanScaleHyperprior" else 26)
     assert metrics.psnr(pixels, decoded) == pytest.approx(theirs["psnr"], abs=0.02)
 
 
