@@ -1,6 +1,5 @@
 import json
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -73,11 +72,7 @@ def test_unusable_images_are_named_once_and_skipped(photos, tmp_path, capsys):
 @pytest.mark.slow
 def test_a_prepared_tfds_data_set_trains_and_evaluates(photos, tmp_path, monkeypatch, cli):
     (script := tmp_path / "prepare.py").write_text(PREPARE)
-    python = (
-        sys.executable
-        if "tensorflow" in sys.modules
-        else support.interpreter(".venv", "tensorflow")
-    )
+    python = support.interpreter(".venv", "tensorflow")
     support.run(python, script, photos, tmp_path / "tfds", env={"XLA_FLAGS": ""})
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     source = sources.open_source("tfds:pictures", training=True)

@@ -17,7 +17,8 @@ from lic_jax.training.step import Batch, Trainer
 
 
 def race(pool: Pool, held_out: list[np.ndarray], seconds: float, variant: str) -> str:
-    trainer = Trainer(configure("compact", "small", **command.settings(variant.split())))
+    settings = {"phase2_start": 0, "decay_start": 1000, **command.settings(variant.split())}
+    trainer = Trainer(configure("compact", "small", **settings))
     recipe, step = trainer.recipe, jax.jit(trainer.step, donate_argnums=0)
     crops, state = Crops(pool, recipe), trainer.init(init_params(trainer.model, 0))
     index, share, start = 0, 0.0, None
