@@ -93,7 +93,8 @@ class Cohort:
                 self._profile(step - start, stop - start)
                 asked = time.perf_counter()
                 pixels = next(batches)
-                self._waited += time.perf_counter() - asked
+                if self._states[-1].step.is_ready():  # Else the devices had work all the while.
+                    self._waited += time.perf_counter() - asked
                 pixels = pixels.reshape(len(ranks), share, *pixels.shape[1:])[slots]
                 if step == self.timeline.phase2_step:
                     self._restart_optimizer(step)
