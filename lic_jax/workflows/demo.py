@@ -64,7 +64,8 @@ def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
     yield "The shipped model, on a photograph that it did not train on:"
     yield from _show(None, root / "shipped")
     yield f"Now a new model, trained from nothing on {len(TRAINING)} other photographs:"
-    experiment = configure("compact", "small", crop_size=128, color_jitter=0.5)
+    # A second phase would take longer to compile than it trains.
+    experiment = configure("compact", "small", crop_size=128, color_jitter=0.5, phase2_start=0)
     options = Options(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
     launch.train(experiment, [str(sample(name)) for name in TRAINING], root / "run", options)
     yield from _show(
