@@ -27,7 +27,7 @@ def test_the_examples_run(page, cli, tmp_path, monkeypatch):
         if language == "python":
             exec(text, {})
             continue
-        for program, *arguments in map(shlex.split, text.splitlines()):
+        for program, *arguments in filter(None, map(shlex.split, text.splitlines())):
             if program == "lic-jax":
                 short = ["--size=tiny", "--steps=2"] if arguments[0] in ("train", "sweep") else []
                 cli(*arguments, *short).ok()

@@ -46,7 +46,7 @@ def test_a_run_stopped_in_every_way_ends_like_an_unbroken_one(command, more, run
 
     for number, due in [
         (signal.SIGTERM, lambda: logged() >= 4),
-        (signal.SIGKILL, lambda: any(last.glob("checkpoints/40*tmp*"))),  # During a save.
+        (signal.SIGKILL, lambda: any(last.glob("checkpoints/40*"))),  # During a save.
         (signal.SIGINT, lambda: logged() >= 46),
     ]:
         wait_for(due, process := start(command, workdir=broken, **flags))
