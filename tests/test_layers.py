@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from lic_jax.layers import quantizers, resample, winograd
 from lic_jax.layers.bound import bound
@@ -57,6 +57,20 @@ def test_every_form_of_convolution_equals_xlas(x, kernel, stride, minimal, monke
     )
 
 
+@pytest.mark.parametrize(("size", "stride"), [(3, 1), (5, 1), (3, 2), (5, 2)])
+def test_the_tiled_backward_pass_equals_xlas(size, stride, monkeypatch):
+    calls, tiled = [], winograd.gradients
+    monkeypatch.setattr(winograd, "gradients", lambda *v: calls.append(v) or tiled(*v))
+    padding = ((size // 2,) * 2,) * 2
+    assert_same_with_gradients(
+        lambda x, k: convolve(x, k, stride, padding),
+        lambda x, k: lax.conv_general_dilated(x, k, (stride,) * 2, padding, None, None, NUMBERS),
+        normal(3, 12 * stride, 32 * stride, 32),
+        normal(size, size, 32, 35, seed=1),
+    )
+    assert calls
+
+
 @pytest.mark.parametrize(("size", "features"), [(3, 3), (5, 3), (3, 48), (5, 48)])
 def test_transposed_convolution_equals_xlas(size, features, monkeypatch):
     monkeypatch.setattr(winograd, "_MIN_MACS", 0)
@@ -64,7 +78,7 @@ def test_transposed_convolution_equals_xlas(size, features, monkeypatch):
     assert_same_with_gradients(
         lambda x, k, b: layer.apply({"params": {"kernel": k, "bias": b}}, x),
         lambda x, k, b: lax.conv_transpose(x, k[::-1, ::-1], (2, 2), padding, None, NUMBERS) + b,
-        normal(1, 4, 5, 64),
+        normal(2, 16, 32, 64),
         normal(size, size, 64, features, seed=1),
         normal(features, seed=2),
     )
@@ -131,6 +145,20 @@ def test_a_quantizers_gradient_is_the_identity(name):
 
     g = normal(2, 3, 3, 2, seed=1)
     np.testing.assert_array_equal(jax.vjp(quantize, 3 * normal(2, 3, 3, 2))[1](g)[0], g)
+
+
+@pytest.mark.parametrize("scale", [0.15, 0.3, 1, 4])
+def test_the_rate_pull_comes_near_the_best_choice_of_symbols(scale):
+    source = stats.logistic(scale=scale)
+    y = source.rvs(20_000, random_state=0)
+
+    def cost(symbols):
+        nats = -np.log(source.sf(abs(symbols) - 0.5) - source.sf(abs(symbols) + 0.5))
+        return 6 * (y - symbols) ** 2 + nats
+
+    best = np.minimum(cost(np.floor(y)), cost(np.ceil(y))).mean()
+    pulled = cost(np.rint(y - quantizers.rate_pull(y, scale, 0.4))).mean()
+    assert pulled - best < 0.2 * (cost(np.rint(y)).mean() - best)
 
 
 def test_mixed_is_noise_for_the_rate_and_rounding_for_the_synthesis():

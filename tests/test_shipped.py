@@ -94,7 +94,7 @@ def test_effort_lowers_the_real_cost_for_every_method(method):
 
 
 def test_effort_that_does_harm_is_dropped(codec, monkeypatch):
-    monkeypatch.setattr("lic_jax.codec.refine.refine", lambda _, y, *rest: y + 1)
+    monkeypatch.setattr("lic_jax.codec.refine.refine", lambda _, y, side, *rest: (y + 1, side))
     for options in {}, {"target_bytes": 3000}, {"target_psnr": 33}:
         assert codec.compress(CAT, effort=1, **options) == codec.compress(CAT, **options)
 

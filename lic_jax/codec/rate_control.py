@@ -77,9 +77,8 @@ def choose(request: Request, settings: Sequence[int], trials: Trials) -> tuple[i
     effort, budget = request.effort, request.budget(trials.pixel_count)
     if budget is None and request.target_psnr is None:
         setting = at_quality(settings, request.quality)
-        return setting, effort if effort and trials.cost(setting, effort) < trials.cost(
-            setting
-        ) else 0
+        helps = effort and trials.cost(setting) > trials.cost(setting, effort)
+        return setting, effort if helps else 0
     index = _search(request, settings, trials)
     if index == len(settings):
         raise LicError(

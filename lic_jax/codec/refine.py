@@ -1,85 +1,120 @@
 """Optimises one picture's latents for the unchanged decoder: what `--effort` does.
 
-Yang, Bamler and Mandt, "Improving Inference for Neural Image Compression".
+Each latent stands for a random choice of its two neighbouring integers. The expected rate is then
+exact, and the expected distortion is that of the means plus a multiple of the variances. Raising
+that multiple from zero turns an easy problem into the discrete one. Unlike the sampling of Yang,
+Bamler and Mandt, "Improving Inference for Neural Image Compression", this has no noise to average
+out, and settles in tens of steps.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from lic_jax.codec import tiles, transforms
 from lic_jax.coding.container import TILES
+from lic_jax.entropy.schedules import SIDE_STRIDE
 from lic_jax.layers import extent
 from lic_jax.layers.resample import depth_to_space, space_to_depth
 from lic_jax.methods import losses
 from lic_jax.methods.base import Method, Params
 from lic_jax.progress import Progress
 
-STEPS_PER_EFFORT = 40
-_TEMPERATURES = (0.5, 0.25)
-_EPSILON = 0.01  # In bits per step. Latents with smaller gradients must not wander.
-_RATE = 0.16  # In quantization steps, over the square root of the number of steps.
+STEPS_PER_EFFORT = 30
+# Bits per squared step: at high rates, no other price makes a step of 1 the best one.
+_STIFFNESS = 6 / math.log(2)
+_RATE, _WARMUP_STEPS = 0.4, 4  # The rate is in quantization steps.
+# Gradients are in bits per step. The large epsilon lets the small ones move little.
+_ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=4.0)
 
 
 def _step(
-    module: Method, params: Params, state: Array, pixels: Array, valid: Array, numbers: Array
-) -> Array:
-    """One step of Adam on state = [latents, first moment, second moment, the first latents]."""
+    module: Method,
+    params: Params,
+    y: Array,
+    side: Array,
+    y_hat: Array,
+    pixels: Array,
+    valid: Array,
+    numbers: Array,
+) -> tuple[Array, Array, Array]:
+    """One step of Adam. y and side are each stacked with their two moments."""
     contrast, lmbda, index, count = numbers
     size, x = (pixels.shape[1], pixels.shape[2]), pixels.astype(jnp.float32) / 255
-    keys = jax.random.key(index.astype(jnp.uint32))[None]
-    first, last = _TEMPERATURES
-    temperature = first * (last / first) ** (index / count)
+    progress = index / (count - 1)
 
-    y, mean, square, source = state
-
-    def cost(y: Array) -> Array:
-        inputs = y, keys, None, source, temperature
+    def cost(latents: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, side = latents
+        # A context that is rounded around its own means takes the last step's result.
+        inputs = y, None, y_hat + y - jax.lax.stop_gradient(y), side, _STIFFNESS * progress
         estimate = transforms.apply(module, params, valid, size, "estimate", *inputs)
         x_hat = transforms.reconstruction(module, params, estimate.y_hat, valid, contrast)
         with extent.within(valid, size):
             x_hat = x + extent.mask(x_hat - x)
         distortion = losses.distortion(module.config.distortion, x, x_hat)
-        return estimate.total().sum() + lmbda * size[0] * size[1] * distortion
+        return estimate.total().sum() + lmbda * size[0] * size[1] * distortion, estimate.y_hat
 
-    gradient = jax.grad(cost)(y)
-    mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
-    direction = (
-        mean / (1 - 0.9 ** (index + 1)) / (jnp.sqrt(square / (1 - 0.99 ** (index + 1))) + _EPSILON)
+    latents, *moments = zip(y, side, strict=True)
+    gradient, decoded = jax.grad(cost, has_aux=True)(latents)
+    state = optax.ScaleByAdamState(index.astype(jnp.int32), *moments)
+    direction, state = _ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), state)
+    rate = _RATE * jnp.minimum((index + 1) / _WARMUP_STEPS, 1) * (1 - 0.9 * progress)
+    y, side = jax.tree.map(
+        lambda old, change, *kept: jnp.stack([old - rate * jnp.nan_to_num(change), *kept]),
+        latents,
+        direction,
+        state.mu,
+        state.nu,
     )
-    return jnp.stack(
-        [y - _RATE / jnp.sqrt(count) * jnp.nan_to_num(direction), mean, square, source]
-    )
+    return y, side, decoded
 
 
 def refine(
-    networks: transforms.Transforms, y: np.ndarray, rgb: np.ndarray, setting: int, effort: int
-) -> np.ndarray:
-    """Latents near y that should cost less, in bits plus λ times the distortion of uint8 `rgb`."""
+    networks: transforms.Transforms,
+    y: np.ndarray,
+    side: np.ndarray | None,
+    rgb: np.ndarray,
+    setting: int,
+    effort: int,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Latents and side information that should cost less, in bits plus λ times the distortion."""
     module, count = networks.module, STEPS_PER_EFFORT * effort
-    size, channels = tiles.round_up(rgb.shape[:2], module.multiple), y.shape[-1]
+    size = tiles.round_up(rgb.shape[:2], module.multiple)
     goal = module.contrast(setting), module.lmbda_at(setting, networks.model.lmbda)
     # The backward pass needs much memory, so the largest tile is left out.
     tile = TILES[tiles.choose(size, module.halo, range(len(TILES) - 1))]
     names = (*module.synthesis_params, "entropy")
 
+    def spread(side: np.ndarray) -> np.ndarray:
+        return side.repeat(SIDE_STRIDE, axis=1).repeat(SIDE_STRIDE, axis=2)
+
+    def gather(side: np.ndarray) -> np.ndarray:
+        return side[:, ::SIDE_STRIDE, ::SIDE_STRIDE]
+
+    # All three ride along as channels, so that tiling cuts them alike.
+    blocks = space_to_depth(tiles.pad_to(rgb[None], size, "edge"), module.stride)
+    parts = [y, y[..., :1] if side is None else spread(side), blocks]
+    cuts = np.cumsum([part.shape[-1] for part in parts[:-1]])
+
     def optimise(window: np.ndarray, valid: np.ndarray) -> Any:
-        start = window[..., :channels]
-        pixels = depth_to_space(window[..., channels:], module.stride).astype(np.uint8)
-        state = np.stack([start, 0 * start, 0 * start, start])
+        y, side, blocks = np.split(window, cuts, axis=-1)
+        pixels = depth_to_space(blocks, module.stride).astype(np.uint8)
+        state = (*(np.stack([v, 0 * v, 0 * v]) for v in (y, gather(side))), y)
         for index in range(count):
             numbers = np.array([*goal, index, count], np.float32)
-            state = jax.block_until_ready(networks.run(_step, names, state, pixels, valid, numbers))
+            state = networks.run(_step, names, *state, pixels, valid, numbers)
+            jax.block_until_ready(state)
             progress.advance()
-        return np.asarray(state)[0]
+        return np.asarray(state[0])[0], spread(np.asarray(state[1])[0])
 
-    # The pixels ride along as channels, so that tiling cuts both alike.
-    blocks = space_to_depth(tiles.pad_to(rgb[None], size, "edge"), module.stride)
     total = count * tiles.count(size, tile, module.halo)
     with Progress("refining", total, unit="step") as progress:
-        return tiles.apply(optimise, np.concatenate([y, blocks], -1), size, tile, module.halo)
+        y, chosen = tiles.apply(optimise, np.concatenate(parts, -1), size, tile, module.halo)
+    return y, None if side is None else gather(chosen)

@@ -63,9 +63,9 @@ def synthesis(
 
 
 def estimation(
-    module: Method, params: Params, y: Array, y_hat: Array, source: Array, valid: Array
+    module: Method, params: Params, valid: Array, y: Array, y_hat: Array, side: Array | None = None
 ) -> tuple[Any, ...]:
-    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat, source))
+    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat, side))
 
 
 def _estimated_bits(*arguments: Any) -> Array:
@@ -124,8 +124,11 @@ class Transforms:
         stride, y = self.module.stride, latents[0]
         size = y.shape[1] * stride, y.shape[2] * stride
         bucket = tile if size[0] <= tile[0] and size[1] <= tile[1] else tiles.round_up(size, 1024)
-        inputs = (tiles.pad_to(v, (bucket[0] // stride, bucket[1] // stride)) for v in latents)
-        return jax.device_get(self.run(function, ("entropy",), *inputs, np.array(size, np.int32)))
+        inputs = (
+            tiles.pad_to(v, (v.shape[1] * bucket[0] // size[0], v.shape[2] * bucket[1] // size[1]))
+            for v in latents
+        )
+        return jax.device_get(self.run(function, ("entropy",), np.array(size, np.int32), *inputs))
 
     def estimate(self, latents: Latents, tile: Size) -> Estimate:
         """The float model's view of `Encoded.latents`."""

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Encoded(NamedTuple):
     data: bytes
     y: np.ndarray
-    source: np.ndarray  # y before effort.
+    side: np.ndarray | None  # The side information that effort chose.
     content: Content
     tile: tiles.Size
     notice: str | None = None
@@ -30,7 +30,7 @@ class Encoded(NamedTuple):
     @property
     def latents(self) -> tuple[np.ndarray, ...]:
         """What a rate estimate needs."""
-        return self.y, self.content.y_hat, self.source
+        return self.y, self.content.y_hat, *([] if self.side is None else [self.side])
 
 
 class Trials:
@@ -60,13 +60,14 @@ class Trials:
             self._latent = None
             features = pipeline.transforms.analyze(self._rgb, tile, contrast)
             self._latent = contrast, np.asarray(self._module.latent(features))
-        y = source = self._latent[1]
+        y, side = self._latent[1], None
+        synthesize = functools.partial(pipeline.transforms.synthesize, size=self._size, tile=tile)
+        content = pipeline.payload.encode(y, side, setting, self._rgb, synthesize)
         if effort:
             from lic_jax.codec.refine import refine
 
-            y = refine(pipeline.transforms, y, self._rgb, setting, effort)
-        synthesize = functools.partial(pipeline.transforms.synthesize, size=self._size, tile=tile)
-        content = pipeline.payload.encode(y, source, setting, self._rgb, synthesize)
+            y, side = refine(pipeline.transforms, y, content.side, self._rgb, setting, effort)
+            content = pipeline.payload.encode(y, side, setting, self._rgb, synthesize)
         file = Container(
             methods.number(pipeline.model.method),
             pipeline.fingerprint,
@@ -80,7 +81,7 @@ class Trials:
             self._alpha,
             self._icc,
         )
-        return Encoded(container.pack(file), y, source, content, tile)
+        return Encoded(container.pack(file), y, side, content, tile)
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
         encoded = self.encode(setting, effort)

@@ -12,13 +12,14 @@ import numpy as np
 
 from lic_jax.coding import range_coder
 from lic_jax.entropy import fixed_point, mixture
+from lic_jax.entropy.distributions import LOG_SCALES
 from lic_jax.entropy.exact import ExactNetwork
-from lic_jax.entropy.schedules import Cells, Schedule, Step, in_cells
+from lic_jax.entropy.schedules import SIDE_STRIDE, Cells, Schedule, Step, in_cells
 from lic_jax.entropy.tables import LOG_SCALE_SHIFT, ONE, Tables
 from lic_jax.errors import LicError
+from lic_jax.layers.quantizers import rate_pull
 
 _MAX_LATENT = mixture.MAX_SYMBOL // 2
-_SIDE_STRIDE = 4  # Latents per sample of side information, along each side.
 _ENCODER_POSITIONS = 1536
 
 
@@ -26,6 +27,7 @@ class Coded(NamedTuple):
     y_hat: np.ndarray  # [1, h, w, C]
     crc: int  # Of all symbols and of y_hat, to catch a decoder that has gone astray.
     streams: dict[str, bytes]
+    side: np.ndarray | None  # An encoder's side information, before rounding.
 
 
 class LatentCoder:
@@ -46,8 +48,8 @@ class LatentCoder:
         medians = params["prior"].get("medians", np.zeros(1, np.float32))
         self.medians = (fixed_point.integers(medians) / ONE).astype(np.float32)
 
-    def encode(self, y: np.ndarray, source: np.ndarray | None = None) -> Coded:
-        return _Writer(self).run(_checked(y), source)
+    def encode(self, y: np.ndarray, side: np.ndarray | None = None) -> Coded:
+        return _Writer(self, side).run(_checked(y))
 
     def decode(self, streams: Sequence[bytes], shape: tuple[int, ...]) -> Coded:
         return Reader(self, streams).run(blank(shape))
@@ -82,6 +84,8 @@ class _ExactPass:
     """Everything that the encoder and the decoder do alike."""
 
     writing: bool
+    side: np.ndarray | None = None
+    _pulling = False
 
     def __init__(self, coder: LatentCoder):
         self.coder, self.tables = coder, coder.tables
@@ -109,11 +113,11 @@ class _ExactPass:
     def finish(self) -> None:
         raise NotImplementedError
 
-    def run(self, y: np.ndarray, source: np.ndarray | None = None) -> Coded:
-        y_hat = self.coder.schedule.code(self, y, y if source is None else source)
+    def run(self, y: np.ndarray) -> Coded:
+        y_hat = self.coder.schedule.code(self, y)
         y_hat = np.add(y_hat, 0, order="C")  # Turns -0.0 into 0.0.
         self.finish()
-        return Coded(y_hat, zlib.crc32(y_hat.data, self._crc), self.streams)
+        return Coded(y_hat, zlib.crc32(y_hat.data, self._crc), self.streams, self.side)
 
     def join(self, *parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts, axis=-1)
@@ -121,23 +125,28 @@ class _ExactPass:
     def network(self, name: str, *inputs: np.ndarray) -> np.ndarray:
         return self.coder.networks[name](*inputs)
 
+    def at(self, cells: Cells, x: np.ndarray) -> np.ndarray:
+        return x[:, in_cells(x.shape, cells)][None] if len(cells) < 4 else x
+
+    def network_at(self, cells: Cells, name: str, x: np.ndarray) -> np.ndarray:
+        (layer,) = self.coder.networks[name].layers
+        return layer(x, where=in_cells(x.shape, cells))
+
     def skip_zero_channels(self, y: np.ndarray) -> None:
         zero = np.abs(y).max(axis=(0, 1, 2)) <= 0.5 if self.writing else np.zeros(y.shape[-1], bool)
         self.channels = np.flatnonzero(~self.flags(zero))
 
     def _around(
-        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray, bias: float = 0.0
+        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        rows = rows.ravel()
+        shape, rows = rows.shape, rows.ravel()
         offsets = self.tables.offsets.take(rows)
         bins = rows  # A reader ignores them.
         if self.writing:
-            gap = values - centre
-            gap = gap - np.copysign(np.float32(bias), gap) if bias else gap
-            bins = np.rint(gap).astype(np.int32).ravel() - offsets
+            bins = np.rint(values - centre).astype(np.int32).ravel() - offsets
         symbols = self.exchange(name, rows, bins) + offsets
         self._crc = zlib.crc32(symbols.data, self._crc)
-        return symbols.reshape(values.shape).astype(np.float32) + centre
+        return symbols.reshape(shape).astype(np.float32) + centre
 
     def factorized(self, name: str, values: np.ndarray) -> np.ndarray:
         def by_channel(x: np.ndarray) -> np.ndarray:
@@ -159,11 +168,17 @@ class _ExactPass:
         mean: np.ndarray,
         log_scale: np.ndarray,
         cells: Cells,
-        bias: float,
+        limit: float,
     ) -> np.ndarray:
-        here, out = in_cells(values.shape, cells)[None], np.zeros(values.shape, np.float32)
-        rows = self.tables.gaussian_rows(log_scale[here] + LOG_SCALE_SHIFT)
-        out[here] = self._around(name, values[here], mean[here], rows, bias)
+        shape, rows = values.shape, self.tables.gaussian_rows(log_scale + LOG_SCALE_SHIFT)
+        values = self.at(cells, values) if self.writing else values
+        if self._pulling:
+            values = values - rate_pull(values - mean, np.exp(log_scale.clip(*LOG_SCALES)), limit)
+        coded = self._around(name, values, mean, rows)
+        if coded.shape == shape:
+            return coded
+        out = np.zeros(shape, np.float32)
+        out[:, in_cells(shape, cells)] = coded[0]
         return out
 
     def compand(self, x: np.ndarray) -> np.ndarray:
@@ -223,8 +238,10 @@ def _batches(bounds: np.ndarray, positions: int) -> Iterator[np.ndarray]:
 class _Writer(_ExactPass):
     writing = True
 
-    def __init__(self, coder: LatentCoder):
+    def __init__(self, coder: LatentCoder, side: np.ndarray | None = None):
         super().__init__(coder)
+        self.side = side
+        self._pulling = side is None  # Effort has already weighed the rate of its latents.
         self._encoders: dict[str, range_coder.Encoder] = {}
 
     def exchange(
@@ -240,7 +257,9 @@ class _Writer(_ExactPass):
         return zero
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
-        return self.network("hyper_analysis", y)
+        if self.side is None:
+            self.side = self.network("hyper_analysis", y)
+        return self.side
 
     def finish(self) -> None:
         self.streams |= {name: encoder.finish() for name, encoder in self._encoders.items()}
@@ -276,7 +295,7 @@ class Reader(_ExactPass):
         return np.unpackbits(data, count=len(zero)).astype(bool)
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
-        height, width = (side // _SIDE_STRIDE for side in y.shape[1:3])
+        height, width = (side // SIDE_STRIDE for side in y.shape[1:3])
         return blank((1, height, width, self.coder.schedule.prior.channels))
 
     def finish(self) -> None:

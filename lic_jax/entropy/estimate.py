@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -17,7 +19,7 @@ from lic_jax.layers import extent
 from lic_jax.layers.blocks import join
 from lic_jax.layers.bound import bound
 from lic_jax.layers.conv import Style
-from lic_jax.layers.quantizers import Quantizer, annealed_round, quantize
+from lic_jax.layers.quantizers import Quantizer, neighbours, quantize, rate_pull
 
 
 class Estimate(NamedTuple):
@@ -43,19 +45,19 @@ class EntropyModel(nn.Module):
         y: Array,
         keys: Array | None = None,
         decoded: Array | None = None,
-        source: Array | None = None,
-        temperature: Array | None = None,
+        side: Array | None = None,
+        stiffness: Array | None = None,
     ) -> Estimate:
-        """Quantizes y as in training, or rounds it if there are no keys. With a
-        `temperature`, `annealed_round` takes the quantizer's place.
+        """Quantizes y as in training, or rounds it if there are no keys.
+
+        Effort gives its own `side` information. With a `stiffness`, each value stands for a random
+        choice of its two `neighbours`, and costs the expected bits plus stiffness x its variance.
 
         A masked context that is rounded around its own means cannot be found in parallel. It is
         taken from `decoded` if that is given, and else approximated by plain rounding.
         """
-        run = _FloatPass(self, keys, decoded, temperature)
-        return Estimate(
-            self.schedule.code(run, y, y if source is None else source), run.bits, run.terms
-        )
+        run = _FloatPass(self, keys, decoded, side, stiffness)
+        return Estimate(self.schedule.code(run, y), run.bits, run.terms)
 
 
 def prior_module(schedule: Schedule) -> distributions.FactorizedPrior:
@@ -71,38 +73,44 @@ class _FloatPass:
         model: EntropyModel,
         keys: Array | None,
         decoded: Array | None,
-        temperature: Array | None,
+        side: Array | None,
+        stiffness: Array | None,
     ):
         self.model, self.keys, self.decoded = model, keys, decoded
-        self.temperature = temperature
+        self.side, self.stiffness = side, stiffness
         self.networks = model.schedule.networks()
         self.bits: dict[str, Array] = {}
         self.terms: dict[str, dict[str, Array]] = {}
         self.coded: Array | bool = True
 
-    def _quantize(self, name: str, values: Array, bias: float = 0.0) -> tuple[Array, Array]:
+    def _quantize(self, name: str, values: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
         keys = self.keys
         if keys is not None:  # One name, one noise: the context and the rate see the same values.
             keys = jax.vmap(lambda key: jax.random.fold_in(key, zlib.crc32(name.encode())))(keys)
-            if self.temperature is not None:
-                if name == "z":  # Side information stays as it will be coded.
-                    return quantize(values, "ste", None)
-                values = values - bias * (values / (0.5 + bias)).clip(
-                    -1, 1
-                )  # Rounds as coding does.
-                return (annealed_round(values, keys, self.temperature),) * 2
-        return quantize(values, self.model.quantizer, keys, bias)
+        return quantize(values, self.model.quantizer, keys, pull)
 
-    def _centre(self, mean: Array) -> Array:
-        """A mean moves the rounding grid, which annealing must take as given."""
-        return mean if self.temperature is None else jax.lax.stop_gradient(mean)
-
-    def _count(self, name: str, likelihood: Array, coded: Any, **term: Array) -> None:
-        counted = extent.mask(jnp.broadcast_to(coded, likelihood.shape)) != 0
-        bits = jnp.where(counted, distributions.bits(likelihood), 0).sum(axis=-1)
-        stream = name.split("/")[0]
-        self.bits[stream] = self.bits.get(stream, 0) + bits
-        self.terms[name] = {"counted": counted, **term}
+    def _code(
+        self,
+        name: str,
+        values: Array,
+        likelihood: Callable[[Array], Array],
+        coded: Any = True,
+        pull: Array | float = 0.0,
+        **term: Array,
+    ) -> Array:
+        """Counts the bits of the values that are `coded`, and returns them quantized."""
+        if self.stiffness is None:
+            rated, used = self._quantize(name, values, pull)
+            bits = distributions.bits(likelihood(rated))
+        else:
+            low, share = neighbours(values)
+            below, above = (distributions.bits(likelihood(v)) for v in (low, low + 1))
+            rated = used = low + share
+            bits = below + share * (above - below) + self.stiffness * share * (1 - share)
+        counted, stream = extent.mask(jnp.broadcast_to(coded, bits.shape)) != 0, name.split("/")[0]
+        self.bits[stream] = self.bits.get(stream, 0) + jnp.where(counted, bits, 0).sum(axis=-1)
+        self.terms[name] = {"counted": counted, "value": rated, **term}
+        return used
 
     def join(self, *parts: Array) -> Array:
         return join(*parts)
@@ -110,35 +118,41 @@ class _FloatPass:
     def network(self, name: str, *inputs: Array) -> Array:
         return FloatNetwork(self.networks[name], self.model.style, name=name)(join(*inputs))
 
+    def at(self, cells: Cells, x: Array) -> Array:
+        return x
+
+    def network_at(self, cells: Cells, name: str, x: Array) -> Array:
+        return self.network(name, x)
+
     def side_information(self, y: Array) -> Array:
-        return self.network("hyper_analysis", y)
+        return self.network("hyper_analysis", y) if self.side is None else self.side
 
     def skip_zero_channels(self, y: Array) -> None:
-        if self.keys is None:
+        if self.keys is None and self.stiffness is None:
             self.coded = (extent.mask(jnp.round(y)) != 0).any(axis=(1, 2), keepdims=True)
             self.bits["flags"] = jnp.full((len(y), 1, 1), float(y.shape[-1]))
 
     def factorized(self, name: str, values: Array) -> Array:
         prior = prior_module(self.model.schedule)
         centre = prior.centre()
-        rated, used = self._quantize(name, values - centre)
-        self._count(name, prior(rated + centre), True, value=rated + centre)
+        used = self._code(name, values - centre, lambda v: prior(v + centre))
+        self.terms[name]["value"] += centre
         return used + centre
 
     def gaussian(self, name: str, values: Array, mean: Array, scale: Array) -> Array:
-        mean, scale = self._centre(mean), bound(scale, distributions.SCALE_FLOOR)
-        rated, used = self._quantize(name, values - mean)
-        self._count(name, distributions.normal(rated, 0.0, scale), True, value=rated, scale=scale)
-        return used + mean
+        scale = bound(scale, distributions.SCALE_FLOOR)
+        likelihood = functools.partial(distributions.normal, mean=0.0, scale=scale)
+        return self._code(name, values - mean, likelihood, scale=scale) + mean
 
     def logistic(
-        self, name: str, values: Array, mean: Array, log_scale: Array, cells: Cells, bias: float
+        self, name: str, values: Array, mean: Array, log_scale: Array, cells: Cells, limit: float
     ) -> Array:
-        mean, (low, high) = self._centre(mean), distributions.LOG_SCALES
+        low, high = distributions.LOG_SCALES
         scale = jnp.exp(-bound(-bound(log_scale, low), -high))
         here = in_cells(values.shape, cells)[..., None]
-        rated, used = self._quantize(name, values - mean, bias)
-        self._count(name, distributions.logistic(rated, scale), here, value=rated, spread=scale)
+        pull = rate_pull(values - mean, scale, limit) if self.side is None else 0.0
+        likelihood = functools.partial(distributions.logistic, scale=scale)
+        used = self._code(name, values - mean, likelihood, here, pull, spread=scale)
         return jnp.where(here, used + mean, 0)
 
     def compand(self, x: Array) -> Array:
@@ -150,14 +164,15 @@ class _FloatPass:
 
     def mixture(self, name: str, values: Array, parameters: Array) -> Array:
         logits, mean, scale = distributions.mixture_parameters(parameters)
-        rated, used = self._quantize(name, values)
-        likelihood = distributions.mixture(rated, logits, mean, scale)
-        self._count(
-            name, likelihood, self.coded, value=rated, logits=logits, mean=mean, scale=scale
+        likelihood = functools.partial(distributions.mixture, logits=logits, mean=mean, scale=scale)
+        return self._code(
+            name, values, likelihood, self.coded, logits=logits, mean=mean, scale=scale
         )
-        return used
 
     def wavefronts(self, name: str, y: Array, side: Array, step: Step, centred: bool) -> Array:
         # All of y is known, so every position goes at once; the mask hides the later ones.
-        seen = self._quantize(name, y)[1] if self.decoded is None else self.decoded
+        if self.stiffness is not None and not centred:
+            seen = jnp.add(*neighbours(y))
+        else:
+            seen = self._quantize(name, y)[1] if self.decoded is None else self.decoded
         return step(y, self.network("context", seen), side)

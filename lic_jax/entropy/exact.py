@@ -86,28 +86,33 @@ class ExactLayer:
         )
         return out
 
-    def __call__(self, *parts: np.ndarray) -> np.ndarray:
-        """The layer on the parts, joined along channels."""
+    def __call__(self, *parts: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+        """The layer on the parts, joined along channels.
+
+        With a mask `where`, only its positions are computed, and come as one row.
+        """
         _, height, width, _ = parts[0].shape
+        if height == 1 and width > _BAND and self.layer.kind == "conv" and not self.edge:
+            spans = (slice(start, start + _BAND) for start in range(0, width, _BAND))
+            return np.concatenate([self(*(part[:, :, s] for part in parts)) for s in spans], 2)
         edge, stride = self.edge, 2 if self.layer.kind == "down" else 1
         rows = max(_BAND // width // 2, 2) * 2
         bands = []
         for top in range(0, height, rows):
             bottom = min(top + rows, height)
             first, last = max(top - edge, 0), min(bottom + edge, height)
-            joined = np.concatenate([part[0, first:last] for part in parts], axis=-1)
-            if edge:
-                above, below = first - top + edge, bottom + edge - last
-                joined = np.pad(joined, ((above, below), (edge, edge), (0, 0)))
-            grid = fixed_point.integers(joined)
+            above, below = first - top + edge, bottom + edge - last
+            grid = fixed_point.grid([part[0, first:last] for part in parts], above, below, edge)
             places = np.arange(edge, edge + bottom - top, stride)[:, None] * grid.shape[1]
             places = places + np.arange(edge, edge + width, stride)
+            if where is not None:
+                places = places[where[top:bottom]][None]
             phases = [self.at(grid, places.ravel(), phase) for phase in range(len(self._sets))]
             band = _concatenate(phases, -1).reshape(1, *places.shape, -1)
             bands.append(
                 depth_to_space(band) if self.layer.kind in ("subpixel", "transposed") else band
             )
-        return _concatenate(bands, 1)
+        return _concatenate(bands, 1 if where is None else 2)
 
 
 def _concatenate(parts: list[np.ndarray], axis: int) -> np.ndarray:

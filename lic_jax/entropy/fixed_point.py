@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,17 +52,38 @@ def activate(
     return 0
 
 
-@native.kernel(_f32, int, _f64)
-def _integers(values: Any, n: int, out: Any) -> int:
-    for i in range(n):
-        out[i] = min(max(np.rint(_f64(values[i]) * 4096), -16777216.0), 16777216.0)
+@native.kernel(_f32, int, int, int, _f64, int, int)
+def _integers(
+    values: Any, rows: int, columns: int, n: int, out: Any, row_stride: int, stride: int
+) -> int:
+    for row in range(rows):
+        for column in range(columns):
+            source, target = (row * columns + column) * n, row * row_stride + column * stride
+            for i in range(n):
+                whole = np.rint(values[source + i] * _f32(4096))
+                out[target + i] = min(max(whole, _f32(-16777216)), _f32(16777216))
     return 0
 
 
 def integers(values: np.ndarray) -> np.ndarray:
     """Finite values as saturated counts of 2^-12, in float64."""
     out = np.empty(values.shape)
-    _integers(np.ascontiguousarray(values, _f32), values.size, out)
+    _integers(np.ascontiguousarray(values, _f32), 1, 1, values.size, out, 0, 0)
+    return out
+
+
+def grid(parts: Sequence[np.ndarray], above: int, below: int, edge: int) -> np.ndarray:
+    """The `integers` of parts [h, w, C], joined along channels and padded with zeros."""
+    (height, width, _), channels = parts[0].shape, sum(part.shape[-1] for part in parts)
+    if any(part.shape[:-1] != (height, width) for part in parts):
+        raise ValueError("the parts differ in size")
+    out = np.empty((above + height + below, width + 2 * edge, channels))
+    out[:above] = out[above + height :] = out[:, :edge] = out[:, edge + width :] = 0
+    start, row_stride = (above * out.shape[1] + edge) * channels, out.shape[1] * channels
+    for part in parts:
+        values = np.ascontiguousarray(part, _f32)
+        _integers(values, *part.shape, out.reshape(-1)[start:], row_stride, channels)
+        start += part.shape[-1]
     return out
 
 

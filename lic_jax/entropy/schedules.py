@@ -18,6 +18,7 @@ from lic_jax.entropy.networks import Layer, Network
 
 Tensor = Any  # [B, h, w, C]: JAX when estimating, NumPy when coding.
 Cells = tuple[int, ...]  # Of every 2x2 block of positions, numbered 2 row + column.
+SIDE_STRIDE = 4  # Latents per sample of side information, along each side.
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -33,8 +34,15 @@ class Pass(Protocol):
     def network(self, name: str, *inputs: Tensor) -> Tensor:
         """Runs a network on the joined inputs."""
 
+    def at(self, cells: Cells, x: Tensor) -> Tensor:
+        """x where only the cells matter. A pass may drop the other positions, so the result suits
+        only 1x1 networks and `logistic`."""
+
+    def network_at(self, cells: Cells, name: str, x: Tensor) -> Tensor:
+        """The same as at(cells, network(name, x)), for a network of one layer."""
+
     def side_information(self, y: Tensor) -> Tensor:
-        """Runs "hyper_analysis", which only the encoder can."""
+        """Runs "hyper_analysis", which only the encoder can, unless effort has chosen a result."""
 
     def skip_zero_channels(self, y: Tensor) -> None:
         """Codes a flag per channel of y; `mixture` then leaves out the channels of zeros."""
@@ -45,9 +53,12 @@ class Pass(Protocol):
         """Codes round(values - mean)."""
 
     def logistic(
-        self, name: str, values: Tensor, mean: Tensor, log_scale: Tensor, cells: Cells, bias: float
+        self, name: str, values: Tensor, mean: Tensor, log_scale: Tensor, cells: Cells, limit: float
     ) -> Tensor:
-        """Codes values - mean in the cells, moved `bias` towards 0 and rounded. The rest is 0."""
+        """Codes values - mean in the cells, rounded after a `rate_pull` of at most `limit`.
+
+        The distribution's parameters come from `at`. Outside the cells, the result is 0.
+        """
 
     def compand(self, x: Tensor) -> Tensor:
         """Joins sign(x) m and m, where m is log2(1 + |x|), made linear between powers of two."""
@@ -73,11 +84,8 @@ class Schedule(Protocol):
 
     def networks(self) -> dict[str, Network]: ...
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
-        """Returns what the decoder gets in place of y.
-
-        Side information describes `source`: y itself, or y as it was before `--effort` moved it.
-        """
+    def code(self, run: Pass, y: Tensor) -> Tensor:
+        """Returns what the decoder gets in place of y."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +97,7 @@ class Factorized:
     def networks(self) -> dict[str, Network]:
         return {}
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor) -> Tensor:
         return run.factorized("y", y)
 
 
@@ -101,7 +109,8 @@ def hyperprior(run: Pass, y: Tensor) -> Tensor:
 def in_cells(shape: tuple[int, ...], cells: Cells) -> np.ndarray:
     """[h, w] for a tensor of `shape`: true at the positions in the cells."""
     height, width = shape[1:3]
-    return np.isin(2 * (np.arange(height)[:, None] % 2) + np.arange(width) % 2, cells)
+    block = np.array([cell in cells for cell in range(4)]).reshape(2, 2)
+    return np.tile(block, (-(-height // 2), -(-width // 2)))[:height, :width]
 
 
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,13 +140,13 @@ class ContextMixture:
             "head": (hidden, hidden, Layer(1, 9 * self.channels, bias=False)),
         }
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor) -> Tensor:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             return run.mixture("y", values, run.network("head", context, hyper))
 
         if self.skip_zero_channels:
             run.skip_zero_channels(y)
-        return run.wavefronts("y", y, hyperprior(run, source), step, centred=False)
+        return run.wavefronts("y", y, hyperprior(run, y), step, centred=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,7 +172,7 @@ class MeanScale:
             nets["head"] = (*hidden, Layer(1, 2 * m))
         return nets
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor) -> Tensor:
         def gaussian(values: Tensor, parameters: Tensor) -> Tensor:
             scale, mean = halves(parameters)
             return run.gaussian("y", values, mean, scale)
@@ -171,7 +180,7 @@ class MeanScale:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             return gaussian(values, run.network("head", hyper, context))
 
-        hyper = hyperprior(run, source)
+        hyper = hyperprior(run, y)
         return (
             run.wavefronts("y", y, hyper, step, centred=True)
             if self.context
@@ -210,9 +219,9 @@ class ChannelSlices:
                 nets[f"residual_{latent}_{i}"] = (*body, Layer(3, width, "half_tanh"))
         return nets
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
+    def code(self, run: Pass, y: Tensor) -> Tensor:
         width = self.channels // self.slices
-        for_means, for_scales = halves(hyperprior(run, source))
+        for_means, for_scales = halves(hyperprior(run, y))
         done: list[Tensor] = []
         for latent in range(1, self.latents + 1):
             first = 0 if self.conditional else len(done)
@@ -273,18 +282,18 @@ class Checkered:
                     nets[f"linear_{p}"] = (Layer(3, channels, bias=False),)
         return nets
 
-    def code(self, run: Pass, y: Tensor, source: Tensor) -> Tensor:
-        state, start = hyperprior(run, run.compand(source)), 0
+    def code(self, run: Pass, y: Tensor) -> Tensor:
+        state, start = hyperprior(run, run.compand(y)), 0
         done: list[Tensor] = []
         for g, (channels, passes) in enumerate(zip(self.groups, self.passes, strict=True)):
             if g:
                 state = state + run.network(f"update_{g}", state, run.compand(done[-1]))
             values, known = y[..., start : start + channels], 0
             for p, cells in enumerate(_PASSES[passes]):
-                near = [run.network(f"near_{g}_{p}", run.compand(known))] if p else []
-                mean, log_scale = halves(run.network(f"head_{g}_{p}", state, *near))
+                near = [run.network_at(cells, f"near_{g}_{p}", run.compand(known))] if p else []
+                mean, log_scale = halves(run.network(f"head_{g}_{p}", run.at(cells, state), *near))
                 if p and not g:  # The lowest frequencies are best interpolated as they are.
-                    mean = mean + run.network(f"linear_{p}", known)
+                    mean = mean + run.network_at(cells, f"linear_{p}", known)
                 known = known + run.logistic(
                     f"y/{g}/{p}", values, mean, log_scale, cells, self.dead_zone
                 )

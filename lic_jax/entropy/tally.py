@@ -62,9 +62,9 @@ class _Tally(Reader):
         mean: np.ndarray,
         log_scale: np.ndarray,
         cells: Cells,
-        bias: float,
+        limit: float,
     ) -> np.ndarray:
-        decoded = super().logistic(name, values, mean, log_scale, cells, bias)
+        decoded = super().logistic(name, values, mean, log_scale, cells, limit)
         spent = self._spent.reshape(-1, values.shape[-1]).sum(axis=-1)
         self.bits[in_cells(values.shape, cells)] += spent
         return decoded

@@ -56,6 +56,8 @@ def _value(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 def _unit_stride_gradients(
     x: Array, kernel: Array, g: Array, before: tuple[int, ...]
 ) -> tuple[Array, Array]:
+    if winograd.pays_backward(x, kernel, g):
+        return winograd.gradients(x, kernel, g, before)
     rows, columns = (
         (taps - 1 - pad, size - out + pad)
         for taps, pad, size, out in zip(
@@ -63,8 +65,7 @@ def _unit_stride_gradients(
         )
     )
     flipped = kernel[::-1, ::-1].swapaxes(2, 3)
-    way = winograd if winograd.pays(x, kernel, 1) and x.shape[1] == g.shape[1] else direct
-    kernel_gradient = way.kernel_gradient(x, g, kernel.shape[:2], before)
+    kernel_gradient = direct.kernel_gradient(x, g, kernel.shape[:2], before)
     return _on_cpu(g, flipped, 1, (rows, columns)), kernel_gradient
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 Quantizer = Literal["noise", "ste", "stochastic", "mixed"]
+_STEPS_PER_NAT = 0.1  # High-rate theory gives 1/12.
+_PLATEAU = 0.2  # Lets an optimiser's latents jitter around an integer without effect.
 
 
 def _uniform(keys: Array, like: Array) -> Array:
@@ -29,9 +31,18 @@ def additive_noise(y: Array, keys: Array) -> Array:
     return y + (_uniform(keys, y) - 0.5)
 
 
-def straight_through(y: Array, bias: float = 0.0) -> Array:
-    """Rounds, after moving `bias` towards zero."""
-    return _with_identity_gradient(y, jnp.round(y - bias * jnp.sign(y) if bias else y))
+def straight_through(y: Array, pull: Array | float = 0.0) -> Array:
+    """Rounds y - pull."""
+    return _with_identity_gradient(y, jnp.round(y - pull))
+
+
+def rate_pull(y: Any, scale: Any, limit: float) -> Any:
+    """What to take from y before rounding, since smaller symbols are cheaper. Also takes NumPy.
+
+    Squared error plus code length is least if each threshold moves in proportion to the slope of
+    the code length. A logistic's is tanh(y / 2 scale) / scale, here in rational form.
+    """
+    return (_STEPS_PER_NAT * y / (scale * (abs(y) + 2 * scale))).clip(-limit, limit)
 
 
 def stochastic_round(y: Array, keys: Array) -> Array:
@@ -39,23 +50,21 @@ def stochastic_round(y: Array, keys: Array) -> Array:
     return _with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
 
 
-def annealed_round(y: Array, keys: Array, temperature: Array) -> Array:
-    """A soft random choice of y's two neighbours, which becomes rounding as it cools."""
-    low, u = jnp.floor(y), _uniform(keys, y).clip(1e-6, 1 - 1e-6)
-    part = (y - low).clip(1e-4, 1 - 1e-4)
-    # This is atanh(part) - atanh(1 - part), and then logistic noise.
-    logit = jnp.log((1 + part) * part / ((1 - part) * (2 - part))) / 2
-    return low + jax.nn.sigmoid((logit / temperature + jnp.log(u / (1 - u))) / temperature)
+def neighbours(y: Array) -> tuple[Array, Array]:
+    """floor(y), and the share of the next integer: 0 or 1 near either, but with a slope of 1."""
+    low = jnp.floor(y)
+    share = ((y - low - _PLATEAU) / (1 - 2 * _PLATEAU)).clip(0, 1)
+    return low, _with_identity_gradient(y, share)
 
 
 def quantize(
-    y: Array, quantizer: Quantizer, keys: Array | None, bias: float = 0.0
+    y: Array, quantizer: Quantizer, keys: Array | None, pull: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """Returns the values for the rate and those for the synthesis. Without keys, it rounds."""
     if keys is None or quantizer == "ste":
-        return (straight_through(y, bias),) * 2
+        return (straight_through(y, pull),) * 2
     if quantizer == "mixed":
-        return additive_noise(y, keys), straight_through(y, bias)
+        return additive_noise(y, keys), straight_through(y, pull)
     return ({"noise": additive_noise, "stochastic": stochastic_round}[quantizer](y, keys),) * 2
 
 

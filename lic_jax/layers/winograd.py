@@ -2,7 +2,8 @@
 
 Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks". Four output rows of a kernel
 with three take six one-row convolutions in place of twelve. Transforming the columns as well
-saves more products, but on a CPU loses as much in moving data.
+saves more products, but moves more data. That pays only in the backward pass, whose two gradients
+share the transform.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from lic_jax.layers.direct import Padding
 _ROWS = 4
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
 _MIN_CHANNELS, _MIN_MACS = 48, 400_000_000  # Smaller layers gain less than they cost to compile.
+_MIN_BACKWARD_CHANNELS, _MIN_BACKWARD_TILES = 32, 64
 
 
 def pays(x: Array, kernel: Array, stride: int) -> bool:
@@ -74,13 +76,53 @@ def correlate(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     return out.reshape(len(x), -1, *out.shape[3:])
 
 
-def kernel_gradient(x: Array, g: Array, taps: tuple[int, ...], before: tuple[int, ...]) -> Array:
-    """As `direct.kernel_gradient`."""
-    _, weights, shares = _matrices(taps[0])
-    padded = direct.window(x, 1, -before[0], x.shape[1] + taps[0] - 1)
-    rows = [g[:, i::_ROWS] for i in range(_ROWS)]
-    parts = [
-        direct.kernel_gradient(part, _mix(share, rows), (1, taps[1]), (0, before[1]))[0]
-        for part, share in zip(_inputs(padded, taps[0], x.shape[1]), shares, strict=True)
-    ]
-    return jnp.stack([_mix(column, parts) for column in weights.T])
+def pays_backward(x: Array, kernel: Array, g: Array) -> bool:
+    rows, columns, *channels = kernel.shape
+    return (
+        1 < rows <= 5
+        and 1 < columns <= max(rows, 3)
+        and x.dtype == jnp.float32
+        and x.shape[:3] == g.shape[:3]
+        and x.shape[1] % _ROWS == x.shape[2] % _ROWS == 0
+        and min(channels) >= _MIN_BACKWARD_CHANNELS
+        and x.size // x.shape[-1] >= _MIN_BACKWARD_TILES * _ROWS**2
+    )
+
+
+def _tiles(x: Array, sizes: Sequence[int], before: Sequence[int]) -> Array:
+    """[place in a tile, tile x channel], for overlapping tiles that start every `_ROWS` samples."""
+    batch, height, width, channels = x.shape
+    rows, columns = (
+        jnp.arange(size)[:, None] + jnp.arange(0, side, _ROWS) - pad
+        for size, side, pad in zip(sizes, (height, width), before, strict=True)
+    )
+    rows, columns = rows[:, None, None, :, None], columns[:, None, None, :]
+    index = (jnp.arange(batch)[:, None, None] * height + rows) * width + columns
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    taken = x.reshape(-1, channels).take(index.ravel(), axis=0, mode="clip")
+    kept = jnp.where(jnp.broadcast_to(inside, index.shape).reshape(-1, 1), taken, 0)
+    return kept.reshape(sizes[0] * sizes[1], -1)
+
+
+def gradients(x: Array, kernel: Array, g: Array, before: Sequence[int]) -> tuple[Array, Array]:
+    """Those of x and of the kernel, at stride 1. Both come from one transform of g."""
+    batch, height, width, inputs = x.shape
+    taps, outputs = kernel.shape[:2], kernel.shape[3]
+    of_tiles, of_taps, of_blocks = (
+        np.kron(*pair).astype(np.float32) for pair in zip(*map(_matrices, taps), strict=True)
+    )
+    count = len(of_tiles)
+    after = [size - 1 - pad for size, pad in zip(taps, before, strict=True)]
+    tiles = of_tiles @ _tiles(g, [_ROWS + size - 1 for size in taps], after)
+    tiles = tiles.reshape(count, -1, outputs)
+    of_taps = of_taps[:, ::-1]  # Both gradients meet the kernel turned by half.
+
+    weights = (of_taps @ kernel.reshape(-1, inputs * outputs)).reshape(count, inputs, outputs)
+    blocks = of_blocks.T @ jnp.einsum("npo,nio->npi", tiles, weights).reshape(count, -1)
+    blocks = blocks.reshape(_ROWS, _ROWS, batch * height // _ROWS, width // _ROWS, inputs)
+    x_gradient = blocks.transpose(2, 0, 3, 1, 4).reshape(x.shape)
+
+    blocks = x.reshape(-1, _ROWS, width // _ROWS, _ROWS, inputs).transpose(1, 3, 0, 2, 4)
+    blocks = (of_blocks @ blocks.reshape(_ROWS**2, -1)).reshape(count, -1, inputs)
+    products = jnp.einsum("npi,npo->nio", blocks, tiles).reshape(count, -1)
+    return x_gradient, (of_taps.T @ products).reshape(kernel.shape)

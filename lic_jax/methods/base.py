@@ -195,10 +195,10 @@ class EntropyCoded(Method):
         y: Array,
         keys: Array | None = None,
         decoded: Array | None = None,
-        source: Array | None = None,
-        temperature: Array | None = None,
+        side: Array | None = None,
+        stiffness: Array | None = None,
     ) -> Estimate:
-        return self.entropy(y, keys, decoded, source, temperature)
+        return self.entropy(y, keys, decoded, side, stiffness)
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         y = self.latent(self.analyze(x))

@@ -52,7 +52,7 @@ class CompactConfig(CodedConfig):
     encoder_blocks: tuple[Depth, ...] = (2, 2, 2)
     decoder_blocks: tuple[Depth, ...] = (2, 2, 1)
     activation: Literal["gelu", "gate"] = "gelu"
-    dead_zone: Annotated[float, Between(0, 0.4)] = 0.15  # Moves latents towards 0 before rounding.
+    dead_zone: Annotated[float, Between(0, 0.4)] = 0.4  # The most that rounding favours 0 by.
 
     def check(self) -> None:
         if self.widths or self.shortcuts or self.distortion != "mse":
@@ -257,7 +257,9 @@ class Compact(EntropyCoded):
         bpp = estimate.total() / math.prod(x.shape[1:3])
         error = 255**2 * jnp.square((x_hat - x) * stretch).mean(axis=(1, 2, 3))
         # The rate grows about as the contrast, so this makes a percent count alike at every rate.
-        loss = ((bpp + _LMBDA * error) / contrast).mean()
+        cost = (bpp + _LMBDA * error) / contrast
+        # The logarithm keeps the hardest crops from drowning the gradient of the others.
+        loss = (cost if keys is None else jnp.log1p(cost)).mean()
         count = len(x) // 4 if keys is None else len(x)
         shown = slice(count, 2 * count) if keys is None else slice(None)
         return loss, Output(x_hat[shown], y[shown], estimate.y_hat[shown], bpp[shown].mean())

@@ -42,7 +42,7 @@ class Layered:
     def encode(
         self,
         y: np.ndarray,
-        source: np.ndarray,
+        side: np.ndarray | None,
         setting: int,
         pixels: np.ndarray,
         synthesize: Synthesize,
@@ -78,9 +78,8 @@ class Layered:
         if len(streams) == 3:
             residual = _unpack_residual(streams[2], size)
             crc = zlib.crc32(residual.data, crc)
-        return Content(
-            y_hat, crc, dict(zip(("levels", "base", "residual"), streams, strict=False)), residual
-        )
+        named = dict(zip(("levels", "base", "residual"), streams, strict=False))
+        return Content(y_hat, crc, named, residual=residual)
 
 
 def _pack_residual(residual: np.ndarray, qp: int) -> bytes:

@@ -17,6 +17,7 @@ class Content(NamedTuple):
     y_hat: np.ndarray  # float32 [1, h, w, C]
     crc: int  # Of all that the decoder recovers.
     streams: dict[str, bytes]
+    side: np.ndarray | None = None  # An encoder's side information, before rounding.
     residual: np.ndarray | None = None  # int16 [H, W, 3], added to the synthesis.
 
 
@@ -31,12 +32,12 @@ class Payload(Protocol):
     def encode(
         self,
         y: np.ndarray,
-        source: np.ndarray,
+        side: np.ndarray | None,
         setting: int,
         pixels: np.ndarray,
         synthesize: Synthesize,
     ) -> Content:
-        """Codes y. `source` is the analysis's own result, from which effort may have moved y."""
+        """Codes y, with the `side` information that effort has chosen for it, if any."""
 
     def decode(
         self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
@@ -58,12 +59,12 @@ class RangeCoded:
     def encode(
         self,
         y: np.ndarray,
-        source: np.ndarray,
+        side: np.ndarray | None,
         setting: int,
         pixels: np.ndarray,
         synthesize: Synthesize,
     ) -> Content:
-        return Content(*self.coder.encode(y, source))
+        return Content(*self.coder.encode(y, side))
 
     def decode(
         self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
