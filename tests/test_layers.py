@@ -39,6 +39,9 @@ def assert_same_with_gradients(ours, theirs, *inputs):
         ((1, 9, 7), (3, 3, 2, 4), 2, False),
         ((1, 8, 6), (1, 1, 3, 4), 2, False),
         ((1, 8, 9), (7, 7, 64, 3), 1, False),
+        ((2, 8, 9), (3, 3, 64, 3), 1, False),
+        ((2, 40, 9), (3, 3, 48, 48), 1, True),
+        ((1, 48, 10), (5, 5, 48, 48), 2, True),
         ((2, 8, 7), (3, 3, 48, 50), 1, True),
         ((1, 12, 7), (5, 5, 50, 48), 1, True),
         ((2, 16, 6), (5, 5, 48, 48), 2, True),
@@ -46,6 +49,7 @@ def assert_same_with_gradients(ours, theirs, *inputs):
 )
 def test_every_form_of_convolution_equals_xlas(x, kernel, stride, minimal, monkeypatch):
     monkeypatch.setattr(winograd, "_MIN_MACS", 0)
+    monkeypatch.setattr(winograd, "_BAND_SIZE", 5000)
     x, kernel = normal(*x, kernel[2]), normal(*kernel, seed=1)
     padding = ((len(kernel) // 2,) * 2,) * 2
     assert winograd.pays(x, kernel, stride) == minimal

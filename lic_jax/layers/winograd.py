@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lic_jax.layers import direct
 from lic_jax.layers.direct import Padding
@@ -22,6 +22,7 @@ _ROWS = 4
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
 _MIN_CHANNELS, _MIN_MACS = 48, 400_000_000  # Smaller layers gain less than they cost to compile.
 _MIN_BACKWARD_CHANNELS, _MIN_BACKWARD_TILES = 32, 64
+_BAND_SIZE = 1 << 21  # The transformed parts take four times the input, so large ones go in bands.
 
 
 def pays(x: Array, kernel: Array, stride: int) -> bool:
@@ -55,25 +56,38 @@ def _mix(weights: np.ndarray, parts: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def _inputs(padded: Array, taps: int, height: int, phase: int = 0, stride: int = 1) -> list[Array]:
-    matrix, every = _matrices(taps)[0], stride * _ROWS
-    starts = range(phase, phase + stride * len(matrix), stride)
-    rows = [padded[:, start : start + height - every + 1 : every] for start in starts]
-    return [_mix(weights, rows) for weights in matrix]
+def _band(padded: Array, kernel: Array, stride: int, columns: tuple[int, int]) -> Array:
+    """The correlation of rows that bring their own padding above and below."""
+    height, every, terms = padded.shape[1] - len(kernel) + 1, stride * _ROWS, []
+    for phase in range(stride):  # Even and odd rows meet their own taps.
+        taps = kernel[phase::stride]
+        starts = range(phase, phase + stride * (_ROWS + len(taps) - 1), stride)
+        rows = [padded[:, start : start + height - every + 1 : every] for start in starts]
+        for of_rows, of_taps, shares in zip(*_matrices(len(taps)), strict=True):
+            part, row = _mix(of_rows, rows), _mix(of_taps, list(taps))[None]
+            product = direct.correlate(part, row, (1, stride), ((0, 0), columns))
+            terms.append(product[:, :, None] * shares.astype(np.float32)[:, None, None])
+    out = sum(terms[1:], terms[0])
+    return out.reshape(len(padded), -1, *out.shape[3:])
 
 
 def correlate(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """As `direct.correlate`, for a padding that leaves 1 / stride of the rows."""
-    padded, terms = jnp.pad(x, ((0, 0), padding[0], (0, 0), (0, 0))), []
-    for phase in range(stride):  # Even and odd rows meet their own taps.
-        taps = kernel[phase::stride]
-        inputs = _inputs(padded, len(taps), x.shape[1], phase, stride)
-        for part, weights, shares in zip(inputs, *_matrices(len(taps))[1:], strict=True):
-            row = _mix(weights, list(taps))[None]
-            product = direct.correlate(part, row, (1, stride), ((0, 0), padding[1]))
-            terms.append(product[:, :, None] * shares.astype(np.float32)[:, None, None])
-    out = sum(terms[1:], terms[0])
-    return out.reshape(len(x), -1, *out.shape[3:])
+    (above, below), height, every = padding[0], x.shape[1], stride * _ROWS
+    if x.size <= 4 * _BAND_SIZE:
+        return _band(jnp.pad(x, ((0, 0), padding[0], (0, 0), (0, 0))), kernel, stride, padding[1])
+    most = max(_BAND_SIZE * height // x.size, every)
+    count = max(rows for rows in range(every, most + 1, every) if height % rows == 0)
+
+    def add_band(index: Array, out: Array) -> Array:
+        rows = index * count + jnp.arange(-above, count + below)
+        inside = ((rows >= 0) & (rows < height))[:, None, None]
+        band = _band(jnp.where(inside, x.take(rows, 1, mode="clip"), 0), kernel, stride, padding[1])
+        return lax.dynamic_update_slice_in_dim(out, band, index * (count // stride), 1)
+
+    width = (x.shape[2] + sum(padding[1]) - kernel.shape[1]) // stride + 1
+    out = jnp.zeros((len(x), height // stride, width, kernel.shape[-1]), x.dtype)
+    return lax.fori_loop(0, height // count, add_band, out)
 
 
 def pays_backward(x: Array, kernel: Array, g: Array) -> bool:
