@@ -86,7 +86,8 @@ def correlate(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         return lax.dynamic_update_slice_in_dim(out, band, index * (count // stride), 1)
 
     width = (x.shape[2] + sum(padding[1]) - kernel.shape[1]) // stride + 1
-    out = jnp.zeros((len(x), height // stride, width, kernel.shape[-1]), x.dtype)
+    # Not zeros: XLA would allocate a constant for every layer at once, at the program's start.
+    out = jnp.full((len(x), height // stride, width, kernel.shape[-1]), x[0, 0, 0, 0])
     return lax.fori_loop(0, height // count, add_band, out)
 
 
