@@ -33,8 +33,9 @@ def slowest(pipeline: Pipeline, pixels: np.ndarray, y_hat: np.ndarray, limit: fl
         layer = functools.partial(convolve, stride=strides[0], padding=padding)
         inputs = jax.device_put([np.ones(shape, np.float32) for shape in (x, kernel)])
         run = functools.partial(jax.jit(layer), *inputs)
-        time = warm(run, 1)
+        time = warm(run, 3)
         share = x[1] * x[2] * math.prod(kernel) / math.prod(strides) / time / limit
         label = "{}x{} {} to {}".format(*kernel) + f" at 1/{len(pixels) // x[1]}"
+        label += ", stride 2" if strides[0] > 1 else ""
         found.append((count * time * (1 - share), f"{label}: {count * time:.2f} s ({share:.0%})"))
     return "; ".join(text for _, text in sorted(found, reverse=True)[:3])

@@ -10,5 +10,12 @@ for photo in "$photos"/*; do
   if ((++count % 20)); then part=train; else part=held_out; fi
   ln -sf "$photo" "$runs/$part/"
 done
-lic-jax train --flagfile="$(dirname "$0")/shipped.flags" --train_data=$runs/train \
-  --eval_data=$runs/held_out --workdir=$runs/run "$@"
+
+start=()
+for flags in "$(dirname "$0")"/stage*.flags; do
+  workdir=$runs/$(basename "$flags" .flags)
+  lic-jax train --flagfile="$flags" --train_data=$runs/train --eval_data=$runs/held_out \
+    --workdir="$workdir" "${start[@]}" "$@"
+  start=(--init_from="$workdir")
+done
+lic-jax export --workdir="$workdir" --half --output=$runs/compact.safetensors

@@ -258,8 +258,9 @@ class Compact(EntropyCoded):
         error = 255**2 * jnp.square((x_hat - x) * stretch).mean(axis=(1, 2, 3))
         # The rate grows about as the contrast, so this makes a percent count alike at every rate.
         cost = (bpp + _LMBDA * error) / contrast
-        # The logarithm keeps the hardest crops from drowning the gradient of the others.
-        loss = (cost if keys is None else jnp.log1p(cost)).mean()
+        # The gradient is that of log(1 + cost), so that the hardest crops don't drown the others.
+        fixed = jax.lax.stop_gradient(cost)
+        loss = (fixed + (cost - fixed) / (1 + fixed)).mean()
         count = len(x) // 4 if keys is None else len(x)
         shown = slice(count, 2 * count) if keys is None else slice(None)
         return loss, Output(x_hat[shown], y[shown], estimate.y_hat[shown], bpp[shown].mean())
