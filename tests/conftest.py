@@ -45,6 +45,8 @@ def trained(photos):
         # Rounded side information starts as all zeros, which teach the next layer nothing.
         flags += ["--set=quantizer=noise"] if method in ("dual_branch", "compact") else []
         flags += ["--steps=16", "--log_every=4"] if method in ("resgdn", "backproj") else []
+        # compact's scales take longer to reach the size of its unnormalised latents.
+        flags += ["--steps=100"] if method == "compact" else []
         assert main.run(["train", f"--workdir={path}", *flags]) == 0
         assert main.run(["export", f"--workdir={path}", f"--output={path}/model.safetensors"]) == 0
 

@@ -37,11 +37,15 @@ def assert_round_trip(coding, pixels):
 
 @pytest.mark.parametrize("method", EACH)
 def test_the_loss_falls_and_every_parameter_learns(method, trained):
-    log = metrics_of(trained(method))
-    last = [line for line in log if line["phase"] == 1][-1]
-    assert last["loss"] < 0.95 * log[0]["loss"]
     model = model_file.read(trained(method) / "model.safetensors")
-    start, end = flatten_dict(init_params(model.module, 0)), flatten_dict(model.params)
+    weights = init_params(model.module, 0), model.params
+    losses = [line["loss"] for line in metrics_of(trained(method)) if line["phase"] == 1]
+    if method == "compact":  # Its log follows the rates that each step happens to draw.
+        x = photo(128, 128)[None] / np.float32(255)
+        loss = jax.jit(lambda p: model.module.apply({"params": p}, x, None, 0, 0, 0, method="loss"))
+        losses = [loss(params)[0] for params in weights]
+    assert losses[-1] < 0.95 * losses[0]
+    start, end = map(flatten_dict, weights)
     assert [name for name in start if np.array_equal(start[name], end[name])] == []
 
 
@@ -127,6 +131,17 @@ def test_the_train_step_lowers_for_tpu_and_cuda_with_no_host_callback(method):
     text = jax.export.export(step, platforms=["tpu", "cuda"])(*inputs).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
     assert "all_reduce" in text and "bf16" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", EACH)
+def test_no_tensor_of_a_train_step_has_seven_axes(method):
+    """jaxlib 0.10.2 crashes on some of those, depending on their sizes and on the CPU."""
+    trainer = Trainer(configure(method, "tiny", optimizer="soap"))
+    side = trainer.recipe.crop_size
+    batch = Batch(np.zeros((2, side, side, 3), np.uint8), 0, 0.01, 0.0)
+    text = jax.jit(trainer.step).lower(trainer.shapes(), batch).as_text()
+    assert 4 <= max(shape.count("x") for shape in re.findall(r"tensor<((?:\d+x)+)f", text)) < 7
 
 
 @pytest.mark.slow

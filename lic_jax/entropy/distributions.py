@@ -75,12 +75,12 @@ class FactorizedPrior(nn.Module):
 
     def logits(self, value: Array) -> Array:
         """The logit of the CDF at value [..., C]."""
-        v = value[..., None, :]
+        v = value.reshape(-1, 1, value.shape[-1])  # jaxlib 0.10.2 crashes on tensors of 7 axes.
         for matrix, bias, factor in self.layers:
-            v = (nn.softplus(matrix) * v[..., None, :]).sum(axis=-3) + bias
+            v = (nn.softplus(matrix) * v[:, :, None]).sum(axis=1) + bias
             if factor is not None:
                 v += jnp.tanh(factor) * jnp.tanh(v)
-        return v[..., 0, :]
+        return v.reshape(*value.shape[:-1], -1)
 
     def __call__(self, value: Array) -> Array:
         lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
