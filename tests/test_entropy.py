@@ -115,14 +115,15 @@ def test_exact_networks_follow_the_float_ones(method):
 
 
 @pytest.mark.parametrize("width", [8, 32])
-def test_the_inner_loop_is_exact_at_any_vector_width(width, monkeypatch):
+@pytest.mark.parametrize("count", [5, 37])  # Threads share out the outputs, or the positions.
+def test_the_inner_loop_is_exact_at_any_vector_width(width, count, monkeypatch):
     monkeypatch.setattr(gather_dot, "panel_width", lambda: width)
     monkeypatch.setattr(gather_dot, "_PARALLEL_MACS", 1000)
     x, kernel = (
         RANDOM.integers(-(2**24), 2**24, (40, 70)),
         RANDOM.integers(-32768, 32767, (3, 70, 41)),
     )
-    positions, taps = np.arange(1, 38), np.array([-1, 0, 2])
+    positions, taps = np.arange(1, count + 1), np.array([-1, 0, 2])
     found = gather_dot.gather_dot(
         x * 1.0, positions, taps, gather_dot.pack(kernel.astype(np.int16))
     )

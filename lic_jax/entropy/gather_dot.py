@@ -11,7 +11,6 @@ from __future__ import annotations
 import concurrent.futures
 import ctypes
 import functools
-import itertools
 import os
 from typing import Any
 
@@ -20,7 +19,7 @@ import numpy as np
 from lic_jax.coding import native
 
 ROWS = 6  # Positions that share a pass over the weights.
-_PARALLEL_MACS = 20_000_000  # Below this, waking another thread costs more than it saves.
+_PARALLEL_MACS = 5_000_000  # Below this, waking another thread costs more than it saves.
 
 
 @functools.cache
@@ -29,9 +28,15 @@ def panel_width() -> int:
     return 32 if "+avx512f" in native.cpu_features() else 8
 
 
+def _stores_floats(width: int) -> bool:
+    """With narrow vectors, converting integers takes a third of the time. Floats hold them too."""
+    return width < 32
+
+
 def _ir(n: int) -> str:
     """`gather_dot` for whole blocks of ROWS positions and panels of n outputs."""
     v = f"<{n} x double>"
+    stored, widen = ("float", "fpext") if _stores_floats(n) else ("i16", "sitofp")
 
     def rows(template: str) -> str:
         return "\n".join(template.replace("#", str(r)) for r in range(ROWS))
@@ -70,9 +75,9 @@ channel:
   %c = phi i64 [0, %tap], [%c.next, %channel]
 {rows(f"  %partial# = phi {v} [%before#, %tap], [%sum#, %channel]")}
   %w.index = add i64 %w.tap, %c
-  %w.at = getelementptr <{n} x i16>, ptr %weights, i64 %w.index
-  %w.short = load <{n} x i16>, ptr %w.at, align 2
-  %w = sitofp <{n} x i16> %w.short to {v}
+  %w.at = getelementptr <{n} x {stored}>, ptr %weights, i64 %w.index
+  %w.short = load <{n} x {stored}>, ptr %w.at, align 2
+  %w = {widen} <{n} x {stored}> %w.short to {v}
   %x.index = add i64 %offset, %c
 {
         rows(f'''  %x.at# = getelementptr double, ptr %x#, i64 %x.index
@@ -127,7 +132,8 @@ def pack(kernel: np.ndarray) -> np.ndarray:
     """int16 [taps, I, O] as panels [O / width, taps, I, width], padded with zeros."""
     width = panel_width()
     padded = np.pad(kernel, ((0, 0), (0, 0), (0, -kernel.shape[-1] % width)))
-    return np.ascontiguousarray(padded.reshape(*kernel.shape[:2], -1, width).transpose(2, 0, 1, 3))
+    panels = padded.reshape(*kernel.shape[:2], -1, width).transpose(2, 0, 1, 3)
+    return np.ascontiguousarray(panels, np.float32 if _stores_floats(width) else np.int16)
 
 
 def gather_dot(
@@ -146,22 +152,23 @@ def gather_dot(
     offsets = taps.astype(np.int64) * channels
     out = np.empty((blocks * ROWS, panels * width))
 
-    def run(first: int, last: int) -> None:
-        inputs = (
-            x.ctypes.data,
-            starts[first * ROWS :].ctypes.data,
-            last - first,
-            offsets.ctypes.data,
-        )
-        outputs = out[first * ROWS :].ctypes.data, out.shape[1]
-        _function(width)(*inputs, tap_count, channels, packed.ctypes.data, panels, *outputs)
+    def call(rows: range, columns: range) -> tuple[int, ...]:
+        inputs = x.ctypes.data, starts[rows.start * ROWS :].ctypes.data, len(rows)
+        kernel = offsets.ctypes.data, tap_count, channels, packed[columns.start].ctypes.data
+        corner = out[rows.start * ROWS :, columns.start * width :].ctypes.data
+        return *inputs, *kernel, len(columns), corner, out.shape[1]
 
     pool, threads = _threads()
-    parts = min(threads, blocks, 1 + len(out) * packed.size // _PARALLEL_MACS)
-    bounds = [blocks * part // parts for part in range(parts + 1)]
-    others = [pool.submit(run, *span) for span in itertools.pairwise(bounds[1:])]
+    longer = max(blocks, panels)  # On a wavefront, each thread then reads only its own weights.
+    parts = min(threads, longer, 1 + len(out) * packed.size // _PARALLEL_MACS)
+    shares = (range(longer * part // parts, longer * (part + 1) // parts) for part in range(parts))
+    first, *rest = (
+        call(share, range(panels)) if longer == blocks else call(range(blocks), share)
+        for share in shares
+    )
+    others = [pool.submit(_function(width), *arguments) for arguments in rest]
     try:
-        run(0, bounds[1])
+        _function(width)(*first)
     finally:
         concurrent.futures.wait(others)  # They write into this call's arrays.
     return out[: len(positions)]
