@@ -77,7 +77,7 @@ class FactorizedPrior(nn.Module):
         """The logit of the CDF at value [..., C]."""
         v = value.reshape(-1, 1, value.shape[-1])  # jaxlib 0.10.2 crashes on tensors of 7 axes.
         for matrix, bias, factor in self.layers:
-            v = (nn.softplus(matrix) * v[:, :, None]).sum(axis=1) + bias
+            v = sum((row * v[:, i, None] for i, row in enumerate(nn.softplus(matrix))), bias)
             if factor is not None:
                 v += jnp.tanh(factor) * jnp.tanh(v)
         return v.reshape(*value.shape[:-1], -1)
