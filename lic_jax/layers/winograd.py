@@ -20,7 +20,7 @@ from lic_jax.layers.direct import Padding
 
 _ROWS = 4
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
-_MIN_CHANNELS, _MIN_MACS = 48, 400_000_000  # Smaller layers gain less than they cost to compile.
+_MIN_CHANNELS, _MIN_MACS = 32, 300_000_000  # Smaller layers gain less than they cost to compile.
 _MIN_BACKWARD_CHANNELS, _MIN_BACKWARD_TILES = 32, 64
 _BAND_SIZE = 1 << 21  # The transformed parts take four times the input, so large ones go in bands.
 
