@@ -124,7 +124,7 @@ def gradients(x: Array, kernel: Array, g: Array, before: Sequence[int]) -> tuple
     batch, height, width, inputs = x.shape
     taps, outputs = kernel.shape[:2], kernel.shape[3]
     of_tiles, of_taps, of_blocks = (
-        np.kron(*pair).astype(np.float32) for pair in zip(*map(_matrices, taps), strict=True)
+        jnp.asarray(np.kron(*pair), jnp.float32) for pair in zip(*map(_matrices, taps), strict=True)
     )
     count = len(of_tiles)
     after = [size - 1 - pad for size, pad in zip(taps, before, strict=True)]
