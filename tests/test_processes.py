@@ -4,6 +4,8 @@ import resource
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -70,6 +72,22 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(flags, trained, tmp_path):
     finish(process).fails("cannot save step 41")
     assert sorted(path.name for path in (workdir / "checkpoints").iterdir()) == ["20", "40"]
     np.testing.assert_array_equal(weights_of(workdir), expected)
+
+
+def test_only_late_checkpoint_callbacks_are_kept_quiet():
+    script = """
+import asyncio
+from lic_jax.cli import process
+process.prepare()
+(loop := asyncio.new_event_loop()).close()
+class Late:
+    def __del__(self): loop.call_soon_threadsafe(print)
+class Faulty:
+    def __del__(self): 1 / 0
+Late(), Faulty()
+"""
+    err = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "ZeroDivisionError" in err and "Event loop" not in err
 
 
 def test_a_checkpoint_from_four_devices_resumes_on_two_and_exports_on_one(flags, trained, tmp_path):

@@ -7,6 +7,7 @@ import logging
 import os
 import sys
 import warnings
+from typing import Any
 
 from absl import flags
 
@@ -34,11 +35,19 @@ def reuse_freed_memory() -> None:
             mallopt(option, value)
 
 
+def _report_unraisable(event: Any) -> None:
+    # When a checkpoint fails, its other reads and writes end after Orbax has closed their loop.
+    if event.exc_value is None or event.exc_value.args != ("Event loop is closed",):
+        sys.__unraisablehook__(event)
+
+
 def prepare() -> None:
     """Call before JAX is imported. The user's own environment variables win."""
     reuse_freed_memory()
     log.handlers, log.propagate = [_Lines()], False
     log.setLevel(logging.INFO)
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _report_unraisable
     logging.getLogger("absl").setLevel(logging.CRITICAL)
     flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
