@@ -45,7 +45,8 @@ class Tfds:
         import tensorflow_datasets as tfds
 
         try:
-            builder = tfds.builder(name)
+            # TFDS itself reads the variable only when it is first imported.
+            builder = tfds.builder(name, data_dir=os.environ.get("TFDS_DATA_DIR") or None)
         except Exception as error:  # TFDS has no common base for its errors.
             raise LicError(f"unknown TFDS data set {name!r}: {reason(error)}") from None
         if not builder.is_prepared():

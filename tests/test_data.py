@@ -74,6 +74,8 @@ def test_a_prepared_tfds_data_set_trains_and_evaluates(photos, tmp_path, monkeyp
     (script := tmp_path / "prepare.py").write_text(PREPARE)
     python = support.interpreter(".venv", "tensorflow")
     support.run(python, script, photos, tmp_path / "tfds", env={"XLA_FLAGS": ""})
+    with pytest.raises(LicError, match="unknown TFDS data set"):  # This also imports TFDS.
+        sources.open_source("tfds:pictures", training=True)
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     source = sources.open_source("tfds:pictures", training=True)
     found = sorted(source.read(i).pixels.tobytes() for i in range(len(source)))
