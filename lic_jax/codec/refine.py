@@ -10,6 +10,7 @@ out, and settles in tens of steps.
 from __future__ import annotations
 
 import math
+import operator
 from typing import Any
 
 import jax
@@ -20,12 +21,12 @@ from jax import Array
 
 from lic_jax.codec import tiles, transforms
 from lic_jax.coding.container import TILES
-from lic_jax.entropy.schedules import SIDE_STRIDE
 from lic_jax.layers import extent
-from lic_jax.layers.resample import depth_to_space, space_to_depth
 from lic_jax.methods import losses
 from lic_jax.methods.base import Method, Params
 from lic_jax.progress import Progress
+
+Latents = tuple[Array, Array | None]  # y, and the side information if the method has any.
 
 STEPS_PER_EFFORT = 30
 # Bits per squared step: at high rates, no other price makes a step of 1 the best one.
@@ -38,19 +39,18 @@ _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=4.0)
 def _step(
     module: Method,
     params: Params,
-    y: Array,
-    side: Array,
+    stacked: Latents,
     y_hat: Array,
     pixels: Array,
     valid: Array,
     numbers: Array,
-) -> tuple[Array, Array, Array]:
-    """One step of Adam. y and side are each stacked with their two moments."""
+) -> tuple[Latents, Array]:
+    """One step of Adam. Each of the latents is stacked with its two moments."""
     contrast, lmbda, index, count = numbers
     size, x = (pixels.shape[1], pixels.shape[2]), pixels.astype(jnp.float32) / 255
     progress = index / (count - 1)
 
-    def cost(latents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def cost(latents: Latents) -> tuple[Array, Array]:
         y, side = latents
         # A context that is rounded around its own means takes the last step's result.
         inputs = y, None, y_hat + y - jax.lax.stop_gradient(y), side, _STIFFNESS * progress
@@ -61,19 +61,19 @@ def _step(
         distortion = losses.distortion(module.config.distortion, x, x_hat)
         return estimate.total().sum() + lmbda * size[0] * size[1] * distortion, estimate.y_hat
 
-    latents, *moments = zip(y, side, strict=True)
+    latents, *moments = (jax.tree.map(operator.itemgetter(i), stacked) for i in range(3))
     gradient, decoded = jax.grad(cost, has_aux=True)(latents)
     state = optax.ScaleByAdamState(index.astype(jnp.int32), *moments)
     direction, state = _ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), state)
     rate = _RATE * jnp.minimum((index + 1) / _WARMUP_STEPS, 1) * (1 - 0.9 * progress)
-    y, side = jax.tree.map(
+    stacked = jax.tree.map(
         lambda old, change, *kept: jnp.stack([old - rate * jnp.nan_to_num(change), *kept]),
         latents,
         direction,
         state.mu,
         state.nu,
     )
-    return y, side, decoded
+    return stacked, decoded
 
 
 def refine(
@@ -92,29 +92,17 @@ def refine(
     tile = TILES[tiles.choose(size, module.halo, range(len(TILES) - 1))]
     names = (*module.synthesis_params, "entropy")
 
-    def spread(side: np.ndarray) -> np.ndarray:
-        return side.repeat(SIDE_STRIDE, axis=1).repeat(SIDE_STRIDE, axis=2)
-
-    def gather(side: np.ndarray) -> np.ndarray:
-        return side[:, ::SIDE_STRIDE, ::SIDE_STRIDE]
-
-    # All three ride along as channels, so that tiling cuts them alike.
-    blocks = space_to_depth(tiles.pad_to(rgb[None], size, "edge"), module.stride)
-    parts = [y, y[..., :1] if side is None else spread(side), blocks]
-    cuts = np.cumsum([part.shape[-1] for part in parts[:-1]])
-
-    def optimise(window: np.ndarray, valid: np.ndarray) -> Any:
-        y, side, blocks = np.split(window, cuts, axis=-1)
-        pixels = depth_to_space(blocks, module.stride).astype(np.uint8)
-        state = (*(np.stack([v, 0 * v, 0 * v]) for v in (y, gather(side))), y)
+    def optimise(window: Any, valid: np.ndarray) -> Any:
+        latents, pixels = window
+        state = jax.tree.map(lambda v: np.stack([v, 0 * v, 0 * v]), latents), latents[0]
         for index in range(count):
             numbers = np.array([*goal, index, count], np.float32)
             state = networks.run(_step, names, *state, pixels, valid, numbers)
             jax.block_until_ready(state)
             progress.advance()
-        return np.asarray(state[0])[0], spread(np.asarray(state[1])[0])
+        return jax.tree.map(lambda v: np.asarray(v)[0], state[0])
 
+    inputs = (y, side), tiles.pad_to(rgb[None], size, "edge")
     total = count * tiles.count(size, tile, module.halo)
     with Progress("refining", total, unit="step") as progress:
-        y, chosen = tiles.apply(optimise, np.concatenate(parts, -1), size, tile, module.halo)
-    return y, None if side is None else gather(chosen)
+        return tiles.apply(optimise, inputs, size, tile, module.halo)

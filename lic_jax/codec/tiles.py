@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -54,8 +55,8 @@ def choose(size: Size, halo: int, among: range = _ALL) -> int:
 
 
 def apply(
-    function: Callable[[np.ndarray, np.ndarray], Any],
-    x: np.ndarray,
+    function: Callable[[Any, np.ndarray], Any],
+    x: Any,
     size: Size,
     tile: Size,
     halo: int,
@@ -64,7 +65,12 @@ def apply(
 
     x and the results are [1, h, w, C] (or trees of those), each at any fraction of `size`.
     """
-    scale, whole = size[0] // x.shape[1], None
+    whole = None
+
+    def cut(rows: Span, columns: Span, part: np.ndarray) -> np.ndarray:
+        step = size[0] // part.shape[1]
+        down, across = (slice(s.start // step, s.stop // step) for s in (rows, columns))
+        return pad_to(part[:, down, across], (tile[0] // step, tile[1] // step))
 
     def place(rows: Span, columns: Span, out: np.ndarray, part: np.ndarray) -> None:
         step = tile[0] // part.shape[1]
@@ -79,15 +85,9 @@ def apply(
         return np.empty((1, size[0] // step, size[1] // step, part.shape[-1]), part.dtype)
 
     for rows, columns in itertools.product(*map(spans, size, tile, (halo, halo))):
-        window = x[
-            :,
-            rows.start // scale : rows.stop // scale,
-            columns.start // scale : columns.stop // scale,
-        ]
+        window = jax.tree.map(functools.partial(cut, rows, columns), x)
         valid = np.array([rows.stop - rows.start, columns.stop - columns.start], np.int32)
-        parts = jax.device_get(
-            function(pad_to(window, (tile[0] // scale, tile[1] // scale)), valid)
-        )
+        parts = jax.device_get(function(window, valid))
         whole = jax.tree.map(allocate, parts) if whole is None else whole
         for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
             place(rows, columns, out, part)

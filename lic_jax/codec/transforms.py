@@ -82,7 +82,7 @@ class Transforms:
 
     def run(self, function: Callable[..., Any], names: tuple[str, ...], *inputs: Any) -> Any:
         """function(module, the parameters `names`, *inputs), compiled and loaded on first use."""
-        key = (function, *(x.shape for x in inputs))
+        key = (function, *(x.shape for x in jax.tree.leaves(inputs)))
         with self._lock:
             if key not in self._programs:
                 start = time.perf_counter()
