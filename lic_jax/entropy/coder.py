@@ -170,6 +170,8 @@ class _ExactPass:
         cells: Cells,
         limit: float,
     ) -> np.ndarray:
+        # NumPy is slow on the short rows of a slice of channels.
+        mean, log_scale = np.ascontiguousarray(mean), np.ascontiguousarray(log_scale)
         shape, rows = values.shape, self.tables.gaussian_rows(log_scale + LOG_SCALE_SHIFT)
         values = self.at(cells, values) if self.writing else values
         if self._pulling:

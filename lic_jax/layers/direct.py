@@ -23,7 +23,7 @@ def window(x: Array, axis: int, start: int, size: int) -> Array:
 def correlate_narrow(x: Array, kernel: Array, padding: Padding) -> Array:
     """At stride 1, for too few outputs to fill a vector unit: each tap gets outputs of its own."""
     rows, columns, inputs, outputs = kernel.shape
-    if rows * columns * outputs <= inputs:
+    if rows == 1 or rows * columns * outputs <= inputs:
         wide = kernel.transpose(2, 0, 1, 3).reshape(inputs, -1)
         parts = (x.reshape(-1, inputs) @ wide).reshape(*x.shape[:3], -1)
         parts = _sum_taps(parts, 1, rows, padding[0])
