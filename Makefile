@@ -35,5 +35,5 @@ peers: .venv-peer-tfc/.installed .venv-peer-compressai/.installed
 
 .venv-peer-%/.installed: experiments/peers/%.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet -r $<
+	$(@D)/bin/python -m pip install --quiet --no-compile -r $<
 	touch $@
