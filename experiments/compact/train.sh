@@ -2,7 +2,7 @@
 # Trains the shipped model, with every twentieth photograph held out. Run it again to resume.
 # Usage: experiments/compact/train.sh PHOTO_FOLDER [more flags of lic-jax train]
 set -euo pipefail
-photos=$(realpath "$1") runs=runs/compact count=0
+photos=$(realpath "$1") here=$(dirname "$0") runs=runs/compact count=0
 shift
 
 mkdir -p $runs/train $runs/held_out
@@ -11,11 +11,16 @@ for photo in "$photos"/*; do
   ln -sf "$photo" "$runs/$part/"
 done
 
-start=()
-for flags in "$(dirname "$0")"/stage*.flags; do
-  workdir=$runs/$(basename "$flags" .flags)
-  lic-jax train --flagfile="$flags" --train_data=$runs/train --eval_data=$runs/held_out \
-    --workdir="$workdir" "${start[@]}" "$@"
-  start=(--init_from="$workdir")
-done
-lic-jax export --workdir="$workdir" --half --output=$runs/compact.safetensors
+stage() {
+  lic-jax train --flagfile="$here/$1.flags" --train_data=$runs/train --eval_data=$runs/held_out \
+    --workdir="$runs/$1" "${@:2}"
+}
+
+stage stage1 "$@"
+stage stage2 --init_from=$runs/stage1 "$@"
+if [ ! -f $runs/grown.safetensors ]; then
+  lic-jax export --workdir=$runs/stage2 --half --output=$runs/stage2.safetensors
+  python "$here/grow.py" $runs/stage2.safetensors $runs/grown.safetensors
+fi
+stage stage3 --init_from=$runs/grown.safetensors "$@"
+lic-jax export --workdir=$runs/stage3 --half --output=$runs/compact.safetensors

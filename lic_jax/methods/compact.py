@@ -50,7 +50,7 @@ class CompactConfig(CodedConfig):
     # For each stage: the width of its corrections, and their number on each side.
     hidden: tuple[Width, ...] = (32, 64, 96)
     encoder_blocks: tuple[Depth, ...] = (2, 2, 2)
-    decoder_blocks: tuple[Depth, ...] = (2, 2, 1)
+    decoder_blocks: tuple[Depth, ...] = (3, 3, 2)
     activation: Literal["gelu", "gate"] = "gelu"
     dead_zone: Annotated[float, Between(0, 0.4)] = 0.4  # The most that rounding favours 0 by.
 
