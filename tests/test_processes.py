@@ -70,8 +70,15 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(flags, trained, tmp_path):
     process = start("train", workdir=workdir, **flags)
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (40_000, 40_000))
     finish(process).fails("cannot save step 41")
-    assert sorted(path.name for path in (workdir / "checkpoints").iterdir()) == ["20", "40"]
+    folder = workdir / "checkpoints"
+    assert checkpoints.steps(folder) == [40, 20]
     np.testing.assert_array_equal(weights_of(workdir), expected)
+
+    # Writes still under way can bring the unfinished save back. The next save must clear it.
+    (leftover := folder / "41.orbax-checkpoint-tmp").mkdir(exist_ok=True)
+    (leftover / "part").write_bytes(b"unfinished")
+    finish(start("train", workdir=workdir, **flags)).ok()
+    assert sorted(path.name for path in folder.iterdir()) == ["40", "41"]
 
 
 def test_only_late_checkpoint_callbacks_are_kept_quiet():
