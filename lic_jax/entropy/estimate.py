@@ -78,7 +78,6 @@ class _FloatPass:
     ):
         self.model, self.keys, self.decoded = model, keys, decoded
         self.side, self.stiffness = side, stiffness
-        self.pulling = side is None  # Effort has already weighed the rate of its latents.
         self.networks = model.schedule.networks()
         self.bits: dict[str, Array] = {}
         self.terms: dict[str, dict[str, Array]] = {}
@@ -151,7 +150,8 @@ class _FloatPass:
         low, high = distributions.LOG_SCALES
         scale = jnp.exp(-bound(-bound(log_scale, low), -high))
         here = in_cells(values.shape, cells)[..., None]
-        pull = rate_pull(values - mean, scale, limit) if self.pulling else 0.0
+        # Effort, which brings its own side information, has already weighed the rate.
+        pull = rate_pull(values - mean, scale, limit) if self.side is None else 0.0
         likelihood = functools.partial(distributions.logistic, scale=scale)
         used = self._code(name, values - mean, likelihood, here, pull, spread=scale)
         return jnp.where(here, used + mean, 0)
