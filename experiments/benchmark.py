@@ -11,9 +11,10 @@ from absl import app, flags
 
 from benchmarks import efficiency, processes, race
 from benchmarks.common import Setup
-from lic_jax import LicError, images
+from lic_jax import LicError
 from lic_jax.cli import process
 from lic_jax.evaluation.evaluate import environment
+from lic_jax.pictures import images
 
 PARTS = {
     "race": race.run,

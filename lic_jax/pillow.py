@@ -12,8 +12,8 @@ from typing import IO, TYPE_CHECKING
 from PIL import Image, ImageFile
 
 import lic_jax
-from lic_jax import images
-from lic_jax.coding import container, lossless
+from lic_jax.bitstream import container, lossless
+from lic_jax.pictures import images
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Codec

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lic_jax import images, tensorflow_guard
+from lic_jax import tensorflow_guard
 from lic_jax.errors import LicError, reason
+from lic_jax.pictures import images
 
 
 class Source(Protocol):

@@ -11,9 +11,9 @@ import safetensors.numpy
 
 import lic_jax
 from lic_jax import LicError, methods
+from lic_jax.bitstream import container
 from lic_jax.codec import codec, model_file
-from lic_jax.coding import container
-from lic_jax.images import Picture
+from lic_jax.pictures.images import Picture
 from support import mutations, needs_tfc, photo, pipeline, stored
 
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()

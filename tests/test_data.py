@@ -6,8 +6,9 @@ import pytest
 from PIL import Image
 
 import support
-from lic_jax import LicError, images, sources
+from lic_jax import LicError, sources
 from lic_jax.methods.recipe import Recipe
+from lic_jax.pictures import images
 from lic_jax.training.data import Crops, Pool, augment
 
 RECIPE = Recipe(batch_size=4, crop_size=32, flip=True, rotate=True, min_scale=0.5, color_jitter=0.5)

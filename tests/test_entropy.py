@@ -5,10 +5,11 @@ import pytest
 from scipy import special, stats
 
 from lic_jax import LicError, methods
-from lic_jax.entropy import distributions, gather_dot, tally
-from lic_jax.entropy.coder import LatentCoder, wavefront_order
-from lic_jax.entropy.networks import FloatNetwork
+from lic_jax.bitstream import gather_dot, tally
+from lic_jax.bitstream.networks import FloatNetwork
+from lic_jax.bitstream.passes import LatentCoder, wavefront_order
 from lic_jax.methods import losses
+from lic_jax.nn import distributions
 from support import photo, pipeline, stored
 
 CODED = [name for name in methods.NAMES if name != "resgdn"]

@@ -6,9 +6,9 @@ from PIL import Image
 
 import lic_jax
 import support
-from lic_jax import images, metrics
-from lic_jax.coding import classical
-from lic_jax.evaluation import evaluate
+from lic_jax import metrics
+from lic_jax.evaluation import classical, evaluate
+from lic_jax.pictures import images
 from support import SHARED, needs_shared, photo, stored
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps
 
-from lic_jax import LicError, images
+from lic_jax import LicError
+from lic_jax.pictures import images
 from support import SHARED, needs_shared, photo, stored
 
 RGB = photo(20, 30)

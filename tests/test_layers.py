@@ -5,13 +5,14 @@ import pytest
 from jax import lax
 from scipy import ndimage, stats
 
-from lic_jax.layers import quantizers, resample, winograd
-from lic_jax.layers.bound import bound
-from lic_jax.layers.conv import Conv, Style, TransposedConv
-from lic_jax.layers.convolve import convolve
-from lic_jax.layers.gdn import GDN
-from lic_jax.layers.importance import channel_mask
 from lic_jax.methods.experiment import configure, init_params
+from lic_jax.nn import quantizers, resample
+from lic_jax.nn.bound import bound
+from lic_jax.nn.conv import Conv, Style, TransposedConv
+from lic_jax.nn.convolve import convolve
+from lic_jax.nn.cpu import winograd
+from lic_jax.nn.gdn import GDN
+from lic_jax.nn.importance import channel_mask
 from support import relative
 
 NUMBERS = ("NHWC", "HWIO", "NHWC")

@@ -13,8 +13,8 @@ from flax.traverse_util import flatten_dict
 from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, transforms
 from lic_jax.codec.rate_control import Request
-from lic_jax.images import Picture
 from lic_jax.methods.experiment import configure, init_params, param_shapes
+from lic_jax.pictures.images import Picture
 from lic_jax.training.step import Batch, Trainer
 from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored
 

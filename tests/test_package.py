@@ -13,9 +13,9 @@ from lic_jax.methods.experiment import param_shapes
 from support import ROOT
 
 LAYERS = [
-    "coding",
-    "layers",
-    "entropy",
+    "pictures",
+    "bitstream",
+    "nn",
     "methods",
     "codec",
     "training",

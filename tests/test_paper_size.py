@@ -2,9 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from lic_jax import images, methods
+from lic_jax import methods
 from lic_jax.codec import codec, model_file
 from lic_jax.methods.experiment import configure, init_params
+from lic_jax.pictures import images
 from lic_jax.training.step import Batch, Trainer
 from support import SHARED, needs_shared, photo
 

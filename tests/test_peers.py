@@ -13,8 +13,8 @@ import lic_jax
 import support
 from benchmarks.common import Peer
 from lic_jax import metrics
-from lic_jax.entropy import distributions
 from lic_jax.evaluation.tfc_client import Oracle
+from lic_jax.nn import distributions
 from support import photo, relative, stored
 
 RANDOM = np.random.default_rng(0)

@@ -10,9 +10,10 @@ import pytest
 
 import reference_decoder
 import support
-from lic_jax import LicError, images, methods
-from lic_jax.entropy.exact import ExactNetwork
-from lic_jax.entropy.networks import FloatNetwork
+from lic_jax import LicError, methods
+from lic_jax.bitstream.exact import ExactNetwork
+from lic_jax.bitstream.networks import FloatNetwork
+from lic_jax.pictures import images
 from support import FIXTURES, pipeline, stored
 
 DECODE = """

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lic_jax import LicError
-from lic_jax.coding import range_coder
+from lic_jax.bitstream import range_coder
 from support import needs_tfc
 
 ENGINES = ["builtin", pytest.param("tfc", marks=needs_tfc)]

@@ -9,8 +9,9 @@ from PIL import Image
 
 import lic_jax
 import lic_jax.pillow
-from lic_jax import LicError, images, methods, metrics
+from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, shipped
+from lic_jax.pictures import images
 from lic_jax.training import graphics
 from lic_jax.workflows import demo
 from support import FIXTURES, ROOT, photo, pipeline, stored

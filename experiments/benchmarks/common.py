@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lic_jax import images
 from lic_jax.codec import model_file
 from lic_jax.methods.experiment import Experiment, init_params
+from lic_jax.pictures import images
 from lic_jax.training.placement import Placement
 from lic_jax.training.step import Batch, Trainer
 

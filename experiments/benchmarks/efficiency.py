@@ -11,11 +11,12 @@ import numpy as np
 
 from benchmarks import layers
 from benchmarks.common import LIC_JAX, Setup, header, process, row, seconds, stepper, warm
-from lic_jax import images, methods
+from lic_jax import methods
 from lic_jax.codec import describe, model_file
 from lic_jax.codec.codec import Pipeline
 from lic_jax.methods.base import EntropyCoded
 from lic_jax.methods.experiment import configure
+from lic_jax.pictures import images
 
 FIVE = methods.NAMES[:5]
 _CROP, _BATCH = 192, 2

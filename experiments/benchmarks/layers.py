@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import warm
 from lic_jax.codec import describe, transforms
 from lic_jax.codec.codec import Pipeline
-from lic_jax.layers.convolve import convolve
+from lic_jax.nn.convolve import convolve
 
 
 def _convolutions(jaxpr: Any) -> Iterator[tuple[Any, ...]]:

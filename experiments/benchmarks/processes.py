@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import LIC_JAX, Setup, header, process, row, spread
-from lic_jax import images
 from lic_jax.methods.experiment import configure
+from lic_jax.pictures import images
 
 
 def _flags(setup: Setup) -> tuple[str, ...]:

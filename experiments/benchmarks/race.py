@@ -11,9 +11,9 @@ import numpy as np
 
 import lic_jax
 from benchmarks.common import LIC_JAX, Peer, Setup, header, process, row, seconds, spread, stepper
-from lic_jax import images
 from lic_jax.codec.codec import Codec
 from lic_jax.methods.experiment import configure
+from lic_jax.pictures import images
 from lic_jax.workflows import compressai
 
 # CompressAI's class and widths, then our method and settings.

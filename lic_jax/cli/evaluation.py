@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 from lic_jax.cli import command as c
-from lic_jax.cli.coding import CODER_FLAGS, EFFORT
+from lic_jax.cli.compression import CODER_FLAGS, EFFORT
 from lic_jax.errors import LicError
 
 

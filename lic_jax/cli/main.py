@@ -7,12 +7,12 @@ import sys
 from collections.abc import Sequence
 
 import lic_jax
-from lic_jax.cli import coding, evaluation, process, training
+from lic_jax.cli import compression, evaluation, process, training
 from lic_jax.errors import LicError, reason, unknown
 
 COMMANDS = {
     command.name: command
-    for command in (*coding.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)
+    for command in (*compression.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)
 }
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 

@@ -9,10 +9,11 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from lic_jax import files, images
+from lic_jax import files
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.rate_control import Request
 from lic_jax.errors import LicError, log
+from lic_jax.pictures import images
 from lic_jax.progress import Progress
 
 _THREADS = 2  # One file is read, range-coded or written while another is in the transforms.

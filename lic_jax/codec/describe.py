@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from lic_jax import methods
+from lic_jax.bitstream import container
+from lic_jax.bitstream.networks import Network
 from lic_jax.codec import model_file
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.model_file import Model
-from lic_jax.coding import container
-from lic_jax.entropy.networks import Network
 from lic_jax.methods.base import EntropyCoded, Method, Params
 from lic_jax.methods.experiment import Experiment, param_shapes
 

@@ -7,8 +7,8 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Protocol
 
+from lic_jax.codec.encoder import Encoder
 from lic_jax.errors import LicError
 
 DEFAULT_QUALITY = 50
@@ -50,78 +50,66 @@ def at_quality(settings: Sequence[int], quality: float | None) -> int:
     return settings[round(share * (len(settings) - 1))]
 
 
-class Trials(Protocol):
-    """One picture, coded at any setting and effort."""
-
-    pixel_count: int
-
-    def size(self, setting: int, effort: int = 0) -> int: ...
-
-    def psnr(self, setting: int, effort: int = 0) -> float: ...
-
-    def cost(self, setting: int, effort: int = 0) -> float:
-        """bpp + λ D."""
-
-
-def _search(request: Request, settings: Sequence[int], trials: Trials) -> int:
+def _search(request: Request, settings: Sequence[int], encoder: Encoder) -> int:
     """An index, perhaps just outside. Bisection has tried it, so it holds where curves dip."""
     if request.target_psnr is not None:
-        return bisect.bisect_left(settings, request.target_psnr, key=trials.psnr)
+        return bisect.bisect_left(settings, request.target_psnr, key=encoder.psnr)
     return (
-        bisect.bisect_right(settings, request.budget(trials.pixel_count) or 0, key=trials.size) - 1
+        bisect.bisect_right(settings, request.budget(encoder.pixel_count) or 0, key=encoder.size)
+        - 1
     )
 
 
-def choose(request: Request, settings: Sequence[int], trials: Trials) -> tuple[int, int]:
+def choose(request: Request, settings: Sequence[int], encoder: Encoder) -> tuple[int, int]:
     """The setting, and the effort: 0 if the one that is asked for brings nothing."""
-    effort, budget = request.effort, request.budget(trials.pixel_count)
+    effort, budget = request.effort, request.budget(encoder.pixel_count)
     if budget is None and request.target_psnr is None:
         setting = at_quality(settings, request.quality)
-        helps = effort and trials.cost(setting) > trials.cost(setting, effort)
+        helps = effort and encoder.cost(setting) > encoder.cost(setting, effort)
         return setting, effort if helps else 0
-    index = _search(request, settings, trials)
+    index = _search(request, settings, encoder)
     if index == len(settings):
         raise LicError(
             f"{request.target_psnr:g} dB is out of reach: "
-            f"the highest quality gives {trials.psnr(settings[-1]):.2f} dB"
+            f"the highest quality gives {encoder.psnr(settings[-1]):.2f} dB"
         )
     if index < 0:
-        least = trials.size(settings[0])
+        least = encoder.size(settings[0])
         raise LicError(
             f"{int(budget or 0)} bytes is out of reach: the lowest quality takes "
-            f"{least} bytes ({8 * least / trials.pixel_count:.4f} bpp)"
+            f"{least} bytes ({8 * least / encoder.pixel_count:.4f} bpp)"
         )
-    refined = _aim_with_effort(request, settings, trials, settings[index]) if effort else None
+    refined = _aim_with_effort(request, settings, encoder, settings[index]) if effort else None
     return (settings[index], 0) if refined is None else (refined, effort)
 
 
 def _aim_with_effort(
-    request: Request, settings: Sequence[int], trials: Trials, plain: int
+    request: Request, settings: Sequence[int], encoder: Encoder, plain: int
 ) -> int | None:
     """Effort shifts the curve, so each attempt aims the plain search off by the last shift."""
-    setting, effort, budget = plain, request.effort, request.budget(trials.pixel_count)
+    setting, effort, budget = plain, request.effort, request.budget(encoder.pixel_count)
     for _ in range(_ATTEMPTS):
-        size, psnr = trials.size(setting, effort), trials.psnr(setting, effort)
+        size, psnr = encoder.size(setting, effort), encoder.psnr(setting, effort)
         if budget is not None:
-            better = size <= budget and psnr > trials.psnr(plain)
-            aim = Request(target_bytes=max(round(0.99 * budget * trials.size(setting) / size), 1))
+            better = size <= budget and psnr > encoder.psnr(plain)
+            aim = Request(target_bytes=max(round(0.99 * budget * encoder.size(setting) / size), 1))
         else:
-            target, shift = request.target_psnr or 0, psnr - trials.psnr(setting)
-            better = psnr >= target and size < trials.size(plain)
+            target, shift = request.target_psnr or 0, psnr - encoder.psnr(setting)
+            better = psnr >= target and size < encoder.size(plain)
             aim = Request(
                 target_psnr=max(target + 0.05 - shift, 1) if math.isfinite(shift) else target
             )
-        if better and not shortfall(request, trials, setting, effort):
+        if better and not shortfall(request, encoder, setting, effort):
             return setting
-        setting = settings[min(max(_search(aim, settings, trials), 0), len(settings) - 1)]
+        setting = settings[min(max(_search(aim, settings, encoder), 0), len(settings) - 1)]
     return None
 
 
-def shortfall(request: Request, trials: Trials, setting: int, effort: int) -> str | None:
+def shortfall(request: Request, encoder: Encoder, setting: int, effort: int) -> str | None:
     """A notice if the result is more than 2% under the target size, or 0.1 dB over the target."""
-    target, budget = request.target_psnr, request.budget(trials.pixel_count)
-    if target is not None and (reached := trials.psnr(setting, effort)) > target + 0.1:
+    target, budget = request.target_psnr, request.budget(encoder.pixel_count)
+    if target is not None and (reached := encoder.psnr(setting, effort)) > target + 0.1:
         return f"no setting comes closer to {target:g} dB than {reached:.2f} dB"
-    if budget is not None and (size := trials.size(setting, effort)) < 0.98 * budget:
+    if budget is not None and (size := encoder.size(setting, effort)) < 0.98 * budget:
         return f"no setting comes closer to {int(budget)} bytes than {size} bytes"
     return None

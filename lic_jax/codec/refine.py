@@ -19,11 +19,11 @@ import numpy as np
 import optax
 from jax import Array
 
+from lic_jax.bitstream.container import TILES
 from lic_jax.codec import tiles, transforms
-from lic_jax.coding.container import TILES
-from lic_jax.layers import extent
 from lic_jax.methods import losses
 from lic_jax.methods.base import Method, Params
+from lic_jax.nn import extent
 from lic_jax.progress import Progress
 
 Latents = tuple[Array, Array | None]  # y, and the side information if the method has any.

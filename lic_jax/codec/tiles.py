@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lic_jax.coding.container import TILES
+from lic_jax.bitstream.container import TILES
 
 Size = tuple[int, int]  # (height, width) in pixels.
 _ALL = range(len(TILES))

@@ -16,10 +16,10 @@ from jax import Array
 from lic_jax.codec import programs, tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.codec.tiles import Size
-from lic_jax.entropy.estimate import Estimate
 from lic_jax.errors import LicError
-from lic_jax.layers import extent
 from lic_jax.methods.base import Features, Method, Params
+from lic_jax.nn import extent
+from lic_jax.nn.estimate import Estimate
 
 Latents = tuple[np.ndarray, ...]
 

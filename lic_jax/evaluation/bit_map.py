@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from lic_jax import files
+from lic_jax.bitstream import tally
+from lic_jax.bitstream.container import TILES
 from lic_jax.codec.codec import Pipeline
-from lic_jax.coding.container import TILES
-from lic_jax.entropy import tally
 from lic_jax.evaluation import outputs, plots
 from lic_jax.methods.payload import RangeCoded
 

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lic_jax import metrics
-from lic_jax.coding import classical
 from lic_jax.errors import LicError
-from lic_jax.evaluation import samples
+from lic_jax.evaluation import classical, samples
 from lic_jax.evaluation.curves import Curve
 
 

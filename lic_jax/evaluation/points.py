@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from lic_jax import images
 from lic_jax.codec import rate_control
 from lic_jax.codec.rate_control import Request
-from lic_jax.coding import classical
+from lic_jax.evaluation import classical
+from lic_jax.pictures import images
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Pipeline

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax import images
+from lic_jax.pictures import images
 
 _SIDE = 192
 _MAX_ORIGINAL = 4_500_000  # Pixels. The report re-encodes originals, which must stay quick.

@@ -14,7 +14,7 @@ import numpy as np
 from lic_jax.errors import LicError, reason
 
 if TYPE_CHECKING:
-    from lic_jax.entropy.estimate import Estimate
+    from lic_jax.nn.estimate import Estimate
 
 
 class Oracle:

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from lic_jax.entropy.schedules import Factorized, Prior
-from lic_jax.layers.blocks import AnalysisStage, SynthesisStage, join
-from lic_jax.layers.conv import Conv, Style
-from lic_jax.layers.importance import channel_mask
-from lic_jax.layers.resample import nearest, pool
+from lic_jax.bitstream.schedules import Factorized, Prior
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
 from lic_jax.methods.fields import Weight
+from lic_jax.nn.blocks import AnalysisStage, SynthesisStage, join
+from lic_jax.nn.conv import Conv, Style
+from lic_jax.nn.importance import channel_mask
+from lic_jax.nn.resample import nearest, pool
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.entropy.schedules import ContextMixture
-from lic_jax.layers import extent, initializers
-from lic_jax.layers.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
-from lic_jax.layers.conv import Conv, Style, SubpixelConv
-from lic_jax.layers.gdn import GDN
-from lic_jax.layers.importance import channel_mask
-from lic_jax.layers.resample import shifts
+from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
 from lic_jax.methods.fields import Step, Width
+from lic_jax.nn import extent, initializers
+from lic_jax.nn.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
+from lic_jax.nn.conv import Conv, Style, SubpixelConv
+from lic_jax.nn.gdn import GDN
+from lic_jax.nn.importance import channel_mask
+from lic_jax.nn.resample import shifts
 
 
 @dataclasses.dataclass(frozen=True)

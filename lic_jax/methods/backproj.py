@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.entropy.schedules import ContextMixture
-from lic_jax.layers.blocks import Attention, Block, Residual, SqueezeExcite, join
-from lic_jax.layers.conv import Conv, Style, SubpixelConv
-from lic_jax.layers.resample import box_blur, nearest, pool
+from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
 from lic_jax.methods.fields import Width
+from lic_jax.nn.blocks import Attention, Block, Residual, SqueezeExcite, join
+from lic_jax.nn.conv import Conv, Style, SubpixelConv
+from lic_jax.nn.resample import box_blur, nearest, pool
 
 Projection = Literal["ambp", "plain", "dbpn"]
 

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.entropy.estimate import EntropyModel, Estimate
-from lic_jax.entropy.schedules import Schedule
+from lic_jax.bitstream.schedules import Schedule
 from lic_jax.errors import LicError
-from lic_jax.layers.conv import Style
-from lic_jax.layers.quantizers import Quantizer
-from lic_jax.layers.shortcut import Gain, LinearAnalysis, LinearSynthesis
 from lic_jax.methods import losses
 from lic_jax.methods.fields import Settings, Width
+from lic_jax.nn.conv import Style
+from lic_jax.nn.estimate import EntropyModel, Estimate
+from lic_jax.nn.quantizers import Quantizer
+from lic_jax.nn.shortcut import Gain, LinearAnalysis, LinearSynthesis
 
 if TYPE_CHECKING:
     from lic_jax.methods.payload import Payload
@@ -215,7 +215,7 @@ class EntropyCoded(Method):
 
     @nn.nowrap
     def tables(self, params: Params) -> dict[str, Any]:
-        from lic_jax.entropy import make_tables
+        from lic_jax.nn import make_tables
 
         return make_tables.make(self.schedule, params["entropy"]["prior"])
 

@@ -8,13 +8,13 @@ import dataclasses
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.entropy import networks
-from lic_jax.entropy.schedules import MeanScale
-from lic_jax.layers.blocks import Attention, Down, Residual, Up
-from lic_jax.layers.conv import Conv, Style, SubpixelConv
+from lic_jax.bitstream import networks
+from lic_jax.bitstream.schedules import MeanScale
 from lic_jax.methods import recipe
 from lic_jax.methods.base import EntropyCoded, Features, Preset
 from lic_jax.methods.mbt2018 import BASELINE_RECIPE, BASELINE_STYLE, BaselineConfig
+from lic_jax.nn.blocks import Attention, Down, Residual, Up
+from lic_jax.nn.conv import Conv, Style, SubpixelConv
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,17 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.entropy.schedules import Checkered
+from lic_jax.bitstream.schedules import Checkered
 from lic_jax.errors import LicError
-from lic_jax.layers import initializers
-from lic_jax.layers.blocks import Block, join
-from lic_jax.layers.conv import Conv, Style
-from lic_jax.layers.quantizers import Quantizer
-from lic_jax.layers.resample import box_blur, depth_to_space, space_to_depth
-from lic_jax.layers.shortcut import dct_basis, dct_ranks
 from lic_jax.methods import recipe
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
 from lic_jax.methods.fields import Between, Width
+from lic_jax.nn import initializers
+from lic_jax.nn.blocks import Block, join
+from lic_jax.nn.conv import Conv, Style
+from lic_jax.nn.quantizers import Quantizer
+from lic_jax.nn.resample import box_blur, depth_to_space, space_to_depth
+from lic_jax.nn.shortcut import dct_basis, dct_ranks
 
 Depth = Annotated[int, Between(0, 12)]
 BLOCKS = (4, 8, 16)  # The side of a stage's block, in pixels.

@@ -9,15 +9,15 @@ from typing import Annotated
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.entropy.schedules import ChannelSlices
+from lic_jax.bitstream.schedules import ChannelSlices
 from lic_jax.errors import LicError
-from lic_jax.layers.blocks import Attention, Residual, join
-from lic_jax.layers.conv import Conv, Style, TransposedConv
-from lic_jax.layers.quantizers import Quantizer
 from lic_jax.methods import recipe
 from lic_jax.methods.asymmetric import PAPER_RECIPE
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
 from lic_jax.methods.fields import Between, Width
+from lic_jax.nn.blocks import Attention, Residual, join
+from lic_jax.nn.conv import Conv, Style, TransposedConv
+from lic_jax.nn.quantizers import Quantizer
 
 
 @dataclasses.dataclass(frozen=True)

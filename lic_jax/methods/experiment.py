@@ -13,9 +13,9 @@ import jax.numpy as jnp
 
 from lic_jax import methods, ssim
 from lic_jax.errors import LicError, log, unknown
-from lic_jax.layers import initializers
 from lic_jax.methods.base import CodedConfig, Config, Method, Params
 from lic_jax.methods.recipe import Recipe
+from lic_jax.nn import initializers
 
 SIZES = ("tiny", "small", "paper")
 DISTORTIONS = ("mse", "ms_ssim")

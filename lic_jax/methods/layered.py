@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lic_jax.coding import classical, hevc
+from lic_jax.bitstream import hevc, jxl
 from lic_jax.errors import LicError
-from lic_jax.layers.quantizers import to_levels
 from lic_jax.methods.base import Method
 from lic_jax.methods.payload import Content, Synthesize
+from lic_jax.nn.quantizers import to_levels
 
 _LEVELS = np.dtype([("step", ">f4"), ("zero", "u1")])
 _EXTREMES = struct.Struct(">hh")
@@ -57,7 +57,7 @@ class Layered:
         levels["step"], levels["zero"] = step.ravel(), zero.ravel()
         # Channels stacked into one grey image compress better than one image each.
         stack = np.moveaxis(index[0], -1, 0).reshape(-1, y.shape[2]).astype(np.uint8)
-        streams = [levels.tobytes(), classical.jxl_encode(stack, lossless=True, effort=9)]
+        streams = [levels.tobytes(), jxl.encode(stack, lossless=True, effort=9)]
         if self._config.residual:
             base = self.decode(streams, setting, y.shape, pixels.shape[:2])
             streams.append(_pack_residual(pixels.astype(np.int16) - synthesize(base.y_hat), qp))
@@ -70,7 +70,7 @@ class Layered:
         if len(streams) not in (2, 3) or len(streams[0]) != channels * _LEVELS.itemsize:
             raise LicError("the file is damaged: its layers do not fit the model")
         levels = np.frombuffer(streams[0], _LEVELS)
-        stack = classical.jxl_decode(streams[1], channels * height, width)
+        stack = jxl.decode(streams[1], channels * height, width)
         index = np.moveaxis(stack.reshape(channels, 1, height, width), 0, -1).astype(np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             y_hat = np.ascontiguousarray((index - levels["zero"]) * levels["step"], np.float32)

@@ -8,13 +8,13 @@ import dataclasses
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.entropy.networks import Layer
-from lic_jax.entropy.schedules import MeanScale, Prior
-from lic_jax.layers.blocks import AnalysisStage, SynthesisStage
-from lic_jax.layers.conv import Conv, Style, TransposedConv
+from lic_jax.bitstream.networks import Layer
+from lic_jax.bitstream.schedules import MeanScale, Prior
 from lic_jax.methods import recipe
 from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
 from lic_jax.methods.fields import Width
+from lic_jax.nn.blocks import AnalysisStage, SynthesisStage
+from lic_jax.nn.conv import Conv, Style, TransposedConv
 
 
 @dataclasses.dataclass(frozen=True)

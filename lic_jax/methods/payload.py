@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lic_jax.entropy.coder import LatentCoder
+from lic_jax.bitstream.passes import LatentCoder
 from lic_jax.methods.base import EntropyCoded, Params
 
 Synthesize = Callable[[np.ndarray], np.ndarray]  # From latents to uint8 pixels of the true size.

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.errors import LicError
-from lic_jax.layers import extent
-from lic_jax.layers.blocks import Block
-from lic_jax.layers.conv import Conv, Style, TransposedConv
-from lic_jax.layers.gdn import GDN
-from lic_jax.layers.quantizers import round_to_bits
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset
 from lic_jax.methods.fields import Between, Weight, Width
+from lic_jax.nn import extent
+from lic_jax.nn.blocks import Block
+from lic_jax.nn.conv import Conv, Style, TransposedConv
+from lic_jax.nn.gdn import GDN
+from lic_jax.nn.quantizers import round_to_bits
 
 if TYPE_CHECKING:
     from lic_jax.methods.payload import Payload

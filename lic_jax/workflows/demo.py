@@ -10,9 +10,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 import lic_jax
-from lic_jax import files, images, metrics
-from lic_jax.coding import classical
+from lic_jax import files, metrics
+from lic_jax.evaluation import classical
 from lic_jax.methods.experiment import configure
+from lic_jax.pictures import images
 from lic_jax.training import export, launch
 from lic_jax.training.loop import Options
 from lic_jax.training.workdir import Workdir

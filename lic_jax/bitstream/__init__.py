@@ -1,0 +1,1 @@
+"""Latents to bytes and back, in integer arithmetic. Nothing here imports JAX."""

@@ -1,0 +1,27 @@
+"""JPEG XL through imagecodecs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lic_jax.errors import LicError, require
+
+
+def library() -> Any:
+    return require("imagecodecs", "codecs", "JPEG XL")
+
+
+def encode(pixels: np.ndarray, **options: Any) -> bytes:
+    encode = library().jpegxl_encode
+    return bytes(encode(np.ascontiguousarray(pixels), usecontainer=False, numthreads=1, **options))
+
+
+def decode(data: bytes, *shape: int) -> np.ndarray:
+    """Decodes into a buffer of the expected shape, so that a false header allocates nothing."""
+    decode = library().jpegxl_decode
+    try:
+        return decode(data, numthreads=1, out=np.zeros(shape, np.uint8))
+    except (RuntimeError, ValueError, TypeError):
+        raise LicError("the file is damaged: its JPEG XL layer does not decode") from None

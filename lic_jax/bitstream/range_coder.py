@@ -1,0 +1,82 @@
+"""tensorflow-compression's range code: its tables, and the choice between two engines."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from lic_jax.errors import LicError, unknown
+
+ENGINES = ("auto", "tfc", "builtin")
+PRECISION = 16  # For every row: TFC misreads some sequences of mixed precisions.
+TOTAL = 1 << PRECISION
+
+
+class Bank:
+    """Rows [precision, 0, ..., 2^16] of cumulative counts, end to end, as TFC takes them.
+
+    A negative precision makes the last bin an escape, through which the row codes any integer.
+    """
+
+    def __init__(self, flat: np.ndarray):
+        self.flat = np.ascontiguousarray(flat, np.int32).ravel()
+        zeros = np.flatnonzero(self.flat == 0)
+        self.starts = zeros.astype(np.int32)  # Of each row's counts, just after its precision.
+        ends = np.append(zeros[1:] - 2, self.flat.size - 1)
+        self.bins = (ends - zeros).astype(np.int32)
+        if not self._is_valid(ends):
+            raise LicError("its coding tables are malformed")
+        self.escapes = self.flat[zeros - 1] < 0
+
+    def _is_valid(self, ends: np.ndarray) -> bool:
+        starts = self.starts
+        if not starts.size or starts[0] != 1 or (self.bins < 1).any():
+            return False
+        rising = np.diff(self.flat.astype(np.int64)) > 0
+        rising[starts - 1] = rising[ends[:-1]] = True
+        precise = (np.abs(self.flat[starts - 1]) == PRECISION).all()
+        return bool(rising.all() and precise and (self.flat[ends] == TOTAL).all())
+
+    @classmethod
+    def from_counts(cls, rows: Sequence[np.ndarray], escapes: Sequence[bool]) -> Bank:
+        """Each row's counts are positive and sum to 2^16."""
+        parts = [
+            np.concatenate([[-PRECISION if escape else PRECISION, 0], np.cumsum(counts)])
+            for counts, escape in zip(rows, escapes, strict=True)
+        ]
+        return cls(np.concatenate(parts))
+
+
+class Encoder(Protocol):
+    def write(self, rows: np.ndarray, symbols: np.ndarray) -> None:
+        """Codes symbols[i] with the bank's row rows[i]. Both are int32 vectors."""
+
+    def finish(self) -> bytes: ...
+
+
+class Decoder(Protocol):
+    def read(self, rows: np.ndarray) -> np.ndarray: ...
+
+
+def resolve(name: str) -> str:
+    """`auto` is TFC where it is installed. Nothing is imported to find out."""
+    if name not in ENGINES:
+        raise unknown("range coder", name, ENGINES)
+    if name != "auto":
+        return name
+    return "tfc" if importlib.util.find_spec("tensorflow_compression_ops") else "builtin"
+
+
+def _engine(name: str) -> Any:
+    return importlib.import_module(f"lic_jax.bitstream.{resolve(name)}_engine")
+
+
+def encoder(engine: str, bank: Bank) -> Encoder:
+    return _engine(engine).Encoder(bank)
+
+
+def decoder(engine: str, bank: Bank, data: bytes) -> Decoder:
+    return _engine(engine).Decoder(bank, data)

@@ -1,0 +1,131 @@
+"""The commands that use a model on files: compress, decompress and info."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any
+
+from lic_jax import files
+from lic_jax.bitstream import container, range_coder
+from lic_jax.cli import command as c
+from lic_jax.errors import LicError, one_line
+from lic_jax.pictures.images import MAX_PIXELS
+
+if TYPE_CHECKING:
+    from lic_jax.codec.codec import Pipeline
+
+CODER_FLAGS = (
+    c.choice("range_coder", range_coder.ENGINES, "The engine; all write the same bytes.", "auto"),
+    c.integer("max_pixels", "The largest image to accept.", MAX_PIXELS),
+)
+EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
+_FILE_FLAGS = (
+    c.text("model", "An exported model, in place of the shipped one."),
+    c.switch("force", "Replaces outputs that exist."),
+    *CODER_FLAGS,
+)
+
+
+def _pipeline(flags: Any) -> Pipeline:
+    from lic_jax.codec import codec, model_file
+
+    return codec.Pipeline(model_file.read(flags.model), flags.range_coder, flags.max_pixels)
+
+
+def _compress(flags: Any, source: str, target: str) -> None:
+    from lic_jax.codec import batch, rate_control
+
+    request = rate_control.Request(
+        flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr, flags.effort
+    )
+    for line in batch.compress(_pipeline(flags), request, source, target, flags.force):
+        print(one_line(line))
+
+
+def _decompress(flags: Any, source: str, target: str) -> None:
+    from lic_jax.codec import batch
+
+    for line in batch.decompress(_pipeline(flags), source, target, flags.force):
+        print(one_line(line))
+
+
+def _facts(flags: Any, path: str | None) -> dict[str, Any]:
+    from lic_jax.codec import describe, model_file
+    from lic_jax.methods.experiment import configure
+
+    if (path is None) == (flags.method is None):
+        raise LicError("info takes a .lic file, a model, or --method: one of the three")
+    if path is None or not (
+        path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
+    ):
+        if flags.plot:
+            raise LicError("--plot needs a .lic file")
+        if path is None:
+            return describe.experiment(
+                configure(flags.method, flags.size, flags.lmbda, **c.settings(flags.set))
+            )
+        return describe.model(model_file.read(path))
+    data, pipeline = files.read_bytes(path), _pipeline(flags) if flags.model or flags.plot else None
+    try:
+        pipeline = pipeline and pipeline.for_file(data)
+        facts = describe.file(data, pipeline)
+    except LicError as error:
+        raise LicError(f"{path}: {error}") from None
+    if flags.plot and pipeline:
+        from lic_jax.evaluation import bit_map
+
+        bit_map.plot(pipeline, data, facts["streams"], flags.plot)
+    return facts
+
+
+def _info(flags: Any, path: str | None = None) -> None:
+    facts = _facts(flags, path)
+    if flags.json:
+        print(json.dumps(facts, indent=1))
+        return
+    for name, value in facts.items():
+        if isinstance(value, dict):
+            print(f"{name}:", *(f"  {key}: {item}" for key, item in value.items()), sep="\n")
+        elif value is not None:
+            print(f"{name}: {value:.6g}" if isinstance(value, float) else f"{name}: {value}")
+
+
+COMMANDS = (
+    c.Command(
+        "compress",
+        "Compresses an image, or a folder of images, to .lic.",
+        _compress,
+        (
+            *_FILE_FLAGS,
+            c.number("quality", "1 to 100, for a variable-rate model; 50 by default."),
+            c.number("target_bpp", "Bits per pixel not to exceed, in place of --quality."),
+            c.integer("target_bytes", "A file size not to exceed, in place of --quality."),
+            c.number("target_psnr", "A PSNR in dB to reach, in place of --quality."),
+            EFFORT,
+        ),
+        "IN OUT",
+    ),
+    c.Command(
+        "decompress",
+        "Decodes a .lic file, or a folder of them.",
+        _decompress,
+        _FILE_FLAGS,
+        "IN OUT",
+    ),
+    c.Command(
+        "info",
+        "Describes a .lic file, a model, or a method at a size.",
+        _info,
+        (
+            c.text("method", "A method to describe, in place of a file."),
+            c.text("size", "Its size: tiny, small or paper.", "small"),
+            c.number("lmbda", "Its λ, on which the width at size paper can depend."),
+            c.SET,
+            c.text("model", "The model of a .lic file: names its streams and checks its latents."),
+            c.text("plot", "A .png, .pdf or .svg that shows where a file's bits went."),
+            c.switch("json", "Prints JSON."),
+            *CODER_FLAGS,
+        ),
+        "[FILE]",
+    ),
+)

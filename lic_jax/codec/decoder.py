@@ -1,0 +1,82 @@
+"""From .lic bytes to a picture."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lic_jax import methods
+from lic_jax.bitstream import container, lossless, range_coder
+from lic_jax.bitstream.container import TILES, Container
+from lic_jax.codec import tiles
+from lic_jax.codec.model_file import Model
+from lic_jax.codec.transforms import Transforms
+from lic_jax.errors import LicError
+from lic_jax.methods.payload import Content
+from lic_jax.pictures import images
+from lic_jax.pictures.images import Picture
+
+
+class Decoder:
+    """Decodes the files of one model. It can be shared between threads."""
+
+    def __init__(self, model: Model, engine: str = "auto", max_pixels: int | None = None):
+        self.model, self.max_pixels = model, max_pixels
+        self.engine = range_coder.resolve(engine)
+        self.fingerprint = model.digest[: container.FINGERPRINT_BYTES]
+        self.transforms = Transforms(model)
+        try:
+            self.payload = model.module.payload(model.params, model.tables, self.engine)
+        except LicError as error:
+            raise LicError(f"cannot use the model {model.name}: {error}") from None
+
+    def open(self, data: bytes) -> Container:
+        """Checks all that can be checked before anything is allocated or compiled."""
+        file = container.unpack(data)
+        if (methods.by_number(file.method), file.fingerprint) != (
+            self.model.method,
+            self.fingerprint,
+        ):
+            raise LicError(
+                f"wrong model: the file was made with the {methods.by_number(file.method)} model "
+                f"{file.fingerprint.hex()}, and {self.model.name} is {self.fingerprint.hex()}"
+            )
+        images.check_size(file.height, file.width, self.max_pixels)
+        if (
+            not tiles.usable((file.height, file.width), file.tile)
+            or file.setting not in self.payload.settings
+        ):
+            raise LicError("the file is damaged: its tile shape or rate setting is impossible")
+        return file
+
+    def latent_shape(self, file: Container) -> tuple[int, ...]:
+        module = self.model.module
+        height, width = tiles.round_up((file.height, file.width), module.multiple)
+        return 1, height // module.stride, width // module.stride, module.latent_channels
+
+    def content(self, file: Container) -> Content:
+        size = file.height, file.width
+        content = self.payload.decode(file.payloads, file.setting, self.latent_shape(file), size)
+        if content.crc != file.latent_crc:
+            raise LicError(
+                "the decoded latents differ from the encoder's: their checksum does not match"
+            )
+        return content
+
+    def decode(self, data: bytes) -> Picture:
+        file = self.open(data)
+        size = file.height, file.width
+        pixels = self.colour(self.content(file), file)
+        if file.channels in (2, 4):
+            pixels = np.dstack([pixels, lossless.unpack_alpha(file.alpha, *size)])
+        return Picture(np.ascontiguousarray(pixels), lossless.unpack_icc(file.icc))
+
+    def colour(self, content: Content, file: Container) -> np.ndarray:
+        size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
+        pixels = self.transforms.synthesize(content.y_hat, size, TILES[file.tile], contrast)
+        if content.residual is not None:
+            pixels = (pixels + content.residual).clip(0, 255).astype(np.uint8)
+        return (
+            pixels
+            if file.channels > 2
+            else ((pixels.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+        )

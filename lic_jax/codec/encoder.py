@@ -1,0 +1,109 @@
+"""Codes one picture at the settings that rate control tries."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lic_jax import methods, metrics
+from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream.container import TILES, Container
+from lic_jax.codec import tiles
+from lic_jax.codec.decoder import Decoder
+from lic_jax.methods.payload import Content
+from lic_jax.pictures.images import Picture
+
+
+class Encoded(NamedTuple):
+    data: bytes
+    y: np.ndarray
+    side: np.ndarray | None  # The side information that effort chose.
+    content: Content
+    tile: tiles.Size
+    notice: str | None = None
+
+    @property
+    def latents(self) -> tuple[np.ndarray, ...]:
+        """What a rate estimate needs."""
+        return self.y, self.content.y_hat, *([] if self.side is None else [self.side])
+
+
+class Encoder:
+    """It remembers its results, since rate control asks for each several times."""
+
+    def __init__(self, decoder: Decoder, picture: Picture):
+        self._decoder, self._picture, self._rgb = decoder, picture, picture.rgb
+        self._module, self._size = decoder.model.module, self._rgb.shape[:2]
+        self.pixel_count = math.prod(self._size)
+        padded = tiles.round_up(self._size, self._module.multiple)
+        self._tile = tiles.choose(padded, self._module.halo)
+        self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
+        self._icc = lossless.pack_icc(picture.icc)
+        # Latents are large, so only the last ones are kept.
+        self._latent: tuple[float, np.ndarray] | None = None
+        self._last: dict[tuple[int, int], Encoded] = {}
+        self._sizes: dict[tuple[int, int], int] = {}
+        self._scores: dict[tuple[int, int], float] = {}
+
+    def encode(self, setting: int, effort: int) -> Encoded:
+        if (setting, effort) not in self._last:
+            # A result with effort is dear, so it outlasts the plain ones that follow it.
+            refined = {(s, e): kept for (s, e), kept in self._last.items() if e}
+            self._last = {} if effort else refined
+            self._last[setting, effort] = self._encode(setting, effort)
+        return self._last[setting, effort]
+
+    def _encode(self, setting: int, effort: int) -> Encoded:
+        decoder, tile, contrast = self._decoder, TILES[self._tile], self._module.contrast(setting)
+        if not self._latent or self._latent[0] != contrast:
+            self._latent = None
+            features = decoder.transforms.analyze(self._rgb, tile, contrast)
+            self._latent = contrast, np.asarray(self._module.latent(features))
+        y, side = self._latent[1], None
+        synthesize = functools.partial(decoder.transforms.synthesize, size=self._size, tile=tile)
+        content = decoder.payload.encode(y, side, setting, self._rgb, synthesize)
+        if effort:
+            from lic_jax.codec.refine import refine
+
+            y, side = refine(decoder.transforms, y, content.side, self._rgb, setting, effort)
+            content = decoder.payload.encode(y, side, setting, self._rgb, synthesize)
+        file = Container(
+            methods.number(decoder.model.method),
+            decoder.fingerprint,
+            self._size[1],
+            self._size[0],
+            self._picture.channels,
+            self._tile,
+            setting,
+            content.crc,
+            tuple(content.streams.values()),
+            self._alpha,
+            self._icc,
+        )
+        return Encoded(container.pack(file), y, side, content, tile)
+
+    def _decoded(self, setting: int, effort: int) -> np.ndarray:
+        encoded = self.encode(setting, effort)
+        return Picture(self._decoder.colour(encoded.content, container.unpack(encoded.data))).rgb
+
+    def size(self, setting: int, effort: int = 0) -> int:
+        if (setting, effort) not in self._sizes:
+            self._sizes[setting, effort] = len(self.encode(setting, effort).data)
+        return self._sizes[setting, effort]
+
+    def psnr(self, setting: int, effort: int = 0) -> float:
+        if (setting, effort) not in self._scores:
+            self._scores[setting, effort] = metrics.psnr(self._rgb, self._decoded(setting, effort))
+        return self._scores[setting, effort]
+
+    def cost(self, setting: int, effort: int = 0) -> float:
+        """bpp + λ D."""
+        if self._module.config.distortion == "mse":
+            distortion = 255**2 * 10 ** (-self.psnr(setting, effort) / 10)
+        else:
+            distortion = 1 - metrics.ms_ssim(self._rgb, self._decoded(setting, effort))
+        lmbda = self._module.lmbda_at(setting, self._decoder.model.lmbda) or 0
+        return 8 * self.size(setting, effort) / self.pixel_count + lmbda * distortion

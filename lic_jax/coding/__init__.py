@@ -1,1 +1,0 @@
-"""Bytes, with no networks: range coders, the .lic container, and classical codecs."""

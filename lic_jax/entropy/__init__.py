@@ -1,1 +1,0 @@
-"""Probability models of latents: in float for training, in exact fixed point for coding."""

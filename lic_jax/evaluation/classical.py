@@ -1,0 +1,106 @@
+"""Classical codecs on uint8 RGB, each with one quality scale from 1 to 100."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import PIL
+from PIL import Image, features
+
+from lic_jax.bitstream import hevc, jxl
+from lic_jax.errors import LicError, reason, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Classical:
+    title: str
+    settings: Callable[[float], dict[str, Any]]  # The library's arguments for a quality.
+    encode: Callable[..., bytes]  # (pixels, **settings)
+    decode: Callable[[bytes, int, int], np.ndarray]  # (data, height, width)
+    version: Callable[[], str]
+
+
+def _pillow(
+    title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]]
+) -> Classical:
+    def encode(pixels: np.ndarray, **options: Any) -> bytes:
+        buffer = io.BytesIO()
+        try:
+            Image.fromarray(pixels).save(buffer, name, **options)
+        except (OSError, ValueError, KeyError) as error:
+            raise LicError(f"{title} cannot code this image: {reason(error)}") from None
+        return buffer.getvalue()
+
+    def decode(data: bytes, height: int, width: int) -> np.ndarray:
+        return np.asarray(Image.open(io.BytesIO(data)).convert("RGB"))
+
+    def version() -> str:
+        if not features.check(feature):
+            raise LicError(
+                f"Pillow {PIL.__version__} was built without {title}: install its latest wheel"
+            )
+        return f"Pillow {PIL.__version__}, {feature} {features.version(feature)}"
+
+    return Classical(title, settings, encode, decode, version)
+
+
+def _between(first: float, last: float, quality: float) -> float:
+    return first + (last - first) * (quality - 1) / 99
+
+
+CODECS = {
+    "jpeg": _pillow(
+        "JPEG", "JPEG", "libjpeg_turbo", lambda q: {"quality": round(q), "subsampling": "4:2:0"}
+    ),
+    "jpeg2000": _pillow(
+        "JPEG 2000",
+        "JPEG2000",
+        "jpg_2000",
+        lambda q: {"quality_layers": [2 ** _between(8, 2.5, q)], "irreversible": True, "mct": 1},
+    ),
+    "webp": _pillow("WebP", "WEBP", "webp", lambda q: {"quality": round(q), "method": 4}),
+    "avif": _pillow(
+        "AVIF 4:4:4",
+        "AVIF",
+        "avif",
+        lambda q: {
+            "quality": round(q),
+            "subsampling": "4:4:4",
+            "speed": 6,
+            "advanced": {"tune": "psnr"},
+        },
+    ),
+    "jxl": Classical(
+        "JPEG XL",
+        lambda q: {"distance": 2 ** _between(4.3, -1, q), "effort": 7},
+        jxl.encode,
+        lambda data, height, width: jxl.decode(data, height, width, 3),
+        lambda: f"imagecodecs {jxl.library().__version__}, {jxl.library().jpegxl_version()}",
+    ),
+    "hevc": Classical(
+        "HEVC intra 4:4:4",
+        lambda q: {"qp": round(_between(51, 12, q))},
+        hevc.encode,
+        hevc.decode,
+        lambda: f"PyAV {hevc.library().__version__}, x265 slow, tune psnr, {hevc.PARAMETERS}",
+    ),
+}
+
+
+def get(name: str) -> Classical:
+    if name not in CODECS:
+        raise unknown("codec", name, CODECS)
+    return CODECS[name]
+
+
+def jpeg_near(pixels: np.ndarray, size: int) -> bytes:
+    """The smallest JPEG of at least `size` bytes, or else the largest."""
+    encode = functools.partial(CODECS["jpeg"].encode, pixels, optimize=True)
+    return next(
+        (data for q in range(1, 100) if len(data := encode(quality=q)) >= size), None
+    ) or encode(quality=100)

@@ -1,1 +1,0 @@
-"""Flax building blocks and the quantizers. Tensors are [B, H, W, C]."""

@@ -1,0 +1,1 @@
+"""Flax blocks, quantizers and entropy models."""

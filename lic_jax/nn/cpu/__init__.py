@@ -1,0 +1,1 @@
+"""Forms of convolution that are faster than XLA's own on a CPU."""

@@ -1,0 +1,89 @@
+"""Probabilities of unit-wide bins: the rate estimates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.nn import initializers
+from lic_jax.nn.bound import bound
+
+SCALE_FLOOR = 0.11
+LOG_SCALES = (-3.25, 4.625)  # The range of a logistic distribution's.
+LIKELIHOOD_FLOOR = 1e-9
+COMPONENTS = 3
+
+
+def bits(likelihood: Array) -> Array:
+    return -jnp.log2(bound(likelihood, LIKELIHOOD_FLOOR))
+
+
+def normal(value: Array, mean: Array | float, scale: Array) -> Array:
+    # Folding onto one tail keeps the difference precise far from the mean.
+    distance, unit = jnp.abs(value - mean), 2**-0.5 / scale
+    return 0.5 * (jax.lax.erfc((distance - 0.5) * unit) - jax.lax.erfc((distance + 0.5) * unit))
+
+
+def logistic(value: Array, scale: Array) -> Array:
+    distance = jnp.abs(value)
+    return nn.sigmoid((0.5 - distance) / scale) - nn.sigmoid((-0.5 - distance) / scale)
+
+
+def mixture(value: Array, logits: Array, mean: Array, scale: Array) -> Array:
+    """value is [..., C]; the parameters are [..., K, C]."""
+    return (nn.softmax(logits, axis=-2) * normal(value[..., None, :], mean, scale)).sum(axis=-2)
+
+
+def mixture_parameters(raw: Array) -> tuple[Array, Array, Array]:
+    """Splits [..., 9 C], ordered (logit, mean, scale) for each component in turn."""
+    groups = raw.reshape(*raw.shape[:-1], COMPONENTS, 3, -1)
+    return groups[..., 0, :], groups[..., 1, :], bound(jnp.abs(groups[..., 2, :]), SCALE_FLOOR)
+
+
+class FactorizedPrior(nn.Module):
+    """One learned density per channel, through a small monotone network for its CDF's logit.
+
+    Ballé, Minnen, Singh, Hwang and Johnston, "Variational Image Compression with a Scale
+    Hyperprior".
+    """
+
+    channels: int
+    depth: int = 3  # Hidden layers, each three wide.
+    has_medians: bool = False  # Rounds around stored offsets, as imported models do.
+
+    def setup(self) -> None:
+        widths = (1, *[3] * self.depth, 1)
+        shrink = 10 ** (1 / (self.depth + 1))  # The density starts about 10 wide.
+        zeros, layers = initializers.zeros, []
+        for i, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
+            start = initializers.constant(math.log(math.expm1(1 / (shrink * fan_out))))
+            shape = (fan_out, self.channels)
+            matrix = self.param(f"matrix_{i}", start, (fan_in, *shape))
+            bias = self.param(f"bias_{i}", initializers.uniform(0.5), shape)
+            factor = self.param(f"factor_{i}", zeros, shape) if i < self.depth else None
+            layers.append((matrix, bias, factor))
+        self.layers = layers
+        self.medians = self.param("medians", zeros, (self.channels,)) if self.has_medians else 0.0
+
+    def centre(self) -> Array | float:
+        return self.medians
+
+    def logits(self, value: Array) -> Array:
+        """The logit of the CDF at value [..., C]."""
+        v = value.reshape(-1, 1, value.shape[-1])  # jaxlib 0.10.2 crashes on tensors of 7 axes.
+        for matrix, bias, factor in self.layers:
+            v = sum((row * v[:, i, None] for i, row in enumerate(nn.softplus(matrix))), bias)
+            if factor is not None:
+                v += jnp.tanh(factor) * jnp.tanh(v)
+        return v.reshape(*value.shape[:-1], -1)
+
+    def __call__(self, value: Array) -> Array:
+        lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
+        # Sigmoids are precise near 0 but not near 1, so the upper tail is mirrored.
+        sign = jnp.where(lower + upper > 0, -1.0, 1.0)
+        return jnp.abs(nn.sigmoid(sign * upper) - nn.sigmoid(sign * lower))

@@ -1,0 +1,83 @@
+"""Builds the coding tables. This runs once, at export: no decoder computes a float CDF."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from lic_jax.bitstream import tables
+from lic_jax.bitstream.range_coder import TOTAL, Bank
+from lic_jax.bitstream.schedules import Checkered, Schedule
+from lic_jax.nn.distributions import LOG_SCALES, SCALE_FLOOR
+from lic_jax.nn.estimate import prior_module
+
+_TAIL = 2.0**-18  # The mass on each side that is left to the escape.
+_PRIOR_REACH = 2048
+
+
+def _row(cdf: np.ndarray, first: int) -> tuple[np.ndarray, int]:
+    """Counts, the escape's last, and the value of bin 0. cdf[i] is the mass below first + i."""
+    low = int(np.clip(np.searchsorted(cdf, _TAIL, "right") - 2, 0, len(cdf) - 2))
+    high = np.searchsorted(cdf, 1 - _TAIL) + 2
+    edges = cdf[low:high]
+    mass = np.append(np.diff(edges), edges[0] + 1 - edges[-1]).clip(0)
+    # Every bin needs a count; those with more to spare pay for the others, in proportion.
+    spare = (mass * TOTAL - 1).clip(0)
+    share = spare * (TOTAL - len(mass)) / spare.sum()
+    counts = 1 + share.astype(np.int64)
+    counts[np.argsort(-(share % 1), kind="stable")[: TOTAL - counts.sum()]] += 1
+    return counts, first + low
+
+
+def _curves() -> dict[str, np.ndarray]:
+    x = np.arange(tables.CURVE_POINTS) / 2**tables.CURVE_STEP_BITS
+    values = {
+        "normal_tail": special.ndtr(-x),
+        "exp": np.exp(-x),
+        "gelu": x * special.ndtr(-x),  # gelu(v) = relu(v) - this at |v|.
+        "half_tanh": np.tanh(x) / 2,
+    }
+    return {
+        name: np.rint(values[name] * one).astype(np.int64) for name, one in tables.CURVES.items()
+    }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prior_logits(prior: Any, params: dict[str, Any], edges: jax.Array) -> jax.Array:
+    bound = prior.bind({"params": params})
+    return bound.logits(edges[:, None] + bound.centre())
+
+
+def make(schedule: Schedule, prior_params: dict[str, Any]) -> dict[str, np.ndarray]:
+    rare = map(tables.bernoulli_count, range(tables.BERNOULLI_ROWS))
+    rows = [(np.array([count, TOTAL - count]), 0) for count in rare]
+
+    edges = np.arange(-_PRIOR_REACH, _PRIOR_REACH + 2) - 0.5
+    if isinstance(schedule, Checkered):
+        logs = np.linspace(*LOG_SCALES, tables.GAUSSIAN_ROWS)
+        cdf, scales = special.expit, np.exp(logs)
+        bounds = (logs[:-1] + logs[1:]) / 2 + tables.LOG_SCALE_SHIFT
+    else:
+        cdf, scales = (
+            special.ndtr,
+            np.geomspace(SCALE_FLOOR, tables.MAX_SCALE, tables.GAUSSIAN_ROWS),
+        )
+        # An imported model takes the next wider row, as it did in CompressAI; others the nearest.
+        imported = schedule.prior.has_medians
+        bounds = scales[:-1] + 0.5 / tables.ONE if imported else np.sqrt(scales[:-1] * scales[1:])
+    rows += [_row(cdf(edges / scale), -_PRIOR_REACH) for scale in scales]
+    logits = np.asarray(_prior_logits(prior_module(schedule), prior_params, edges), np.float64)
+    cdfs = np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0)
+    rows += [_row(cdf, -_PRIOR_REACH) for cdf in cdfs.T]
+
+    escapes = [index >= tables.BERNOULLI_ROWS for index in range(len(rows))]
+    return {
+        "bank": Bank.from_counts([counts for counts, _ in rows], escapes).flat,
+        "offsets": np.array([offset for _, offset in rows], np.int32),
+        "scale_bounds": np.ceil(bounds * tables.ONE).astype(np.int32),
+        **_curves(),
+    }

@@ -1,0 +1,56 @@
+"""Changes of resolution that have no parameters. Those by reshaping also take NumPy arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from lic_jax.nn import extent
+
+
+def depth_to_space(x: Any, factor: int = 2) -> Any:
+    """out[f i + a, f j + b, c] = x[i, j, (f a + b) C + c]."""
+    batch, height, width, _ = x.shape
+    x = x.reshape(batch, height, width, factor, -1).transpose(0, 1, 3, 2, 4)
+    return x.reshape(batch, height * factor, width * factor, -1)
+
+
+def space_to_depth(x: Any, factor: int = 2) -> Any:
+    batch, height, width, _ = x.shape
+    x = x.reshape(batch, height // factor, factor, width // factor, -1).transpose(0, 1, 3, 2, 4)
+    return x.reshape(batch, height // factor, width // factor, -1)
+
+
+def pool(x: Array, factor: int) -> Array:
+    """Means over disjoint blocks."""
+    batch, height, width, channels = x.shape
+    return x.reshape(batch, height // factor, factor, width // factor, factor, channels).mean(
+        (2, 4)
+    )
+
+
+def nearest(x: Array, factor: int) -> Array:
+    return x.repeat(factor, axis=1).repeat(factor, axis=2)
+
+
+def shifts(x: Array, size: int, axis: int) -> list[Array]:
+    """The `size` zero-padded shifts of x. Sums of these beat depthwise convolution on a CPU."""
+    padding = [(size // 2, size // 2) if a == axis else (0, 0) for a in range(x.ndim)]
+    padded = jnp.pad(x, padding)
+    lead = (slice(None),) * axis
+    return [padded[(*lead, slice(i, i + x.shape[axis]))] for i in range(size)]
+
+
+def box_blur(x: Array, size: int) -> Array:
+    """The mean of each size x size neighbourhood, over the pixels that are in the image."""
+
+    def total(v: Array) -> Array:
+        v = extent.mask(v)
+        for axis in (1, 2):
+            first, *rest = shifts(v, size, axis)
+            v = sum(rest, first)
+        return v
+
+    return total(x) / jnp.maximum(total(jnp.ones_like(x[:1, ..., :1])), 1)
