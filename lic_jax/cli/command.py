@@ -9,6 +9,7 @@ from typing import Any
 
 from absl import flags
 
+from lic_jax.cli import flagfiles
 from lic_jax.errors import LicError, reason, unknown
 
 
@@ -109,12 +110,12 @@ class Command:
                 **flag.options,
             )
         try:
-            arguments = values([self.name, *argv])[1:]
+            arguments = values([self.name, *flagfiles.expand(argv, values)])[1:]
         except flags.UnrecognizedFlagError as error:
             raise unknown(
                 "flag", f"--{error.flagname}", (f"--{f.name}" for f in self.flags)
             ) from None
-        except (flags.Error, UnicodeError) as error:
+        except (flags.Error, ValueError) as error:
             raise LicError(reason(error)) from None
         for flag in self.flags:
             if flag.required and not values[flag.name].value:
