@@ -1,6 +1,6 @@
 """Importing this teaches Pillow to open and save .lic files, with the shipped model.
 
-`Image.save` takes the options of `Codec.compress`, and `icc_profile`.
+`Image.save` takes the options of `Codec.compress`, and `icc_profile`, `dpi`, `exif` and `xmp`.
 """
 
 from __future__ import annotations
@@ -13,14 +13,25 @@ from PIL import Image, ImageFile
 
 import lic_jax
 from lic_jax.bitstream import container, lossless
-from lic_jax.pictures import images
+from lic_jax.errors import log
+from lic_jax.pictures import exif, images, pil
+from lic_jax.pictures.picture import Metadata, Picture
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Codec
 
 __all__: list[str] = []
 
-_OPTIONS = ("quality", "target_bpp", "target_bytes", "target_psnr", "effort")
+_OPTIONS = (
+    "quality",
+    "target_bpp",
+    "target_bytes",
+    "target_psnr",
+    "effort",
+    "lossless",
+    "metadata",
+)
+_FIELDS = {"icc_profile": "icc", "dpi": "resolution", "exif": "exif", "xmp": "xmp"}
 
 
 class _PillowError(lic_jax.LicError, OSError):
@@ -39,8 +50,7 @@ class _File(ImageFile.ImageFile):
         assert self.fp
         try:
             file = container.unpack(self.fp.read())
-            if file.icc:
-                self.info["icc_profile"] = lossless.unpack_icc(file.icc)
+            self.info.update(pil.info(lossless.unpack_metadata(file)))
         except lic_jax.LicError as error:
             raise _PillowError(str(error)) from None
         self._size, self._mode = (
@@ -56,16 +66,27 @@ class _Decoder(ImageFile.PyDecoder):
     def decode(self, buffer: object) -> tuple[int, int]:
         assert self.fd
         try:
-            self.set_as_raw(_codec().decompress(self.fd.read()).tobytes())
+            samples = _codec().decompress(self.fd.read())
         except lic_jax.LicError as error:
             raise _PillowError(str(error)) from None
+        picture = Picture.of(samples, Metadata())
+        for notice in picture.notices:
+            log.warning(notice)
+        self.set_as_raw(picture.pixels.tobytes())
         return -1, 0
 
 
 def _save(image: Image.Image, stream: IO[bytes], name: str | bytes) -> None:
     given, picture = image.encoderinfo, images.as_picture(image)
-    picture = dataclasses.replace(picture, icc=given.get("icc_profile", picture.icc) or b"")
-    stream.write(_codec().compress(picture, **{k: given[k] for k in _OPTIONS if k in given}))
+    asked, options = pil.metadata(given), {k: given[k] for k in _OPTIONS if k in given}
+    changes = {field: getattr(asked, field) for key, field in _FIELDS.items() if key in given}
+    metadata = dataclasses.replace(picture.metadata, **changes)
+    if changes.keys() & {"exif", "xmp"}:
+        options.setdefault("metadata", "all")
+        # As in Pillow's own formats, only what is passed is written. The picture is upright now.
+        metadata = dataclasses.replace(metadata, exif=asked.exif, xmp=asked.xmp, has_text=False)
+        metadata = exif.upright(metadata, swapped=False)
+    stream.write(_codec().compress(dataclasses.replace(picture, metadata=metadata), **options))
 
 
 Image.register_open(_File.format, _File, lambda start: start.startswith(container.MAGIC))

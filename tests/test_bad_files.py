@@ -13,7 +13,7 @@ import lic_jax
 from lic_jax import LicError, methods
 from lic_jax.bitstream import container
 from lic_jax.codec import codec, model_file
-from lic_jax.pictures.images import Picture
+from lic_jax.pictures.picture import Metadata, Picture
 from support import mutations, needs_tfc, photo, pipeline, stored
 
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()
@@ -32,7 +32,7 @@ def edited(**fields):
         (GOOD[:50] + bytes([GOOD[50] ^ 1]) + GOOD[51:], "checksum does not match"),
         (GOOD + b"\n", "follow its end"),
         (b"\x89PNG\r\n", "not a .lic file"),
-        (b"LIC\x02" + GOOD[4:], "version 2, newer"),
+        (b"LIC\x03" + GOOD[4:], "version 3, newer"),
         (stored("backproj").with_suffix(".lic").read_bytes(), "wrong model"),
         (edited(width=2**30, height=2**30), "--max_pixels"),
         (edited(width=2**27, height=1), "--max_pixels"),
@@ -105,7 +105,9 @@ def test_a_missing_foreign_or_altered_model_is_refused(tmp_path):
 )
 def test_fuzzed_files_are_refused_or_hold_the_same_latents(method, engine):
     coding = codec.Pipeline(pipeline(stored(method)).model, engine, max_pixels=100_000)
-    picture = Picture(np.dstack([photo(40, 50), np.eye(40, 50, dtype=np.uint8)]), b"profile")
+    picture = Picture(
+        np.dstack([photo(40, 50), np.eye(40, 50, dtype=np.uint8)]), Metadata(b"profile")
+    )
     good = coding.encode(picture)
     for body in mutations(good.data[:-4], 100, seed=1):
         if body != good.data[:-4]:

@@ -9,7 +9,8 @@ from lic_jax import files
 from lic_jax.errors import LicError
 
 MAGIC = b"LIC"
-VERSION = 1
+VERSION = 2
+LOSSLESS = 255  # In place of a method: the one payload is a file of another codec.
 FINGERPRINT_BYTES = 4
 TILES = ((256, 256), (512, 768), (768, 512), (1024, 1024))  # (height, width)
 
@@ -27,31 +28,42 @@ class Container:
     payloads: tuple[bytes, ...]
     alpha: bytes = b""  # Deflated, like icc.
     icc: bytes = b""
+    tags: bytes = b""  # All other metadata.
+
+    @property
+    def lossless(self) -> bool:
+        return self.method == LOSSLESS
+
+    @property
+    def version(self) -> int:
+        """The oldest that holds this file, so that as many releases as possible can open it."""
+        return 2 if self.lossless or self.tags else 1
 
 
-def _varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([128 | value & 127]) + _varint(value >> 7)
+def varint(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([128 | value & 127]) + varint(value >> 7)
 
 
 def pack(file: Container) -> bytes:
     layout = (file.channels - 1) | file.tile << 2 | bool(file.icc) << 4 | len(file.payloads) << 5
     parts = [*file.payloads, *filter(None, (file.alpha, file.icc))]
+    if file.version > 1:
+        parts.append(file.tags)
     numbers = (file.width, file.height, file.setting, *map(len, parts))
     body = b"".join(
         [
             MAGIC,
-            bytes([VERSION, file.method]),
-            file.fingerprint,
-            file.latent_crc.to_bytes(4, "big"),
+            bytes([file.version, file.method]),
+            b"" if file.lossless else file.fingerprint + file.latent_crc.to_bytes(4, "big"),
             bytes([layout]),
-            *map(_varint, numbers),
+            *map(varint, numbers),
             *parts,
         ]
     )
     return body + zlib.crc32(body).to_bytes(4, "big")
 
 
-class _Cursor:
+class Cursor:
     def __init__(self, data: bytes):
         self.data, self.at = data, 0
 
@@ -78,15 +90,18 @@ def unpack(data: bytes) -> Container:
         raise LicError("the file is empty")
     if not MAGIC.startswith(data[: len(MAGIC)]):
         raise LicError("this is not a .lic file: it does not start with LIC")
-    cursor = _Cursor(data)
-    files.check_version("the file", cursor.take(len(MAGIC) + 1)[-1], VERSION)
+    cursor = Cursor(data)
+    version = cursor.take(len(MAGIC) + 1)[-1]
+    files.check_version("the file", version, VERSION)
     (method,) = cursor.take(1)
-    fingerprint, latent_crc = cursor.take(FINGERPRINT_BYTES), int.from_bytes(cursor.take(4), "big")
+    fingerprint, latent_crc = b"", 0
+    if method != LOSSLESS:
+        fingerprint, latent_crc = cursor.take(FINGERPRINT_BYTES), int.from_bytes(cursor.take(4))
     (layout,) = cursor.take(1)
     channels, tile, has_icc, count = (layout & 3) + 1, layout >> 2 & 3, layout >> 4 & 1, layout >> 5
-    has_alpha = channels in (2, 4)
+    has_alpha, has_tags = channels in (2, 4) and method != LOSSLESS, version > 1
     width, height, setting, *lengths = (
-        cursor.varint() for _ in range(3 + count + has_alpha + has_icc)
+        cursor.varint() for _ in range(3 + count + has_alpha + has_icc + has_tags)
     )
     parts = [cursor.take(length) for length in lengths]
     if zlib.crc32(data[: cursor.at]) != int.from_bytes(cursor.take(4), "big"):
@@ -95,7 +110,8 @@ def unpack(data: bytes) -> Container:
         raise LicError(f"the file is damaged: {len(data) - cursor.at} bytes follow its end")
     if not (width and height):
         raise LicError("the file is damaged: its image has no pixels")
-    alpha, icc = parts[count] if has_alpha else b"", parts[-1] if has_icc else b""
+    rest = iter(parts[count:])
+    alpha, icc, tags = (next(rest) if has else b"" for has in (has_alpha, has_icc, has_tags))
     return Container(
         method,
         fingerprint,
@@ -108,4 +124,5 @@ def unpack(data: bytes) -> Container:
         tuple(parts[:count]),
         alpha,
         icc,
+        tags,
     )

@@ -1,14 +1,21 @@
-"""What a .lic file keeps exactly: the alpha plane and the ICC profile."""
+"""What a .lic file keeps exactly beside a method's streams: alpha and metadata."""
 
 from __future__ import annotations
 
+import struct
 import zlib
 
 import numpy as np
 
+from lic_jax.bitstream import container
 from lic_jax.errors import LicError
+from lic_jax.pictures import picture
+from lic_jax.pictures.picture import COLOUR_TAGS, Metadata
 
-MAX_ICC_BYTES = 1 << 24
+MAX_METADATA_BYTES = 1 << 26
+# A record starts with its place in this list, so only append to it.
+_RECORDS = ("gAMA", "cHRM", "sRGB", "cICP", "mDCV", "cLLI", "dpi", "aspect", "EXIF", "XMP")
+_PAIR = struct.Struct(">ff")
 
 
 def _inflate(data: bytes, limit: int, what: str) -> bytes:
@@ -22,14 +29,53 @@ def _inflate(data: bytes, limit: int, what: str) -> bytes:
     return plain
 
 
-def pack_icc(profile: bytes) -> bytes:
-    if len(profile) > MAX_ICC_BYTES:
-        raise LicError(f"the ICC profile is over the limit of {MAX_ICC_BYTES:,} bytes")
-    return zlib.compress(profile, 9) if profile else b""
+def _deflate(data: bytes, what: str) -> bytes:
+    if len(data) > MAX_METADATA_BYTES:
+        raise LicError(
+            f"its {what} is over the limit of {MAX_METADATA_BYTES:,} bytes: "
+            "--metadata=none leaves it out"
+        )
+    return zlib.compress(data, 9) if data else b""
 
 
-def unpack_icc(data: bytes) -> bytes:
-    return _inflate(data, MAX_ICC_BYTES, "ICC profile") if data else b""
+def pack_metadata(metadata: Metadata) -> tuple[bytes, bytes]:
+    """The parts `icc` and `tags` of a container."""
+    records = dict(metadata.colour)
+    if metadata.resolution:
+        x, y, per_inch = metadata.resolution
+        records["dpi" if per_inch else "aspect"] = _PAIR.pack(x, y)
+    records["EXIF"], records["XMP"] = _deflate(metadata.exif, "EXIF"), _deflate(metadata.xmp, "XMP")
+    tags = b"".join(
+        bytes([kind]) + container.varint(len(body)) + body
+        for kind, name in enumerate(_RECORDS)
+        if (body := records.get(name))
+    )
+    return _deflate(metadata.icc, "ICC profile"), tags
+
+
+def _records(tags: bytes) -> dict[str, bytes]:
+    cursor, records = container.Cursor(tags), {}
+    lengths = {**COLOUR_TAGS, "dpi": _PAIR.size, "aspect": _PAIR.size}
+    while cursor.at < len(tags):
+        (kind,), body = cursor.take(1), cursor.take(cursor.varint())
+        if kind >= len(_RECORDS) or len(body) != lengths.get(_RECORDS[kind], len(body)):
+            raise LicError("the file is damaged: its metadata does not decode")
+        records[_RECORDS[kind]] = body
+    return records
+
+
+def unpack_metadata(file: container.Container) -> Metadata:
+    records, resolution = _records(file.tags) | {"ICC profile": file.icc}, None
+    for name, units_per_inch in ("dpi", 1), ("aspect", None):
+        if name in records:
+            x, y = _PAIR.unpack(records[name])
+            resolution = picture.resolution(x, y, units_per_inch)
+    icc, exif, xmp = (
+        _inflate(records[name], MAX_METADATA_BYTES, name) if records.get(name) else b""
+        for name in ("ICC profile", "EXIF", "XMP")
+    )
+    colour = {name: records[name] for name in COLOUR_TAGS if name in records}
+    return Metadata(icc, colour, resolution, exif, xmp)
 
 
 def pack_alpha(plane: np.ndarray) -> bytes:

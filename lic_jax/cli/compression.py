@@ -9,7 +9,8 @@ from lic_jax import files
 from lic_jax.bitstream import container, range_coder
 from lic_jax.cli import command as c
 from lic_jax.errors import LicError, one_line
-from lic_jax.pictures.images import MAX_PIXELS
+from lic_jax.pictures import keeping
+from lic_jax.pictures.picture import MAX_PIXELS
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Pipeline
@@ -22,6 +23,7 @@ EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each im
 _FILE_FLAGS = (
     c.text("model", "An exported model, in place of the shipped one."),
     c.switch("force", "Replaces outputs that exist."),
+    c.switch("skip_existing", "Leaves outputs that exist, to finish an interrupted job."),
     *CODER_FLAGS,
 )
 
@@ -33,30 +35,35 @@ def _pipeline(flags: Any) -> Pipeline:
 
 
 def _compress(flags: Any, source: str, target: str) -> None:
-    from lic_jax.codec import batch, rate_control
+    from lic_jax.codec import batch, jobs, rate_control
 
     request = rate_control.Request(
         flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr, flags.effort
     )
-    for line in batch.compress(_pipeline(flags), request, source, target, flags.force):
+    existing = batch.Existing(flags.force, flags.skip_existing)
+    plan = jobs.plan(source, target, jobs.COMPRESS)
+    convert = batch.compressor(_pipeline(flags), request, flags.lossless, flags.metadata)
+    for line in batch.run(convert, plan, existing):
         print(one_line(line))
 
 
 def _decompress(flags: Any, source: str, target: str) -> None:
-    from lic_jax.codec import batch
+    from lic_jax.codec import batch, jobs
 
-    for line in batch.decompress(_pipeline(flags), source, target, flags.force):
+    existing = batch.Existing(flags.force, flags.skip_existing)
+    plan = jobs.plan(source, target, jobs.DECOMPRESS)
+    for line in batch.run(batch.decompressor(_pipeline(flags)), plan, existing):
         print(one_line(line))
 
 
 def _facts(flags: Any, path: str | None) -> dict[str, Any]:
-    from lic_jax.codec import describe, model_file
+    from lic_jax.codec import batch, describe, model_file
     from lic_jax.methods.experiment import configure
 
     if (path is None) == (flags.method is None):
         raise LicError("info takes a .lic file, a model, or --method: one of the three")
     if path is None or not (
-        path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
+        path == "-" or path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
     ):
         if flags.plot:
             raise LicError("--plot needs a .lic file")
@@ -65,12 +72,15 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
                 configure(flags.method, flags.size, flags.lmbda, **c.settings(flags.set))
             )
         return describe.model(model_file.read(path))
-    data, pipeline = files.read_bytes(path), _pipeline(flags) if flags.model or flags.plot else None
+    data = batch.read_input(None if path == "-" else path)
+    pipeline = _pipeline(flags) if flags.model or flags.plot else None
     try:
         pipeline = pipeline and pipeline.for_file(data)
         facts = describe.file(data, pipeline)
     except LicError as error:
         raise LicError(f"{path}: {error}") from None
+    if flags.plot and facts["form"] == "lossless":
+        raise LicError(f"--plot shows a model's bits, and {path} is lossless")
     if flags.plot and pipeline:
         from lic_jax.evaluation import bit_map
 
@@ -93,7 +103,7 @@ def _info(flags: Any, path: str | None = None) -> None:
 COMMANDS = (
     c.Command(
         "compress",
-        "Compresses an image, or a folder of images, to .lic.",
+        "Compresses an image, or a folder of images, to .lic. - is standard input or output.",
         _compress,
         (
             *_FILE_FLAGS,
@@ -102,12 +112,19 @@ COMMANDS = (
             c.integer("target_bytes", "A file size not to exceed, in place of --quality."),
             c.number("target_psnr", "A PSNR in dB to reach, in place of --quality."),
             EFFORT,
+            c.switch("lossless", "Stores the pixels exactly, 16-bit ones too."),
+            c.choice(
+                "metadata",
+                keeping.CHOICES,
+                "What to keep: colour is what decides how it looks; all adds EXIF and XMP.",
+                "colour",
+            ),
         ),
         "IN OUT",
     ),
     c.Command(
         "decompress",
-        "Decodes a .lic file, or a folder of them.",
+        "Decodes a .lic file, or a folder of them. To - it writes PNG.",
         _decompress,
         _FILE_FLAGS,
         "IN OUT",

@@ -2,109 +2,180 @@
 
 from __future__ import annotations
 
-import collections
 import concurrent.futures
+import dataclasses
 import os
-from collections.abc import Callable, Collection, Iterator
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lic_jax import files
-from lic_jax.codec.codec import Pipeline
-from lic_jax.codec.rate_control import Request
+from lic_jax.bitstream import container
+from lic_jax.codec.jobs import Job, Plan
 from lic_jax.errors import LicError, log
-from lic_jax.pictures import images
+from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
+
+if TYPE_CHECKING:
+    from lic_jax.codec.codec import Pipeline
+    from lic_jax.codec.rate_control import Request
 
 _THREADS = 2  # One file is read, range-coded or written while another is in the transforms.
 
 
-class Job(NamedTuple):
-    source: Path
-    target: Path
+class Converted(NamedTuple):
+    data: bytes
+    result: str
+    notices: list[str]
 
 
-Convert = Callable[[Job], tuple[str, list[str]]]  # Returns a line of results, and notices.
+Convert = Callable[[Job, bytes], Converted]
 
 
-def compress(
-    pipeline: Pipeline, request: Request, source: str, target: str, force: bool
-) -> Iterator[str]:
-    def convert(job: Job) -> tuple[str, list[str]]:
-        picture = images.read(job.source, pipeline.max_pixels)
-        encoded = pipeline.encode(picture, request)
-        files.write_bytes(job.target, encoded.data)
-        size, (height, width) = len(encoded.data), picture.pixels.shape[:2]
-        notices = [*picture.notices, *filter(None, [encoded.notice])]
-        return f"{size} bytes, {8 * size / (height * width):.4f} bpp", notices
+@dataclasses.dataclass(frozen=True)
+class Existing:
+    """What to do where an output exists. By default, that is an error."""
 
+    force: bool = False
+    skip: bool = False
+
+    def __post_init__(self) -> None:
+        if self.force and self.skip:
+            raise LicError("--force and --skip_existing exclude each other: give one")
+
+
+class _Done(NamedTuple):
+    bytes_in: int
+    bytes_out: int
+    result: str
+    notices: list[str]
+
+
+def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: str) -> Convert:
+    def convert(job: Job, source: bytes) -> Converted:
+        picture = images.read(job.name, pipeline.max_pixels, source)
+        data, notices = pipeline.compress(picture, request, lossless, metadata)
+        height, width = picture.pixels.shape[:2]
+        result = f"{len(data)} bytes, {8 * len(data) / (height * width):.4f} bpp"
+        form = ", lossless" if container.unpack(data).lossless else ""
+        return Converted(data, result + form, notices)
+
+    if lossless:
+        request.check_lossless()
     pipeline.check(request)
-    return _run(convert, source, target, images.FORMATS, ".lic", force)
+    return convert
 
 
-def decompress(pipeline: Pipeline, source: str, target: str, force: bool) -> Iterator[str]:
-    def convert(job: Job) -> tuple[str, list[str]]:
-        images.output_format(job.target)
-        picture = pipeline.decode(files.read_bytes(job.source))
-        return f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", images.write(
-            job.target, picture
-        )
+def decompressor(pipeline: Pipeline) -> Convert:
+    def convert(job: Job, source: bytes) -> Converted:
+        kind = _output_format(job.target)
+        picture = pipeline.decode(source)
+        data, notices = writing.encode(picture, kind)
+        return Converted(data, f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", notices)
 
-    return _run(convert, source, target, (".lic",), ".png", force)
-
-
-def _jobs(source: Path, target: Path, inputs: Collection[str], suffix: str) -> list[Job]:
-    if not source.is_dir():
-        return [Job(source, target / (source.stem + suffix) if target.is_dir() else target)]
-    if target.is_file():
-        raise LicError(f"{source} is a folder, so {target} must be one too")
-    return [
-        Job(path, target / path.relative_to(source).with_suffix(suffix))
-        for path in images.find(source, inputs)
-    ]
+    return convert
 
 
-def _run(
-    convert: Convert, source: str, target: str, inputs: Collection[str], suffix: str, force: bool
-) -> Iterator[str]:
-    jobs = _jobs(Path(source), Path(target), inputs, suffix)
-    claims = collections.defaultdict(list)
-    for job in jobs:  # Letter case is ignored, as many file systems ignore it.
-        claims[str(job.target).casefold()].append(job.source.name)
+def _output_format(target: Path | None) -> str:
+    if target is None or (target.exists() and not target.is_file() and not target.suffix):
+        return "PNG"  # A pipe or a device has no suffix to go by.
+    return writing.format_of(target)
 
-    def attempt(job: Job) -> tuple[str, list[str]]:
-        try:
-            if len(rivals := claims[str(job.target).casefold()]) > 1:
-                raise LicError(
-                    f"{' and '.join(rivals)} would share the output {job.target}: rename one"
-                )
-            if os.path.lexists(job.target) and not force:
-                raise LicError(f"{job.target} exists: --force replaces it")
-            if job.target.exists() and job.source.exists() and job.target.samefile(job.source):
-                raise LicError("the output is the input itself")
-            return convert(job)
-        except LicError as error:
-            named = str(error).startswith(f"cannot read {job.source}")
-            raise LicError(str(error) if named else f"{job.source}: {error}") from None
 
-    failed = []
+def read_input(path: files.PathLike | None) -> bytes:
+    if path is not None:
+        return files.read_bytes(path)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise LicError("nothing is piped into standard input")
+    return sys.stdin.buffer.read()
+
+
+def _is_due(job: Job, existing: Existing) -> bool:
+    if job.problem:
+        raise LicError(job.problem)
+    if job.target is None:
+        if sys.stdout.isatty() and not existing.force:
+            raise LicError("standard output is a terminal: redirect it, or give --force")
+        return True
+    if existing.skip and job.target.is_file():
+        return False
+    if job.target.is_dir():
+        raise LicError(f"{job.target} is a folder")
+    if os.path.lexists(job.target) and not existing.force:
+        raise LicError(f"{job.target} exists: --force replaces it")
+    if (
+        job.source
+        and job.source.exists()
+        and job.target.exists()
+        and job.target.samefile(job.source)
+    ):
+        raise LicError("the output is the input itself")
+    return True
+
+
+def _attempt(convert: Convert, job: Job, existing: Existing) -> _Done | None:
+    """None if the job is skipped."""
+    try:
+        if not _is_due(job, existing):
+            return None
+        source = read_input(job.source)
+        data, result, notices = convert(job, source)
+        if job.target is None:
+            with open(sys.stdout.fileno(), "wb", closefd=False) as output:
+                output.write(data)
+        else:
+            files.write_bytes(job.target, data)
+        return _Done(len(source), len(data), result, notices)
+    except LicError as error:
+        named = str(error).startswith(f"cannot read {job.name}")
+        raise LicError(str(error) if named else f"{job.name}: {error}") from None
+
+
+def _report(job: Job, done: _Done | None) -> Iterator[str]:
+    for notice in done.notices if done else ():
+        log.warning(f"{job.name}: {notice}")
+    if job.target is not None:
+        yield f"{job.target}: {done.result if done else 'exists, skipped'}"
+
+
+def run(convert: Convert, plan: Plan, existing: Existing) -> Iterator[str]:
+    """Does the jobs, and yields lines for standard output."""
+    if not plan.is_folder:
+        (job,) = plan.jobs
+        yield from _report(job, _attempt(convert, job, existing))
+        return
+    for path, why in plan.left_out.items():
+        log.warning(f"{path} is left out: {why}")
+    results, failed = [], []
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
     try:
-        with Progress("files", len(jobs), quiet=len(jobs) == 1) as progress:
-            for job, future in [(job, pool.submit(attempt, job)) for job in jobs]:
+        futures = [pool.submit(_attempt, convert, job, existing) for job in plan.jobs]
+        with Progress("files", len(futures), quiet=len(futures) == 1) as progress:
+            for job, future in zip(plan.jobs, futures, strict=True):
                 try:
-                    result, notices = future.result()
+                    results.append(future.result())
                 except LicError as error:
-                    if not os.path.isdir(source):
-                        raise
                     log.warning(str(error))
-                    failed.append(str(job.source))
+                    failed.append(job.name)
                 else:
-                    for notice in notices:
-                        log.warning(f"{job.source}: {notice}")
-                    yield f"{job.target}: {result}"
+                    yield from _report(job, results[-1])
                 progress.advance()
     finally:
         pool.shutdown(cancel_futures=True)
+    yield _summary(results, len(plan.left_out), len(failed))
     if failed:
-        raise LicError(f"{len(failed)} of {len(jobs)} files failed: {', '.join(failed)}")
+        raise LicError(f"{len(failed)} of {len(plan.jobs)} files failed: {', '.join(failed)}")
+
+
+def _summary(results: list[_Done | None], left_out: int, failed: int) -> str:
+    done = [result for result in results if result]
+    others = {"skipped": len(results) - len(done), "left out": left_out, "failed": failed}
+    return ", ".join(
+        [
+            f"{len(done)} file{'' if len(done) == 1 else 's'}",
+            f"{sum(result.bytes_in for result in done)} bytes in",
+            f"{sum(result.bytes_out for result in done)} bytes out",
+            *(f"{count} {what}" for what, count in others.items() if count),
+        ]
+    )

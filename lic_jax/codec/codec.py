@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lic_jax.bitstream import container
-from lic_jax.codec import model_file, rate_control, shipped
+from lic_jax.codec import lossless_form, model_file, rate_control, shipped
 from lic_jax.codec.decoder import Decoder
 from lic_jax.codec.encoder import Encoded, Encoder
 from lic_jax.codec.rate_control import Request
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import EntropyCoded
-from lic_jax.pictures import images
-from lic_jax.pictures.images import Picture
+from lic_jax.pictures import images, keeping
+from lic_jax.pictures.picture import DEPTH_NOTICE, Picture
 
 __all__ = ["Codec"]
 
@@ -41,6 +43,7 @@ class Pipeline(Decoder):
             raise LicError(f"effort needs the λ of {self.model.name}: import it again with --lmbda")
 
     def encode(self, picture: Picture, request: Request | None = None) -> Encoded:
+        """With the model alone."""
         self.check(request := request or Request())
         height, width = picture.pixels.shape[:2]
         images.check_size(height, width, self.max_pixels)
@@ -48,6 +51,33 @@ class Pipeline(Decoder):
         setting, effort = rate_control.choose(request, self.payload.settings, encoder)
         notice = rate_control.shortfall(request, encoder, setting, effort)
         return encoder.encode(setting, effort)._replace(notice=notice)
+
+    def compress(
+        self, picture: Picture, request: Request, lossless: bool = False, metadata: str = "colour"
+    ) -> tuple[bytes, list[str]]:
+        """The file for a user, in whichever form serves, and notices of all that it lacks."""
+        picture = keeping.apply(picture, metadata)
+        height, width = picture.pixels.shape[:2]
+        images.check_size(height, width, self.max_pixels)
+        exact_notices = [notice for notice in picture.notices if notice != DEPTH_NOTICE]
+        if lossless:
+            request.check_lossless()
+            return lossless_form.encode(picture), exact_notices
+        try:
+            encoded = self.encode(picture, request)
+        except rate_control.OutOfReach as miss:
+            budget = request.budget(height * width)
+            limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
+            if exact := self._exact_below(picture, limit):
+                return exact, exact_notices
+            raise
+        if exact := self._exact_below(picture, len(encoded.data)):
+            return exact, exact_notices
+        return encoded.data, [*picture.notices, *filter(None, [encoded.notice])]
+
+    def _exact_below(self, picture: Picture, size: int) -> bytes | None:
+        # Whoever gives a model of their own wants to see what that model does.
+        return lossless_form.below(picture, size) if shipped.find(self.fingerprint) else None
 
     def for_file(self, data: bytes) -> Pipeline:
         """A shipped model hands over to the shipped model that made the file."""
@@ -58,6 +88,8 @@ class Pipeline(Decoder):
         return _other_shipped(maker, self.engine, self.max_pixels)
 
     def decode(self, data: bytes) -> Picture:
+        if (file := container.unpack(data)).lossless:
+            return lossless_form.decode(file, self.max_pixels)
         other = self.for_file(data)
         return super().decode(data) if other is self else other.decode(data)
 
@@ -68,7 +100,7 @@ def _other_shipped(path: Path, engine: str, max_pixels: int | None) -> Pipeline:
 
 
 class Codec:
-    """What `lic_jax.load` returns. It can be shared between threads."""
+    """What `lic_jax.load` returns. It can be shared between threads, and pickled."""
 
     def __init__(self, pipeline: Pipeline):
         self._pipeline = pipeline
@@ -82,6 +114,8 @@ class Codec:
         target_bytes: int | None = None,
         target_psnr: float | None = None,
         effort: int = 0,
+        lossless: bool = False,
+        metadata: str = "colour",
     ) -> bytes:
         """Returns the contents of a .lic file.
 
@@ -92,15 +126,18 @@ class Codec:
             target_bpp, target_bytes: a size that the file does not exceed.
             target_psnr: a PSNR in dB that the decoded image reaches.
             effort: 0 to 10. Above 0, time is spent on finding better latents for this image.
+            lossless: stores the pixels exactly. The image may then be an array of uint16.
+            metadata: what is kept of a PIL image's: `colour`, `all` or `none`.
         """
-        picture = images.as_picture(image)
-        encoded = self._pipeline.encode(
-            picture, Request(quality, target_bpp, target_bytes, target_psnr, effort)
-        )
-        for notice in filter(None, (*picture.notices, encoded.notice)):
+        picture = images.as_picture(image, deep=lossless)
+        if not lossless:  # Only a caller who asks for 16 bits gets them from `decompress`.
+            picture = dataclasses.replace(picture, deep=None)
+        request = Request(quality, target_bpp, target_bytes, target_psnr, effort)
+        data, notices = self._pipeline.compress(picture, request, lossless, metadata)
+        for notice in notices:
             log.warning(notice)
-        return encoded.data
+        return data
 
     def decompress(self, data: bytes) -> np.ndarray:
-        """Returns uint8 pixels, with the channels that the image had."""
-        return self._pipeline.decode(data).pixels
+        """Returns the channels that the image had: uint8, or uint16 from a lossless 16-bit file."""
+        return self._pipeline.decode(data).samples

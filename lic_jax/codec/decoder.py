@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from lic_jax import methods
@@ -28,6 +30,10 @@ class Decoder:
             self.payload = model.module.payload(model.params, model.tables, self.engine)
         except LicError as error:
             raise LicError(f"cannot use the model {model.name}: {error}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled code and locks cannot be pickled, so a copy starts again from the model."""
+        return type(self), (self.model, self.engine, self.max_pixels)
 
     def open(self, data: bytes) -> Container:
         """Checks all that can be checked before anything is allocated or compiled."""
@@ -64,11 +70,13 @@ class Decoder:
 
     def decode(self, data: bytes) -> Picture:
         file = self.open(data)
-        size = file.height, file.width
+        # The cheap parts come first, so that their damage is found at once.
+        size, metadata = (file.height, file.width), lossless.unpack_metadata(file)
+        alpha = lossless.unpack_alpha(file.alpha, *size) if file.channels in (2, 4) else None
         pixels = self.colour(self.content(file), file)
-        if file.channels in (2, 4):
-            pixels = np.dstack([pixels, lossless.unpack_alpha(file.alpha, *size)])
-        return Picture(np.ascontiguousarray(pixels), lossless.unpack_icc(file.icc))
+        if alpha is not None:
+            pixels = np.dstack([pixels, alpha])
+        return Picture(np.ascontiguousarray(pixels), metadata)
 
     def colour(self, content: Content, file: Container) -> np.ndarray:
         size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from lic_jax import methods
-from lic_jax.bitstream import container
+from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.networks import Network
-from lic_jax.codec import model_file
+from lic_jax.codec import lossless_form, model_file
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.model_file import Model
 from lic_jax.methods.base import EntropyCoded, Method, Params
@@ -106,19 +106,30 @@ def model(loaded: Model) -> dict[str, Any]:
 
 def file(data: bytes, pipeline: Pipeline | None) -> dict[str, Any]:
     """With the file's model, this also decodes the latents and names the streams."""
-    header = pipeline.open(data) if pipeline else container.unpack(data)
-    names = pipeline.content(header).streams if pipeline else map(str, range(len(header.payloads)))
+    header = container.unpack(data)
+    names: Iterable[str] = map(str, range(len(header.payloads)))
+    coding: dict[str, Any]
+    if header.lossless:
+        coding, names = {"form": "lossless", "codec": lossless_form.codec_of(header)}, ["pixels"]
+    else:
+        coding = {
+            "form": "learned",
+            "method": methods.by_number(header.method),
+            "fingerprint": header.fingerprint.hex(),
+            "tile": "{1}x{0}".format(*container.TILES[header.tile]),
+            "setting": header.setting,
+        }
+        names = pipeline.content(pipeline.open(data)).streams if pipeline else names
     streams = dict(zip(names, map(len, header.payloads), strict=True))
-    streams |= {name: len(part) for name in ("alpha", "icc") if (part := getattr(header, name))}
+    parts = {"alpha": header.alpha, "icc": header.icc, "tags": header.tags}
+    streams |= {name: len(part) for name, part in parts.items() if part}
     return {
-        "method": methods.by_number(header.method),
-        "format": container.VERSION,
-        "fingerprint": header.fingerprint.hex(),
+        **coding,
+        "format": data[len(container.MAGIC)],
         "width": header.width,
         "height": header.height,
         "channels": ("grey", "grey+alpha", "RGB", "RGBA")[header.channels - 1],
-        "tile": "{1}x{0}".format(*container.TILES[header.tile]),
-        "setting": header.setting,
+        "metadata": ", ".join(lossless.unpack_metadata(header).names) or None,
         "bytes": len(data),
         "bpp": 8 * len(data) / (header.width * header.height),
         "streams": {"header": len(data) - sum(streams.values()), **streams},

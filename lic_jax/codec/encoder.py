@@ -14,6 +14,7 @@ from lic_jax.bitstream.container import TILES, Container
 from lic_jax.codec import tiles
 from lic_jax.codec.decoder import Decoder
 from lic_jax.methods.payload import Content
+from lic_jax.pictures import transparency
 from lic_jax.pictures.images import Picture
 
 
@@ -35,13 +36,14 @@ class Encoder:
     """It remembers its results, since rate control asks for each several times."""
 
     def __init__(self, decoder: Decoder, picture: Picture):
-        self._decoder, self._picture, self._rgb = decoder, picture, picture.rgb
+        self._decoder, self._picture = decoder, picture
+        self._rgb, self._visible = transparency.filled(picture), transparency.visible(picture)
         self._module, self._size = decoder.model.module, self._rgb.shape[:2]
         self.pixel_count = math.prod(self._size)
         padded = tiles.round_up(self._size, self._module.multiple)
         self._tile = tiles.choose(padded, self._module.halo)
         self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
-        self._icc = lossless.pack_icc(picture.icc)
+        self._icc, self._tags = lossless.pack_metadata(picture.metadata)
         # Latents are large, so only the last ones are kept.
         self._latent: tuple[float, np.ndarray] | None = None
         self._last: dict[tuple[int, int], Encoded] = {}
@@ -82,6 +84,7 @@ class Encoder:
             tuple(content.streams.values()),
             self._alpha,
             self._icc,
+            self._tags,
         )
         return Encoded(container.pack(file), y, side, content, tile)
 
@@ -95,8 +98,12 @@ class Encoder:
         return self._sizes[setting, effort]
 
     def psnr(self, setting: int, effort: int = 0) -> float:
+        """Of the pixels that can be seen."""
         if (setting, effort) not in self._scores:
-            self._scores[setting, effort] = metrics.psnr(self._rgb, self._decoded(setting, effort))
+            pair = self._rgb, self._decoded(setting, effort)
+            if self._visible is not None and self._visible.any():
+                pair = pair[0][self._visible][None], pair[1][self._visible][None]
+            self._scores[setting, effort] = metrics.psnr(*pair)
         return self._scores[setting, effort]
 
     def cost(self, setting: int, effort: int = 0) -> float:

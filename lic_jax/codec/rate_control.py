@@ -16,6 +16,12 @@ MAX_EFFORT = 10
 _ATTEMPTS = 4  # At a target with effort, each of which optimises the latents anew.
 
 
+class OutOfReach(LicError):
+    def __init__(self, message: str, nearest_bytes: int = 0):
+        super().__init__(message)
+        self.nearest_bytes = nearest_bytes  # The size of the file that comes closest.
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     quality: float | None = None
@@ -39,6 +45,10 @@ class Request:
     def given(self) -> dict[str, float]:
         """What is asked of the rate."""
         return {k: v for k, v in vars(self).items() if v is not None and k != "effort"}
+
+    def check_lossless(self) -> None:
+        for name in [*self.given, *(["effort"] if self.effort else [])]:
+            raise LicError(f"lossless and {name} exclude each other: give one")
 
     def budget(self, pixel_count: int) -> float | None:
         """The target size in bytes, if there is one."""
@@ -69,15 +79,17 @@ def choose(request: Request, settings: Sequence[int], encoder: Encoder) -> tuple
         return setting, effort if helps else 0
     index = _search(request, settings, encoder)
     if index == len(settings):
-        raise LicError(
+        raise OutOfReach(
             f"{request.target_psnr:g} dB is out of reach: "
-            f"the highest quality gives {encoder.psnr(settings[-1]):.2f} dB"
+            f"the highest quality gives {encoder.psnr(settings[-1]):.2f} dB",
+            encoder.size(settings[-1]),
         )
     if index < 0:
         least = encoder.size(settings[0])
-        raise LicError(
+        raise OutOfReach(
             f"{int(budget or 0)} bytes is out of reach: the lowest quality takes "
-            f"{least} bytes ({8 * least / encoder.pixel_count:.4f} bpp)"
+            f"{least} bytes ({8 * least / encoder.pixel_count:.4f} bpp)",
+            least,
         )
     refined = _aim_with_effort(request, settings, encoder, settings[index]) if effort else None
     return (settings[index], 0) if refined is None else (refined, effort)

@@ -1,0 +1,139 @@
+"""The form of a .lic file that holds exact pixels, as WebP or PNG, and needs no model.
+
+JPEG XL would often be smaller, but every installation must be able to open these files.
+"""
+
+from __future__ import annotations
+
+import io
+import itertools
+
+import numpy as np
+from PIL import Image
+
+from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream.container import Container
+from lic_jax.errors import LicError
+from lic_jax.pictures import png, simple, transparency
+from lic_jax.pictures.picture import Picture, check_size
+
+_CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
+_WEBP, _PNG, _DEEP_PNG = range(3)
+_WEBP_SIDE = 16_383
+_PATCH, _PATCHES = 32, 5  # The sample for an estimate: this many squares along each axis.
+_MARGIN = 1.5  # By which the estimate may be too high.
+
+
+def _webp(pixels: np.ndarray, method: int = 4, effort: int = 75) -> bytes:
+    options = {"lossless": True, "exact": True, "method": method, "quality": effort}
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), "WebP", **options)
+    return buffer.getvalue()
+
+
+def _payloads(picture: Picture) -> dict[int, bytes]:
+    if picture.deep is not None:
+        return {_DEEP_PNG: png.encode(picture.deep, level=6)}
+    pixels, found = picture.pixels, {}
+    if max(pixels.shape) <= _WEBP_SIDE:
+        found[_WEBP] = _webp(pixels)
+    if pixels.ndim == 2 and ((pixels == 0) | (pixels == 255)).all():
+        found[_PNG] = png.encode(pixels > 0, level=9)  # At one bit a pixel, it can beat WebP.
+    return found or {_PNG: png.encode(pixels, level=6)}
+
+
+def encode(picture: Picture) -> bytes:
+    setting, payload = min(_payloads(picture).items(), key=lambda item: len(item[1]))
+    (height, width), (icc, tags) = (
+        picture.pixels.shape[:2],
+        lossless.pack_metadata(picture.metadata),
+    )
+    file = Container(
+        method=container.LOSSLESS,
+        fingerprint=b"",
+        width=width,
+        height=height,
+        channels=picture.channels,
+        tile=0,
+        setting=setting,
+        latent_crc=0,
+        payloads=(payload,),
+        icc=icc,
+        tags=tags,
+    )
+    return container.pack(file)
+
+
+def below(picture: Picture, size: int) -> bytes | None:
+    """A file of fewer than `size` bytes in which all that can be seen is exact, if there is one."""
+    cleared = transparency.cleared(picture)
+    if _estimate(cleared.pixels) > _MARGIN * size:
+        return None
+    data = encode(cleared)
+    if len(data) < _MARGIN * size and not np.array_equal(cleared.samples, picture.samples):
+        data = min(encode(picture), data, key=len)  # Hidden colour can continue a pattern.
+    return data if len(data) < size else None
+
+
+def _novelty(pixels: np.ndarray, step: int) -> int:
+    """About how many different runs of four pixels there are, from one in `step` of them."""
+    planes = np.atleast_3d(pixels)
+    chosen = []
+    for top in range(0, len(planes), 64):
+        band = planes[top : top + 64]
+        colours = np.zeros(band.shape[:2], np.uint32)
+        for plane in np.moveaxis(band, -1, 0):
+            colours = colours << 8 | plane
+        hashes = np.zeros_like(colours[:, 3:])
+        for start in range(4):
+            hashes = (hashes + colours[:, start:][:, : hashes.shape[1]]) * np.uint32(0x9E3779B1)
+        # A choice by content takes a run that repeats every time, or never.
+        chosen.append(hashes[hashes <= 0xFFFFFFFF // step])
+    ordered = np.sort(np.concatenate(chosen))
+    return step * int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+
+
+def _estimate(pixels: np.ndarray) -> float:
+    """The bytes that a picture like a photograph would take, and 0 for any other.
+
+    Coding a photograph to find that it loses would take several times as long as the model does.
+    So a sample is coded, and scaled up by how much of the picture is not a repetition.
+    """
+    height, width = pixels.shape[:2]
+    rows, columns = (_patches(side) for side in (height, width))
+    sample = pixels[np.ix_(rows, columns)]
+    novel, size = _novelty(sample, 1), len(_webp(sample, method=1, effort=0))
+    if novel < 1000 or size < novel / 2:  # Flat areas and gradients do not scale so.
+        return 0
+    return size * _novelty(pixels, 16) / novel
+
+
+def _patches(side: int) -> list[int]:
+    if side <= _PATCH * _PATCHES:
+        return list(range(side))
+    starts = ((2 * i + 1) * side // (2 * _PATCHES) - _PATCH // 2 for i in range(_PATCHES))
+    return list(itertools.chain(*(range(start, start + _PATCH) for start in starts)))
+
+
+def codec_of(file: Container) -> str:
+    if file.setting >= len(_CODECS) or len(file.payloads) != 1:
+        raise LicError("the file is damaged: its lossless codec is unknown")
+    return _CODECS[file.setting]
+
+
+def decode(file: Container, max_pixels: int | None) -> Picture:
+    check_size(file.height, file.width, max_pixels)
+    damaged = LicError(f"the file is damaged: its {codec_of(file)} layer does not decode")
+    read = simple.read_webp if file.setting == _WEBP else png.read
+    try:
+        samples = read(file.payloads[0], file.height * file.width).samples
+    except LicError:
+        raise damaged from None
+    if file.setting == _WEBP:  # It stores grey as RGB, and leaves out alpha that is all opaque.
+        if file.channels in (2, 4) and samples.shape[2] == 3:
+            samples = np.dstack([samples, np.full_like(samples[..., 0], 255)])
+        if file.channels < 3:
+            samples = np.ascontiguousarray(samples[..., 2:])
+    dtype = np.uint16 if file.setting == _DEEP_PNG else np.uint8
+    if (samples.shape, samples.dtype) != ((file.height, file.width, file.channels), dtype):
+        raise damaged
+    return Picture.of(samples, lossless.unpack_metadata(file))

@@ -1,0 +1,25 @@
+"""Which of a picture's metadata is kept: what `--metadata` chooses."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from lic_jax.errors import unknown
+from lic_jax.pictures.picture import Metadata, Picture
+
+CHOICES = ("colour", "all", "none")
+
+
+def apply(picture: Picture, choice: str) -> Picture:
+    if choice not in CHOICES:
+        raise unknown("choice of metadata", choice, CHOICES)
+    metadata, notices = picture.metadata, list(picture.notices)
+    if choice == "none":
+        metadata = Metadata()
+    elif choice == "colour":  # EXIF and XMP can hold a location.
+        if private := [name for name in metadata.names if name in ("EXIF", "XMP")]:
+            notices.append(f"its {' and '.join(private)} data is dropped: --metadata=all keeps it")
+        metadata = dataclasses.replace(metadata, exif=b"", xmp=b"")
+    elif metadata.has_text:
+        notices.append("text outside its EXIF and main XMP data, such as comments, is dropped")
+    return dataclasses.replace(picture, metadata=metadata, notices=tuple(notices))

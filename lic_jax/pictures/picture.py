@@ -1,0 +1,92 @@
+"""A picture in memory: its pixels, and what is known about them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from lic_jax.errors import LicError
+
+MAX_PIXELS = 250_000_000  # Above the 200 megapixels of the largest camera sensors.
+DEPTH_NOTICE = "16-bit samples are scaled to 8 bits"
+# PNG's chunks that say what the samples mean, with their lengths. The last two are for HDR.
+COLOUR_TAGS = {"gAMA": 4, "cHRM": 32, "sRGB": 1, "cICP": 4, "mDCV": 24, "cLLI": 8}
+
+
+class Resolution(NamedTuple):
+    x: float
+    y: float
+    per_inch: bool  # Otherwise only the ratio counts, as the shape of a pixel.
+
+
+def resolution(x: float, y: float, units_per_inch: float | None) -> Resolution | None:
+    """From pixels per unit. None if the numbers say nothing, or are beyond what PNG holds."""
+    x, y = x * (units_per_inch or 1), y * (units_per_inch or 1)
+    if not (0.01 < x < 5e7 and 0.01 < y < 5e7) or (units_per_inch is None and x == y):
+        return None
+    return Resolution(x, y, units_per_inch is not None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    icc: bytes = b""
+    colour: dict[str, bytes] = dataclasses.field(default_factory=dict)  # Of COLOUR_TAGS.
+    resolution: Resolution | None = None
+    exif: bytes = b""  # From its byte-order mark on.
+    xmp: bytes = b""
+    has_text: bool = False  # The source had comments or IPTC data, which are not read.
+
+    @property
+    def names(self) -> list[str]:
+        others = {"resolution": self.resolution, "EXIF": self.exif, "XMP": self.xmp}
+        return [name for name, value in {"ICC": self.icc, **self.colour, **others}.items() if value]
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """uint8 pixels: [H, W] grey, or [H, W, C] grey+alpha (2), RGB (3) or RGBA (4)."""
+
+    pixels: np.ndarray
+    metadata: Metadata = dataclasses.field(default_factory=Metadata)
+    notices: tuple[str, ...] = ()  # What reading changed or dropped.
+    deep: np.ndarray | None = None  # The uint16 samples that `pixels` were scaled from.
+
+    @classmethod
+    def of(cls, samples: np.ndarray, metadata: Metadata, notices: tuple[str, ...] = ()) -> Picture:
+        """From uint8 or uint16 samples."""
+        if samples.shape[2:] == (1,):
+            samples = samples[..., 0]
+        if samples.dtype == np.uint8:
+            return cls(samples, metadata, notices)
+        nearest = ((np.arange(65536) + 128) // 257).astype(np.uint8)
+        return cls(nearest[samples], metadata, (*notices, DEPTH_NOTICE), samples)
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The pixels at their full depth."""
+        return self.pixels if self.deep is None else self.deep
+
+    @property
+    def channels(self) -> int:
+        return np.atleast_3d(self.pixels).shape[2]
+
+    @property
+    def alpha(self) -> np.ndarray | None:
+        return self.pixels[..., -1] if self.channels in (2, 4) else None
+
+    @property
+    def rgb(self) -> np.ndarray:
+        planes = np.atleast_3d(self.pixels)
+        return planes[..., :3] if self.channels > 2 else planes[..., :1].repeat(3, axis=2)
+
+
+def check_size(height: int, width: int, max_pixels: int | None) -> None:
+    limit = MAX_PIXELS if max_pixels is None else max_pixels
+    # Coding pads to multiples of 64, so a thin strip costs as much as 64 rows.
+    if height * width > limit or max(height, width) * 64 > max(limit, MAX_PIXELS):
+        raise LicError(
+            f"an image of {width}x{height} is over the limit of {limit:,} pixels: "
+            "raise it with --max_pixels"
+        )
