@@ -77,6 +77,31 @@ def test_any_bytes_decode_to_something(engine, data):
     assert len(range_coder.decoder(engine, bank, data).read(np.zeros(99, np.int32))) == 99
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("counts", [[60000, 5535, 1], [1, 65534, 1]], ids=["likely", "rare"])
+def test_a_stream_that_ends_in_many_dropped_zeros_decodes(engine, counts):
+    bank = range_coder.Bank.from_counts([np.array(counts)] * 2, [True] * 2)
+    rows, symbols = np.ones(600_000, np.int32), np.zeros(600_000, np.int32)
+    rows[:70_000], symbols[:70_000] = 0, 1
+    if counts[0] > 1:  # Likely zeros may span any number of rows.
+        rows[::2] = 0
+    encoder = range_coder.encoder(engine, bank)
+    encoder.write(rows, symbols)
+    data = encoder.finish()
+    assert len(data) + 5000 < -np.log2(np.array(counts)[symbols] / 65536).sum() / 8
+    np.testing.assert_array_equal(range_coder.decoder(engine, bank, data).read(rows), symbols)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "data", [b"", b"\0", b"\xff" * 9, bytes(range(1, 200))], ids=lambda d: str(len(d))
+)
+def test_a_stream_that_has_run_out_is_refused(engine, data):
+    bank = range_coder.Bank.from_counts([np.array([1, 30000, 35000, 535])] * 2, [True] * 2)
+    with pytest.raises(LicError, match="too short"):
+        range_coder.decoder(engine, bank, data).read(np.arange(200_000, dtype=np.int32) % 2)
+
+
 @pytest.mark.parametrize(
     "flat", [[], [16, 0], [16, 0, 9, 9, 65536], [4, 0, 16], [16, 0, 7], [0, 16, 0, 65536]]
 )

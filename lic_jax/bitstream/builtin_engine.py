@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from lic_jax.bitstream import native
-from lic_jax.bitstream.range_coder import Bank
+from lic_jax.bitstream.range_coder import SLACK_BYTES, TOTAL, Bank
+from lic_jax.errors import LicError
 
 _CHUNK = 1 << 16
 _WORDS_PER_SYMBOL = 7  # At worst an escape, 63 bits of Elias gamma and a sign.
+_RARE = TOTAL // 16
+_MAX_RARE_TAIL = 4096  # Symbols; see `Decoder._check_tail`.
 _i32 = np.int32
 _i64: Any = np.int64  # In compiled code, the same as int.
 
@@ -151,19 +154,39 @@ class Decoder:
         self._bank = bank
         self._words = np.frombuffer(data + bytes(4 + len(data) % 2), ">u2").astype(np.uint16)
         self._state = np.array([int(self._words[0]) << 16 | int(self._words[1]), 1 << 32, 2], _i64)
+        self._last_word = (len(data) + SLACK_BYTES) // 2
+        self._rare_count, self._rare_rows = 0, set[int]()
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         bank, words, symbols = self._bank, self._words, np.empty(len(rows), _i32)
         _check_rows(bank, rows)
-        _decode(
-            self._state,
-            bank.flat,
-            bank.starts,
-            bank.bins,
-            rows,
-            symbols,
-            len(rows),
-            words,
-            len(words),
-        )
+        for i in range(0, len(rows), _CHUNK):
+            some, out = rows[i : i + _CHUNK], symbols[i : i + _CHUNK]
+            past_the_end = self._state[2] > self._last_word
+            _decode(
+                self._state,
+                bank.flat,
+                bank.starts,
+                bank.bins,
+                some,
+                out,
+                len(some),
+                words,
+                len(words),
+            )
+            if past_the_end:
+                self._check_tail(some, out)
         return symbols
+
+    def _check_tail(self, rows: np.ndarray, symbols: np.ndarray) -> None:
+        """Refuses a stream that has run out.
+
+        An encoder drops trailing zero bytes, and only symbol 0 makes many of them. A flat picture
+        can end so: where symbol 0 is likely, or by chance in its last channel.
+        """
+        bank = self._bank
+        rare = rows[bank.flat[bank.starts + 1][rows] < _RARE]
+        self._rare_count += len(rare)
+        self._rare_rows.update(np.flatnonzero(np.bincount(rare)).tolist())
+        if symbols.any() or (self._rare_count > _MAX_RARE_TAIL and len(self._rare_rows) > 1):
+            raise LicError("the file is damaged: its streams are too short for its picture")

@@ -13,6 +13,7 @@ from lic_jax.errors import LicError, unknown
 ENGINES = ("auto", "tfc", "builtin")
 PRECISION = 16  # For every row: TFC misreads some sequences of mixed precisions.
 TOTAL = 1 << PRECISION
+SLACK_BYTES = 16  # How far past its end chance can take the decoder of a valid stream.
 
 
 class Bank:
@@ -79,4 +80,5 @@ def encoder(engine: str, bank: Bank) -> Encoder:
 
 
 def decoder(engine: str, bank: Bank, data: bytes) -> Decoder:
-    return _engine(engine).Decoder(bank, data)
+    # An empty stream is mostly a damaged file's, which is not worth TensorFlow's start-up.
+    return _engine(engine if data else "builtin").Decoder(bank, data)

@@ -5,17 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from lic_jax import tensorflow_guard
-from lic_jax.bitstream.range_coder import Bank
+from lic_jax.bitstream import builtin_engine
+from lic_jax.bitstream.range_coder import PRECISION, SLACK_BYTES, Bank
 from lic_jax.errors import require
 
 with tensorflow_guard.importing():
     ops = require("tensorflow_compression_ops", "tfc", "--range_coder=tfc")
     tf = require("tensorflow", "tfc", "--range_coder=tfc")
 
+_CHUNK = 1 << 16
 # TFC reads zeros past the end, and on a crafted stream would count an escape's zeros for ever.
-# These ones stop it. A valid stream would have to end in thousands of its rarest symbols to
-# reach them.
-_BACKSTOP = bytes(4096) + b"\xff" * 64
+# These ones stop it, and outlast a chunk at ten bytes a symbol.
+_BACKSTOP = bytes(4096) + b"\xff" * (10 * _CHUNK)
 
 
 class Encoder:
@@ -30,20 +31,49 @@ class Encoder:
 
     def finish(self) -> bytes:
         with tf.device("CPU"):
-            return ops.entropy_encode_finalize(self._handle).numpy()
+            # TFC keeps the zero bytes that it wrote before the last symbol.
+            return ops.entropy_encode_finalize(self._handle).numpy().rstrip(b"\0")
 
 
 class Decoder:
+    """TFC cannot tell when a stream has run out, so from there the built-in engine takes over."""
+
     def __init__(self, bank: Bank, data: bytes):
+        self._bank, self._stream = bank, data
+        self._bits_left = 8.0 * (len(data) + SLACK_BYTES)
+        self._costs = PRECISION - np.log2(np.diff(bank.flat).clip(1), dtype=np.float32)
+        self._rows_read: list[np.ndarray] = []
+        self._successor: builtin_engine.Decoder | None = None
         with tf.device("CPU"):
             self._data = tf.constant(data + _BACKSTOP)  # The decoder only points into this.
             self._handle = ops.create_range_decoder(self._data, bank.flat)
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        if not len(rows):
-            return np.empty(0, np.int32)
-        with tf.device("CPU"):
-            self._handle, symbols = ops.entropy_decode_index(
-                self._handle, rows, rows.shape, tf.int32
-            )
-        return symbols.numpy()
+        symbols = np.empty(len(rows), np.int32)
+        for i in range(0, len(rows), _CHUNK):
+            symbols[i : i + _CHUNK] = self._read(rows[i : i + _CHUNK])
+        return symbols
+
+    def _read(self, rows: np.ndarray) -> np.ndarray:
+        if self._successor is None:
+            with tf.device("CPU"):
+                self._handle, tensor = ops.entropy_decode_index(
+                    self._handle, rows, rows.shape, tf.int32
+                )
+            self._bits_left -= self._bits(rows, symbols := tensor.numpy())
+            if self._bits_left >= 0:
+                self._rows_read.append(rows.astype(np.min_scalar_type(len(self._bank.starts))))
+                return symbols
+            self._successor = builtin_engine.Decoder(self._bank, self._stream)
+            for earlier in self._rows_read:
+                self._successor.read(earlier.astype(np.int32))
+        return self._successor.read(rows)
+
+    def _bits(self, rows: np.ndarray, symbols: np.ndarray) -> float:
+        bank = self._bank
+        last = bank.bins[rows] - 1
+        escaped = ((symbols < 0) | (symbols >= last)) & bank.escapes[rows]
+        costs = self._costs[bank.starts[rows] + np.where(escaped, last, symbols)]
+        far = symbols[escaped].astype(np.int64)
+        gamma = np.where(far < 0, -far, far - last[escaped] + 1)
+        return float(costs.sum(dtype=np.float64) + 2 * np.frexp(gamma)[1].sum())
