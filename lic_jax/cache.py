@@ -31,15 +31,20 @@ def _path(key: str) -> Path:
     return folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
+def _checksum(key: str, value: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + value).digest()
+
+
 def get(key: str) -> bytes | None:
+    """None also for a damaged entry, which `put` then replaces."""
     try:
         stored = _path(key).read_bytes()
     except OSError:
         return None
     digest, value = stored[:32], stored[32:]
-    return value if hashlib.sha256(value).digest() == digest else None
+    return value if _checksum(key, value) == digest else None
 
 
 def put(key: str, value: bytes) -> None:
     with contextlib.suppress(LicError):
-        files.write_bytes(_path(key), hashlib.sha256(value).digest() + value, durable=False)
+        files.write_bytes(_path(key), _checksum(key, value) + value, durable=False)

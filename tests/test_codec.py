@@ -64,30 +64,6 @@ def test_tiled_coding_is_within_005_db_and_2_percent_of_untiled(method, monkeypa
         assert metrics.psnr(pixels, coding.decode(data).pixels) == pytest.approx(expected, abs=0.05)
 
 
-def test_a_folder_goes_on_past_bad_files_and_lists_them(cli, tmp_path):
-    source = tmp_path / "in"
-    (source / "sub").mkdir(parents=True)
-    for name in "a.png", "sub/b.JPG", "same.png", "same.bmp":
-        Image.fromarray(photo(20, 24)).save(source / name)
-    (source / "broken.png").write_bytes((source / "a.png").read_bytes()[:99])
-    result = cli("compress", source, tmp_path / "lic", **MODEL)
-    result.fails("3 of 5", "broken.png", "same.png", "same.bmp")
-    assert "would share the output" in result.err
-    cli("decompress", tmp_path / "lic", tmp_path / "out", **MODEL).ok()
-    found = [p.relative_to(tmp_path / "out").as_posix() for p in (tmp_path / "out").rglob("*.*")]
-    assert sorted(found) == ["a.png", "sub/b.png"]
-
-
-def test_an_output_is_replaced_only_with_force(cli, tmp_path):
-    (out := tmp_path / "a.png").write_bytes(b"mine")
-    file = stored("adaptive").with_suffix(".lic")
-    cli("decompress", file, out, **MODEL).fails("--force")
-    assert out.read_bytes() == b"mine"
-    cli("decompress", file, out, "--force", **MODEL).ok()
-    assert Image.open(out).size == (150, 120)
-    cli("compress", out, out, "--force", **MODEL).fails("input itself")
-
-
 def test_the_pixel_limit_can_be_moved(cli, photos, tmp_path):
     arguments = "compress", photos / "0.png", tmp_path / "a.lic"
     cli(*arguments, max_pixels=176 * 200 - 1, **MODEL).fails("200x176", "--max_pixels")

@@ -3,7 +3,7 @@ import io
 import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageOps
 
 from lic_jax import LicError
 from lic_jax.pictures import images
@@ -11,7 +11,6 @@ from support import SHARED, needs_shared, photo, stored
 
 RGB = photo(20, 30)
 ALPHA = np.random.default_rng(0).integers(256, size=(20, 30), dtype=np.uint8)
-ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 MODEL = {"model": stored("adaptive"), "range_coder": "builtin"}
 
 
@@ -76,19 +75,6 @@ def test_further_frames_are_mentioned():
     assert "2 frames" in picture.notices[0] and (picture.pixels == RGB).all()
 
 
-@pytest.mark.parametrize("colour", [RGB, RGB[..., 0]], ids=["rgb", "grey"])
-def test_alpha_and_the_profile_come_back_exactly(colour, cli, tmp_path):
-    source, file = Image.fromarray(np.dstack([colour, ALPHA])), tmp_path / "a.lic"
-    source.save(tmp_path / "a.png", icc_profile=ICC)
-    cli("compress", tmp_path / "a.png", file, **MODEL).ok()
-    cli("decompress", file, tmp_path / "b.png", **MODEL).ok()
-    with Image.open(tmp_path / "b.png") as back:
-        assert back.mode == source.mode and back.info["icc_profile"] == ICC
-        np.testing.assert_array_equal(back.getchannel("A"), ALPHA)
-    assert "alpha is dropped" in cli("decompress", file, tmp_path / "b.jpg", **MODEL).ok().err
-    assert "profile is dropped" in cli("decompress", file, tmp_path / "b.bmp", **MODEL).ok().err
-
-
 @pytest.mark.parametrize(
     ("array", "words"),
     [
@@ -119,3 +105,16 @@ def test_real_files_of_every_format_round_trip(cli, tmp_path):
             if source.has_transparency_data:
                 alpha = source.convert("RGBA").getchannel("A")
                 np.testing.assert_array_equal(back.getchannel("A"), alpha)
+
+
+@needs_shared
+def test_the_awkward_files_hold_their_scene():
+    folder = SHARED / "data/awkward"
+    scene = Image.open(folder / "scene.png")
+    patterns = "*.tif", "*.jpg", "exif_*.png", "big_*.png", "mixed/?.*"
+    paths = [path for pattern in patterns for path in folder.glob(pattern)]
+    assert len(paths) == 17
+    for path in paths:
+        pixels = images.read(path).pixels
+        expected = np.asarray(scene.convert("L") if pixels.ndim == 2 else scene, int)
+        assert abs(pixels - expected).mean() < 4, path

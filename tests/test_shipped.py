@@ -11,6 +11,7 @@ import lic_jax
 import lic_jax.pillow
 from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, shipped
+from lic_jax.codec.rate_control import Request
 from lic_jax.pictures import images
 from lic_jax.training import graphics
 from lic_jax.workflows import demo
@@ -72,7 +73,8 @@ def test_a_target_above_the_range_is_said(codec, capsys):
 def test_flat_colours_and_drawings_have_no_gross_errors(codec):
     flat = [np.full((64, 80, 3), colour, np.uint8) for colour in (0, 255, (255, 0, 0), (0, 0, 255))]
     for pixels in *flat, *(graphics.draw(128, np.random.default_rng(seed)) for seed in range(4)):
-        assert score(codec, codec.compress(pixels, quality=70), pixels) > 24
+        by_the_model = pipeline(None).encode(images.Picture(pixels), Request(70))
+        assert score(codec, by_the_model.data, pixels) > 24
 
 
 @pytest.mark.slow

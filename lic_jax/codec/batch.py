@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import dataclasses
 import os
+import stat
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lic_jax import files
 from lic_jax.bitstream import container
 from lic_jax.codec.jobs import Job, Plan
-from lic_jax.errors import LicError, log
+from lic_jax.errors import LicError, log, reason
 from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
 
@@ -91,6 +92,23 @@ def read_input(path: files.PathLike | None) -> bytes:
     return sys.stdin.buffer.read()
 
 
+def _write(target: Path | None, data: bytes) -> None:
+    if target is None:
+        with open(sys.stdout.fileno(), "wb", closefd=False) as output:
+            output.write(data)
+        return
+    try:
+        if target.exists() and not target.is_file():  # A pipe or a device.
+            target.write_bytes(data)
+            return
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        files.write_bytes(os.path.realpath(target) if target.is_symlink() else target, data)
+        if mode is not None:
+            target.chmod(mode)
+    except OSError as error:
+        raise LicError(f"cannot write {target}: {reason(error)}") from None
+
+
 def _is_due(job: Job, existing: Existing) -> bool:
     if job.problem:
         raise LicError(job.problem)
@@ -121,11 +139,7 @@ def _attempt(convert: Convert, job: Job, existing: Existing) -> _Done | None:
             return None
         source = read_input(job.source)
         data, result, notices = convert(job, source)
-        if job.target is None:
-            with open(sys.stdout.fileno(), "wb", closefd=False) as output:
-                output.write(data)
-        else:
-            files.write_bytes(job.target, data)
+        _write(job.target, data)
         return _Done(len(source), len(data), result, notices)
     except LicError as error:
         named = str(error).startswith(f"cannot read {job.name}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -99,6 +100,20 @@ def _other_shipped(path: Path, engine: str, max_pixels: int | None) -> Pipeline:
     return Pipeline(model_file.read(path), engine, max_pixels)
 
 
+@functools.cache
+def _first_user() -> int:
+    return os.getpid()
+
+
+def _check_not_forked() -> None:
+    """A fork copies none of the threads that coding has started, and would wait for them."""
+    if _first_user() != os.getpid():
+        raise LicError(
+            "a codec cannot work in a process that was forked after coding began: "
+            "use the start method spawn or forkserver"
+        )
+
+
 class Codec:
     """What `lic_jax.load` returns. It can be shared between threads, and pickled."""
 
@@ -129,6 +144,7 @@ class Codec:
             lossless: stores the pixels exactly. The image may then be an array of uint16.
             metadata: what is kept of a PIL image's: `colour`, `all` or `none`.
         """
+        _check_not_forked()
         picture = images.as_picture(image, deep=lossless)
         if not lossless:  # Only a caller who asks for 16 bits gets them from `decompress`.
             picture = dataclasses.replace(picture, deep=None)
@@ -140,4 +156,5 @@ class Codec:
 
     def decompress(self, data: bytes) -> np.ndarray:
         """Returns the channels that the image had: uint8, or uint16 from a lossless 16-bit file."""
+        _check_not_forked()
         return self._pipeline.decode(data).samples

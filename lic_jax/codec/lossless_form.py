@@ -104,7 +104,7 @@ def _estimate(pixels: np.ndarray) -> float:
     novel, size = _novelty(sample, 1), len(_webp(sample, method=1, effort=0))
     if novel < 1000 or size < novel / 2:  # Flat areas and gradients do not scale so.
         return 0
-    return size * _novelty(pixels, 16) / novel
+    return min(size / novel, sample[0, 0].size) * _novelty(pixels, 16)
 
 
 def _patches(side: int) -> list[int]:

@@ -60,8 +60,10 @@ class Picture:
             samples = samples[..., 0]
         if samples.dtype == np.uint8:
             return cls(samples, metadata, notices)
-        nearest = ((np.arange(65536) + 128) // 257).astype(np.uint8)
-        return cls(nearest[samples], metadata, (*notices, DEPTH_NOTICE), samples)
+        pixels = ((np.arange(65536) + 128) // 257).astype(np.uint8)[samples]
+        if samples.shape[2:] in ((2,), (4,)):
+            pixels[..., -1] = samples[..., -1] >> 8  # The same mask as Pillow reads.
+        return cls(pixels, metadata, (*notices, DEPTH_NOTICE), samples)
 
     @property
     def samples(self) -> np.ndarray:
