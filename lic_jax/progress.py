@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import sys
 import time
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ class Progress:
     ):
         self._title, self._total, self._done, self._quiet = one_line(title), total, done, quiet
         self._last = time.monotonic()
+        self._first: tuple[float, int] | None = None  # After the first item, which warms up.
         self._bar = None
         if sys.stderr.isatty() and not quiet:
             from tqdm import tqdm
@@ -27,6 +29,7 @@ class Progress:
 
     def advance(self) -> None:
         self._done += 1
+        self._first = self._first or (time.monotonic(), self._done)
         if self._bar is not None:
             self._bar.update()
         elif time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
@@ -38,7 +41,13 @@ class Progress:
             self._bar.set_postfix_str(" | ".join(lines))
         elif not self._quiet:
             for line in lines:
-                log.info(f"{self._title} {self._done}/{self._total}  {line}")
+                log.info(f"{self._title} {self._done}/{self._total}  {line}{self._left()}")
+
+    def _left(self) -> str:
+        if not self._first or self._done == self._first[1]:
+            return ""
+        each = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
+        return f"  {datetime.timedelta(seconds=round(each * (self._total - self._done)))} left"
 
     def __enter__(self) -> Progress:
         return self

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import filelock
+import fsspec
 import pytest
 
 # All of this comes before JAX is imported. The workers and child processes inherit it.
@@ -14,11 +15,16 @@ FOLDER = Path(os.environ["LIC_JAX_TEST_FOLDER"])
 os.environ.setdefault("LIC_JAX_CACHE", str(FOLDER / "cache"))
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import buckets  # noqa: E402
 import support  # noqa: E402
 from lic_jax.cli import main, process  # noqa: E402
 
 os.environ["XLA_FLAGS"] = support.xla_flags(devices=4)
 process.prepare()
+# No test can reach a real bucket, or look for credentials.
+os.environ["EPATH_USE_TF"] = "false"
+for protocol in "gs", "gcs":
+    fsspec.register_implementation(protocol, buckets.InMemory, clobber=True)
 
 
 def once(name, make):
@@ -51,6 +57,15 @@ def trained(photos):
         assert main.run(["export", f"--workdir={path}", f"--output={path}/model.safetensors"]) == 0
 
     return lambda method: once(f"run_{method}", functools.partial(make, method))
+
+
+@pytest.fixture
+def bucket(tmp_path, monkeypatch):
+    """The objects of gs://, by their names. A path taken for a local one would land in tmp_path."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(buckets.InMemory, "objects", {})
+    yield buckets.InMemory.objects
+    assert not list(tmp_path.glob("*:"))
 
 
 @pytest.fixture

@@ -17,8 +17,6 @@ from lic_jax.evaluation.tfc_client import Oracle
 from lic_jax.nn import distributions
 from support import photo, relative, stored
 
-RANDOM = np.random.default_rng(0)
-
 
 @pytest.fixture
 def tfc_python(monkeypatch):
@@ -36,21 +34,22 @@ def factorized(value, **params):
 
 @pytest.mark.slow
 def test_rates_and_their_gradients_equal_tfcs(tfc_python):
-    value = RANDOM.normal(0, 1, (200, 4))
+    random = np.random.default_rng(0)
+    value = random.normal(0, 1, (200, 4))
     start = distributions.FactorizedPrior(4).init(jax.random.key(0), value)["params"]
     shape = (200, 3, 4)
     cases = {
         distributions.normal: {
-            "mean": value + RANDOM.uniform(-1, 1, (200, 4)),
-            "scale": RANDOM.uniform(0.11, 9, (200, 4)),
+            "mean": value + random.uniform(-1, 1, (200, 4)),
+            "scale": random.uniform(0.11, 9, (200, 4)),
         },
         distributions.mixture: {
-            "logits": RANDOM.normal(0, 2, shape),
-            "mean": RANDOM.normal(0, 1, shape),
-            "scale": RANDOM.uniform(0.5, 4, shape),
+            "logits": random.normal(0, 2, shape),
+            "mean": random.normal(0, 1, shape),
+            "scale": random.uniform(0.5, 4, shape),
         },
-        logistic: {"spread": RANDOM.uniform(0.3, 9, (200, 4))},
-        factorized: {k: v + RANDOM.normal(0, 0.3, v.shape) for k, v in start.items()},
+        logistic: {"spread": random.uniform(0.3, 9, (200, 4))},
+        factorized: {k: v + random.normal(0, 0.3, v.shape) for k, v in start.items()},
     }
     with contextlib.closing(Oracle(tfc_python)) as oracle:
         for likelihood, parameters in cases.items():

@@ -1,5 +1,6 @@
 """Real processes that are killed, starved of disk, or joined over loopback."""
 
+import os
 import resource
 import shutil
 import signal
@@ -105,20 +106,73 @@ def test_a_checkpoint_from_four_devices_resumes_on_two_and_exports_on_one(flags,
     finish(start("export", workdir=workdir, output=tmp_path / "m")).ok()
 
 
-@pytest.mark.parametrize(
-    ("command", "more", "run"), [("train", {}, "."), ("sweep", {"lmbdas": "0.01,0.1"}, "lmbda_0.1")]
-)
-def test_two_hosts_train_and_resume_like_one(command, more, run, cli, flags, tmp_path):
-    flags |= more
-    for steps in 3, 5:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        cluster = {"coordinator_address": address, "num_processes": 2, "workdir": tmp_path / "two"}
-        hosts = [
-            start(command, devices=2, process_id=i, steps=steps, **cluster, **flags) for i in (0, 1)
-        ]
-        for result in list(map(finish, hosts)):
-            result.ok()
-        cli(command, steps=steps, workdir=tmp_path / "one", **flags).ok()
-    assert [line["step"] for line in metrics_of(tmp_path / "two" / run)] == [3, 5]
-    assert relative(*(weights_of(tmp_path / name / run) for name in ("two", "one"))) < 1e-4
+def cluster(command, *arguments, each=({}, {}), devices=2, **flags):
+    """Two hosts on loopback, with flags of their own in `each`."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        flags |= {"coordinator_address": f"127.0.0.1:{free.getsockname()[1]}", "num_processes": 2}
+    return [
+        start(command, *arguments, devices=devices, process_id=index, **flags | own)
+        for index, own in enumerate(each)
+    ]
+
+
+def test_two_hosts_with_no_shared_disk_sweep_resume_and_summarise_like_one(
+    cli, flags, photos, tmp_path
+):
+    flags |= {"lmbdas": "0.01,0.1"}
+    each = [{"workdir": tmp_path / "first"}, {"workdir": tmp_path / "second"}]
+    for steps, more in (3, {}), (5, {"eval_data": photos / "0.png"}):
+        first, second = map(finish, cluster("sweep", each=each, steps=steps, **more, **flags))
+        first.ok(), second.ok()
+        cli("sweep", steps=steps, workdir=tmp_path / "alone", **flags).ok()
+    assert "PSNR" in first.out and "PSNR" not in second.out and not (tmp_path / "second").exists()
+    runs = [tmp_path / name / "lmbda_0.1" for name in ("first", "alone")]
+    assert [line["step"] for line in metrics_of(runs[0])] == [3, 5]
+    assert relative(*map(weights_of, runs)) < 1e-4
+
+
+def test_hosts_with_more_devices_than_examples_train_like_one(cli, flags, tmp_path):
+    for result in map(
+        finish, cluster("train", devices=3, steps=3, workdir=tmp_path / "two", **flags)
+    ):
+        assert "2 device(s) idle" in result.ok().err and "--batch_size=6" in result.err
+    cli("train", steps=3, workdir=tmp_path / "one", **flags).ok()
+    assert relative(weights_of(tmp_path / "two"), weights_of(tmp_path / "one")) < 1e-4
+
+
+def test_one_host_losing_its_data_stops_both_with_a_checkpoint(flags, photos, tmp_path):
+    own, workdir = shutil.copytree(photos, tmp_path / "own"), tmp_path / "two"
+    flags |= {"steps": 10**6, "log_every": 7, "checkpoint_every": 10**6}
+    hosts = cluster("train", each=[{}, {"train_data": own}], devices=1, workdir=workdir, **flags)
+    log = workdir / "metrics.jsonl"
+    wait_for(lambda: log.exists() and log.stat().st_size, hosts[0])
+    shutil.rmtree(own)
+    for result in map(finish, hosts):
+        result.fails("stay unreadable", "checkpoint")
+    (step,) = checkpoints.steps(workdir / "checkpoints")
+    assert 0 <= step - metrics_of(workdir)[-1]["step"] < 7
+
+
+def test_one_hosts_failure_at_the_start_is_everyones(flags, tmp_path):
+    each = [{}, {"train_data": tmp_path / "none"}]
+    for result in map(finish, cluster("train", each=each, workdir=tmp_path / "run", **flags)):
+        result.fails("none does not exist")
+
+
+def test_joining_the_hosts_leaves_sigterm_alone_and_the_local_cache_unused():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    script = f"""
+import os, signal, sys, time, jax
+from lic_jax.cli import process
+from lic_jax.training import hosts
+hosts.connect({address!r}, 2, int(sys.argv[1]))
+process.adapt_to_hosts()
+assert jax.config.jax_compilation_cache_dir is None
+hosts.gather(0)
+os.kill(os.getpid(), signal.SIGTERM)
+time.sleep(5)
+"""
+    env = os.environ | {"JAX_ENABLE_PREEMPTION_SERVICE": "true"}
+    hosts = [subprocess.Popen([sys.executable, "-c", script, i], env=env) for i in "01"]
+    assert -signal.SIGTERM in [finish(host).code for host in hosts]  # The other may abort first.

@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -63,6 +64,35 @@ def test_a_nan_on_one_device_makes_only_its_lambda_skip():
     assert state.bad_steps.tolist() == [1, 1, 0, 0] and np.isfinite(gradients(state)).all()
 
 
+def test_a_spare_device_adds_nothing_and_one_without_input_holds_all():
+    trainer = program(1, 1)[0]
+    run, start = (
+        trainer.pmap(jax.devices()[:3], 3, spare=1),
+        trainer.init(init_params(trainer.model, 0)),
+    )
+
+    def advance(steps):
+        parts = zip((0, 2, 0), steps, np.array([0.01, 0.01, np.nan]), strict=True)
+        inputs = [(start, Batch(PIXELS[i : i + 2], s, v, 0.0, 0, i)) for i, s, v in parts]
+        return jax.device_get(run(*jax.tree.map(lambda *v: np.stack(v), *inputs))[0])
+
+    expected, held = gradients(step(1, [0.01])[0]), advance([0, -1, 0])
+    assert all(relative(replica, expected) < 1e-5 for replica in gradients(advance([0, 0, 0])))
+    assert not held.step.any() and (held.params == start.params).all()
+
+
+def test_soap_solves_one_matrix_at_a_time_only_on_a_cpu():
+    direction, vector = soap.scale_by_soap([(3, 4, 4)]), np.ones(48, np.float32)
+    traced = jax.jit(direction.update).trace(vector, direction.init(vector))
+
+    def solved(platform):
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        return "".join(line for line in lines if "custom_call" in line and "syev" in line)
+
+    assert "<3x4x4xf32>" in solved("cuda") and "<3x4x4xf32>" not in solved("cpu")
+    assert "<4x4xf32>" in solved("cpu")
+
+
 def test_bfloat16_is_close_and_the_average_trails_the_weights():
     (plain, _), (state, _) = step(1, [0.01]), step(1, [0.01], bfloat16=True, ema=0.99)
     assert 1e-5 < relative(gradients(state), gradients(plain)) < 0.05
@@ -125,3 +155,20 @@ def test_soap_beats_adam_on_a_rotated_ill_conditioned_problem():
 )
 def test_devices_form_the_groups_that_finish_first(runs, devices, expected):
     assert placement.choose_groups(runs, devices, 1, batch_size=8) == expected
+
+
+@pytest.mark.parametrize("hosts", [1, 2, 3, 8, 64])
+def test_any_batch_fits_any_cluster_and_the_advised_one_fills_it(hosts):
+    for per_host, runs, batch_size in itertools.product((1, 3, 4), (1, 2, 7), (1, 4, 6, 32)):
+        devices = hosts * per_host
+        groups, size = placement.choose_groups(runs, devices, hosts, batch_size)
+        assert batch_size % size == 0 and groups * size <= devices
+        assert hosts == 1 or devices % groups == 0
+        advised = placement.batch_size_for_all(runs, devices, hosts, batch_size)
+        groups, size = placement.choose_groups(runs, devices, hosts, advised)
+        assert advised >= batch_size and min(groups, runs) * size == devices
+
+
+def test_a_papers_sweep_uses_a_whole_pod():
+    assert placement.choose_groups(7, 32, 8, batch_size=8) == (4, 8)
+    assert placement.choose_groups(1, 32, 8, batch_size=8) == (1, 8)

@@ -1,12 +1,19 @@
+import errno
+import itertools
 import json
 import shutil
+import sys
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import support
-from lic_jax.training import checkpoints
+from lic_jax import LicError, metrics, sources
+from lic_jax.methods.experiment import configure
+from lic_jax.training import checkpoints, pool, validation
+from lic_jax.training.layout import Layout
+from lic_jax.training.step import Trainer
 from lic_jax.training.workdir import Workdir
 from support import metrics_of, relative, stored, weights_of
 
@@ -90,7 +97,9 @@ def test_an_mse_model_fine_tunes_for_ms_ssim(cli, flags, trained, tmp_path):
     [
         ({"train_data": "no/such"}, "no/such does not exist"),
         ({"train_data": "tfds:no_such_set"}, "no_such_set"),
-        ({"batch_size": 6}, "not divisible"),
+        ({"workdir": "s3://bucket/run"}, "s3:// is not supported"),
+        ({"train_data": "https://localhost/photos"}, "https:// is not supported"),
+        ({"workdir": ""}, "needs --workdir"),
         ({"set": "accumulate=3"}, "not divisible"),
         ({"distortion": "ms_ssim", "crop_size": 128}, "too small for MS-SSIM"),
         ({"crop_size": 100}, "multiple of 64"),
@@ -134,6 +143,114 @@ def test_a_sweep_equals_single_runs_and_ends_with_a_table_and_a_plot(
     assert rates[0] == rates[1]
 
 
+def test_a_batch_that_does_not_divide_among_the_devices_trains_on_some(cli, flags, tmp_path):
+    result = cli("train", steps=2, batch_size=6, **flags).ok()
+    assert "1 device(s) idle (id 3): --batch_size=8 would use all 4" in result.err
+    assert "0:00:00 left" in result.err and metrics_of(flags["workdir"])[-1]["step"] == 2
+
+
+def test_a_dry_run_measures_and_leaves_nothing(cli, flags):
+    report = json.loads(cli("train", "--dry_run", steps=10**6, **flags).ok().out)
+    assert not flags["workdir"].exists()
+    assert (report["devices_used"], report["devices_idle"]) == (4, 0)
+    slowest = max(report["seconds_per_step"], 8 / report["crops_per_second"])
+    assert 3600 * report["hours"] == pytest.approx(report["compile_seconds"] + 10**6 * slowest)
+    assert report["host_memory_mb"] > 50 and report["device_memory_mb"] is None
+
+
+def test_a_missing_logging_library_stops_a_run_before_it_starts(cli, flags, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorboardX", None)
+    for name in "launch", "loop", "logbook":
+        monkeypatch.delitem(sys.modules, f"lic_jax.training.{name}", raising=False)
+        monkeypatch.delattr(f"lic_jax.training.{name}", raising=False)
+    cli("train", **flags).fails("tensorboardX", "pip install")
+    assert not flags["workdir"].exists()
+
+
+def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, photos, monkeypatch):
+    losses = iter([5.0, 3.0, np.nan, 4.0, 6.0, 7.0, 9.0, 8.0])
+    monkeypatch.setattr(
+        validation.Validation,
+        "__call__",
+        lambda *_: ({"val_loss": next(losses)}, np.ones((2, 2, 3))),
+    )
+    workdir, model = flags["workdir"], flags["workdir"] / "m"
+
+    def exported(step):
+        cli("export", workdir=workdir, output=model, step=step).ok()
+        return json.loads(cli("info", model, "--json").out)["step"]
+
+    flags |= {"checkpoint_every": 1, "eval_data": photos}
+    cli("train", steps=2, keep_checkpoints=3, **flags).ok()
+    second = weights_of(workdir)
+    cli("train", steps=6, **flags).ok()
+    assert checkpoints.steps(workdir / "checkpoints") == [6, 5, 4, 2]
+    assert (exported(5), exported("best")) == (5, 2)
+    params = support.pipeline(model).model.params
+    np.testing.assert_array_equal(Layout(params).ravel(params), second)
+    cli("export", workdir=workdir, output=model, step=3).fails("step 3", "2, 4, 5, 6")
+    cli("export", workdir=workdir, output=model, step="last").fails("--step")
+
+    flags["eval_data"] = photos / "0.png"
+    assert "other held-out" in cli("train", steps=8, keep_checkpoints=1, **flags).ok().err
+    assert checkpoints.steps(workdir / "checkpoints") == [8]
+
+
+def test_a_run_without_validation_has_no_best_step(cli, finished):
+    cli("export", workdir=finished, output=finished / "m", step="best").fails("--eval_data")
+
+
+def test_validation_gives_the_ms_ssim_of_its_pictures(trained):
+    workdir, pixels = Workdir(trained("mbt2018")), support.photo(192, 192)
+    validate = validation.Validation(Trainer(workdir.record()[0]), [pixels])
+    scores, pair = validate(weights_of(workdir.path), 0.01)
+    decoded = np.rint(255 * pair[:, 192:]).astype(np.uint8)
+    assert scores["val_ms_ssim"] == pytest.approx(metrics.ms_ssim(pixels, decoded), abs=1e-4)
+
+
+def test_an_outage_stops_with_a_checkpoint_that_resumes_exactly(
+    cli, flags, trained, photos, tmp_path, monkeypatch
+):
+    folder, reads = shutil.copytree(photos, tmp_path / "photos"), itertools.count()
+    read = sources.Folder.read
+
+    def failing(self, index):
+        if next(reads) == 20:
+            folder.rename(tmp_path / "away")
+        return read(self, index)
+
+    monkeypatch.setattr(sources.Folder, "read", failing)
+    monkeypatch.setattr(pool, "RETRY_SECONDS", (0.01,))
+    flags |= {"train_data": folder, "read_threads": 1}
+    cli("train", *support.TRAIN_FLAGS, **flags).fails("6 of 6 images", "checkpoint")
+    assert 0 < checkpoints.steps(flags["workdir"] / "checkpoints")[0] < 20
+    result = cli("train", *support.TRAIN_FLAGS, **flags | {"train_data": tmp_path / "away"}).ok()
+    assert "other data" not in result.err
+    np.testing.assert_array_equal(weights_of(flags["workdir"]), weights_of(trained("mbt2018")))
+
+
+def test_resuming_on_other_data_warns_and_is_recorded(cli, flags, finished, photos):
+    result = cli("train", **flags | {"train_data": photos / "0.png"}).ok()
+    assert "other data" in result.err and "(6 images)" in result.err
+    record = json.loads((finished / "run.json").read_text())["data"]
+    assert [(e["from_step"], e["sources"][0]["images"]) for e in record] == [(0, 6), (40, 1)]
+
+
+def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, capsys):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    older, newer = Workdir(tmp_path), Workdir(tmp_path)
+    with older.locked(), newer.locked():
+        for workdir in older, newer:
+            workdir.begin(configure("mbt2018", "tiny"), 1, 1)
+        newer.check_owner()
+        with pytest.raises(LicError, match="taken over"):
+            older.check_owner()
+    assert "cannot lock" in capsys.readouterr().err
+
+
 def test_a_sweeps_table_flags_points_out_of_order():
     from lic_jax.workflows import sweep_summary
 
@@ -173,7 +290,7 @@ def test_a_recipe_that_widens_is_one_sweep_and_idle_devices_are_reported(cli, fl
     tiny = Mbt2018.preset("tiny", "mse", 0)
     monkeypatch.setattr(Mbt2018, "preset", lambda s, d, v: tiny | {"channels": 8 if v < 0.1 else 4})
     result = cli("sweep", lmbdas="0.01,0.02,0.03,0.1,0.2,0.3", steps=1, batch_size=3, **flags).ok()
-    assert "1 device(s) idle" in result.err
+    assert "1 device(s) idle (id 3): --batch_size=4 would use all 4" in result.err
     runs = Workdir(flags["workdir"]).sweep_runs()
     assert [run.record()[0].config.channels for run in runs] == [8, 8, 8, 4, 4, 4]
 

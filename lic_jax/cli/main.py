@@ -35,7 +35,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif _HELP.intersection(rest):
         print(COMMANDS[name].help())
     else:
-        process.prepare()
+        process.prepare(name)
         COMMANDS[name](rest)
 
 
@@ -46,6 +46,9 @@ def run(argv: Sequence[str]) -> int:
     except LicError as error:
         print(f"error: {error}", file=sys.stderr)
         return getattr(error, "exit_code", 1)
+    except ModuleNotFoundError as error:
+        print(f"error: {reason(error)}: run pip install . in the lic_jax checkout", file=sys.stderr)
+        return 1
     except BrokenPipeError:
         return 141
     except (OSError, MemoryError) as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import importlib.util
 import logging
 import os
 import sys
@@ -13,6 +14,10 @@ from absl import flags
 
 from lic_jax import cache
 from lic_jax.errors import log, one_line
+
+_TRAINING = ("train", "sweep")  # The commands that take the devices for themselves.
+_WITHOUT_DEVICES = ("prepare", "export", "import", "compare")
+_DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
 
 
 class _Lines(logging.Handler):
@@ -41,9 +46,31 @@ def _report_unraisable(event: Any) -> None:
         sys.__unraisablehook__(event)
 
 
-def prepare() -> None:
+def _installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def _on_cpu() -> bool:
+    """Asking JAX would import it, and start its threads and its devices."""
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        return platforms.split(",")[0] == "cpu"
+    return not (_installed("libtpu") or _installed("jax_plugins"))
+
+
+def _own_xla_cache() -> str:
+    return str(cache.folder() / "xla")
+
+
+def prepare(command: str = "") -> None:
     """Call before JAX is imported. The user's own environment variables win."""
-    reuse_freed_memory()
+    trains = command in _TRAINING
+    if not trains:
+        # A run may be using the devices. A TPU serves one process, and waits for its whole pod.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        if command in _WITHOUT_DEVICES or _installed("libtpu"):
+            os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    if _on_cpu():  # Beside an accelerator, one arena would only make the readers queue.
+        reuse_freed_memory()
     log.handlers, log.propagate = [_Lines()], False
     log.setLevel(logging.INFO)
     if sys.unraisablehook is sys.__unraisablehook__:
@@ -51,6 +78,26 @@ def prepare() -> None:
     logging.getLogger("absl").setLevel(logging.CRITICAL)
     flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache.folder() / "xla"))
+    # XLA reports a stuck collective as a warning or an error, which training must show.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1" if trains else "3")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _own_xla_cache())
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # It swallows SIGTERM.
+    os.environ.setdefault(
+        "EPATH_USE_TF", "false"
+    )  # TensorFlow would take the GPU for a gs:// path.
+
+
+def make_deterministic() -> None:
+    """Call before JAX starts its devices."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_DETERMINISTIC}".strip()
+
+
+def adapt_to_hosts() -> None:
+    """Call after joining the other hosts, and before compiling."""
+    import jax
+
+    # JAX needs a cache that all hosts share: only the first writes to it, and would then skip
+    # compilations that the others take part in. The user can name one.
+    if jax.process_count() > 1 and os.environ.get("JAX_COMPILATION_CACHE_DIR") == _own_xla_cache():
+        jax.config.update("jax_compilation_cache_dir", None)

@@ -1,34 +1,49 @@
-"""The commands that make models: train, sweep, export, import and demo."""
+"""The commands that make models: prepare, train, sweep, export, import and demo."""
 
 from __future__ import annotations
 
+import dataclasses
+import json
+import tempfile
 from typing import TYPE_CHECKING, Any
 
 from lic_jax import methods
 from lic_jax.cli import command as c
+from lic_jax.cli import process
+from lic_jax.errors import LicError
 
 if TYPE_CHECKING:
     from lic_jax.methods.experiment import Experiment
-    from lic_jax.training.loop import Options
+    from lic_jax.training.launch import Job
 
+_TRAIN_DATA = c.items(
+    "train_data", "Image folders, prepared sets and tfds:NAME[:SPLIT], with commas.", required=True
+)
+_READ_THREADS = c.integer("read_threads", "Threads that read images; one for each core by default.")
 _RUN_FLAGS = (
     c.text("method", f"One of {', '.join(methods.NAMES)}.", required=True),
     c.text("size", "tiny (for tests), small (for a laptop) or paper (as published).", "small"),
-    c.items("train_data", "Image folders and tfds:NAME[:SPLIT], with commas.", required=True),
-    c.text("workdir", "The folder of the run. Launching again resumes it.", required=True),
+    _TRAIN_DATA,
+    c.text("workdir", "The folder of the run, local or gs://. Launching again resumes it."),
+    c.switch("dry_run", "Trains nothing: prints the devices, memory, speeds and hours as JSON."),
     c.text("distortion", "mse (the default) or ms_ssim."),
     c.integer("steps", "Steps over all phases. The default is the size's own."),
     c.integer("batch_size", "The global batch size, per λ. The default is the size's own."),
     c.integer("crop_size", "The side of a training crop. The default is the size's own."),
     c.integer("seed", "Seeds the weights, the data and the noise; 0 by default.", low=0),
     c.integer("checkpoint_every", "Steps between checkpoints and validations.", 1000),
+    c.integer("keep_checkpoints", "The newest checkpoints to keep besides the best; 2 at first."),
+    c.switch("deterministic", "Slower GPU kernels that make a run, and its resuming, exact."),
     c.integer("log_every", "Steps between lines of metrics.jsonl.", 50),
     c.text("eval_data", "Held-out images: a folder or tfds:NAME[:SPLIT]."),
     c.text("init_from", "A workdir or an exported model whose weights a new run starts from."),
     c.SET,
     c.switch("profile", "Writes a trace of five steps for TensorBoard's profiler."),
     c.integer("cache_mb", "Megabytes of decoded training images to keep in memory.", 0, low=0),
-    c.integer("read_threads", "Threads that read and augment images.", 2),
+    _READ_THREADS,
+    c.integer(
+        "crops_per_image", "Crops from each decoded image. By default, up to 32 by its size."
+    ),
     c.text(
         "coordinator_address", "HOST:PORT of process 0, for several hosts outside TPU and Slurm."
     ),
@@ -37,46 +52,78 @@ _RUN_FLAGS = (
 )
 
 
+def _settings(flags: Any) -> dict[str, Any]:
+    names = [name for name in ("distortion", "batch_size", "crop_size", "seed") if name in flags]
+    given = {name: flags[name].value for name in names if flags[name].value is not None}
+    return c.settings(flags.set) | given
+
+
 def experiment(flags: Any, lmbda: float | None) -> Experiment:
     from lic_jax.methods.experiment import configure
 
-    named = {name: flags[name].value for name in ("distortion", "batch_size", "crop_size", "seed")}
-    given = {name: value for name, value in named.items() if value is not None}
-    return configure(flags.method, flags.size, lmbda, **(c.settings(flags.set) | given))
+    return configure(flags.method, flags.size, lmbda, **_settings(flags))
 
 
-def _start(flags: Any) -> Options:
-    import dataclasses
-
-    from lic_jax.training import placement
+def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
+    """Trains one run or, with `lmbdas`, a sweep. Only the first host gets the finished jobs."""
+    if not (flags.workdir or flags.dry_run):
+        raise LicError(f"{'sweep' if lmbdas else 'train'} needs --workdir")
+    if flags.deterministic:
+        process.make_deterministic()
+    chosen = [experiment(flags, lmbda) for lmbda in lmbdas or [flags.lmbda]]
+    from lic_jax.training import hosts, launch
     from lic_jax.training.loop import Options
 
-    placement.connect(flags.coordinator_address, flags.num_processes, flags.process_id)
-    return Options(**{field.name: flags[field.name].value for field in dataclasses.fields(Options)})
+    hosts.connect(flags.coordinator_address, flags.num_processes, flags.process_id)
+    process.adapt_to_hosts()
+    options = Options(**{f.name: flags[f.name].value for f in dataclasses.fields(Options)})
+    primary = hosts.is_primary()
+    with tempfile.TemporaryDirectory() as empty:
+        root = flags.workdir or empty
+        jobs = launch.sweep_jobs(chosen, root) if lmbdas else launch.single_job(chosen[0], root)
+        if flags.dry_run:
+            from lic_jax.training import dry_run
+
+            report = dry_run.measure(jobs, flags.train_data, options)
+            if primary:
+                print(json.dumps(report, indent=1))
+            return []
+    launch.run_jobs(jobs, flags.train_data, options)
+    hosts.leave()  # At their exit, the others would wait only so long for the first.
+    return jobs if primary else []
 
 
 def _train(flags: Any) -> None:
-    chosen = experiment(flags, flags.lmbda)
-    from lic_jax.training import launch
-
-    launch.train(chosen, flags.train_data, flags.workdir, _start(flags))
+    _launch(flags, None)
 
 
 def _sweep(flags: Any) -> None:
-    chosen = [experiment(flags, lmbda) for lmbda in c.numbers("lmbdas", flags.lmbdas)]
-    from lic_jax.training import launch, placement
+    lmbdas = c.numbers("lmbdas", flags.lmbdas)
+    from lic_jax.workflows import sweep_summary  # A library that it lacks must show at the start.
 
-    runs = launch.sweep(chosen, flags.train_data, flags.workdir, _start(flags))
-    if flags.eval_data and placement.is_primary():
-        from lic_jax.workflows import sweep_summary
-
+    runs = [workdir for _, workdir in _launch(flags, lmbdas)]
+    if flags.eval_data and runs:
         print(sweep_summary.summarise(runs, flags.workdir, flags.eval_data))
 
 
+def _prepare(flags: Any) -> None:
+    from lic_jax.methods.recipe import Recipe
+    from lic_jax.training import prepare
+
+    recipe = experiment(flags, None).recipe if flags.method else Recipe.from_dict(_settings(flags))
+    count = prepare.prepare(
+        flags.train_data, flags.output, recipe, flags.crops_per_image, flags.read_threads
+    )
+    print(f"{flags.output}: {count} patches of {recipe.crop_size}x{recipe.crop_size}")
+
+
 def _export(flags: Any) -> None:
+    if flags.step not in (None, "best") and not flags.step.isdecimal():
+        raise LicError(f"--step must be a step's number or best, got {flags.step!r}")
     from lic_jax.training import export
 
-    print(*export.export(flags.workdir, flags.output, flags.half), sep="\n")
+    step = flags.step if flags.step in (None, "best") else int(flags.step)
+    print(*export.export(flags.workdir, flags.output, flags.half, step), sep="\n")
 
 
 def _import(flags: Any, checkpoint: str) -> None:
@@ -104,6 +151,23 @@ COMMANDS = (
         ),
     ),
     c.Command(
+        "prepare",
+        "Cuts images into ready patches, which train and sweep read many times faster.",
+        _prepare,
+        (
+            _TRAIN_DATA,
+            c.text("output", "A new folder, to give as --train_data later.", required=True),
+            c.text("method", "Takes the size and scaling of patches from this method's recipe."),
+            c.text("size", "The size whose recipe that is.", "paper"),
+            c.text("distortion", "mse (the default) or ms_ssim, which can need larger patches."),
+            c.integer("crop_size", "The side of a patch: the method's, or else 256."),
+            c.integer("crops_per_image", "By default, as many as would cover each image."),
+            c.integer("seed", "Seeds the places and scales; 0 by default.", low=0),
+            c.SET,
+            _READ_THREADS,
+        ),
+    ),
+    c.Command(
         "train",
         "Trains one model, or resumes its training.",
         _train,
@@ -117,11 +181,12 @@ COMMANDS = (
     ),
     c.Command(
         "export",
-        "Writes a run's newest weights, with their coding tables, as one file.",
+        "Writes a run's weights, with their coding tables, as one file.",
         _export,
         (
             c.text("workdir", "The folder of a run or of a sweep.", required=True),
             c.text("output", "MODEL.safetensors, or a folder for a sweep.", required=True),
+            c.text("step", "A kept step, or best: that of least validation loss. Else the newest."),
             c.switch("half", "Stores the weights as float16."),
         ),
     ),

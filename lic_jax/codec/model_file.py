@@ -102,8 +102,9 @@ def write(
 
 def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarray]]:
     try:
-        open(path, "rb").close()  # Python names the cause better than safetensors does.
-        with safetensors.safe_open(str(path), "numpy") as file:
+        if not files.in_bucket(path):
+            files.locate(path).open("rb").close()  # Python names the cause better.
+        with files.on_disk(path) as local, safetensors.safe_open(str(local), "numpy") as file:
             metadata, names = file.metadata() or {}, file.keys()
             if _DESCRIPTION not in metadata:
                 raise LicError(f"{path} is not a lic_jax model: it has no config")

@@ -123,7 +123,7 @@ def _result(path: Path) -> Curve:
 
 def load(name: str) -> list[Curve]:
     """A file's curves, or else the published Kodak curve of that name."""
-    path = Path(name)
+    path = files.locate(name)
     if not path.is_file():
         return [_published(name)]
     if path.suffix.lower() == ".json" or files.starts_with(path, b"{"):

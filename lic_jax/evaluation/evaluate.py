@@ -24,6 +24,7 @@ from lic_jax.evaluation.points import Curve, Point
 from lic_jax.progress import Progress
 
 Row = dict[str, Any]
+_SECONDS_BETWEEN_UPLOADS = 30  # An object in a bucket cannot be appended to.
 _MEANS = (
     "bpp",
     "bpp-estimated",
@@ -49,21 +50,29 @@ class Journal:
                 continue
         if self._rows:
             log.info(f"resuming: {len(self._rows)} measurements are in {self.path}")
-        files.write_bytes(
-            self.path, "".join(json.dumps(item) + "\n" for item in self._rows.items()).encode()
-        )
+        self._rewrite()
+
+    def _rewrite(self) -> None:
+        lines = (json.dumps(item) + "\n" for item in self._rows.items())
+        files.write_bytes(self.path, "".join(lines).encode())
+        self._written = time.monotonic()
 
     def get(self, key: str) -> Row | None:
         return self._rows.get(key)
 
     def add(self, key: str, row: Row) -> None:
         self._rows[key] = row
-        with open(self.path, "a") as file:
-            file.write(json.dumps([key, row]) + "\n")
+        if not files.in_bucket(self.path):
+            with open(self.path, "a") as file:
+                file.write(json.dumps([key, row]) + "\n")
+        elif time.monotonic() - self._written > _SECONDS_BETWEEN_UPLOADS:
+            self._rewrite()
 
     def close(self, finished: bool) -> None:
         if finished or not self._rows:
             self.path.unlink(missing_ok=True)
+        elif files.in_bucket(self.path):
+            self._rewrite()
 
 
 def pixel_digest(pixels: np.ndarray) -> str:
@@ -181,10 +190,11 @@ def run(
 ) -> Row:
     """Writes the result to `output`, and returns it."""
     with curve.resources:
-        if os.path.isdir(output):
+        output = files.locate(output)
+        if output.is_dir():
             raise LicError(f"cannot write {output}: it is a folder")
         source = sources.open_source(data, training=False, max_pixels=max_pixels)
-        journal, keep = Journal(Path(output)), samples.Store(Path(output))
+        journal, keep = Journal(output), samples.Store(output)
         try:
             with Progress("evaluating", len(source) * len(curve.points)) as progress:
                 points = [
@@ -207,7 +217,7 @@ def run(
         # CompressAI's tools expect numbers, so a column that is missing anywhere is left out.
         "results": {key: values for key, values in columns.items() if None not in values},
         "image_set": {
-            "name": data if data.startswith("tfds:") else Path(data).resolve().name,
+            "name": data if data.startswith("tfds:") else files.locate(data).resolve().name,
             "digest": curves.set_digest(row["pixels"] for row in rows),
             "images": len(rows),
             "images_in_ms_ssim": sum("ms-ssim-rgb" in row for row in rows),

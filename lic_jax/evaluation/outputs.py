@@ -15,14 +15,15 @@ SUFFIXES = (".html", *plots.SUFFIXES, *tables.FORMATS)
 
 def check(paths: Iterable[files.PathLike], suffixes: tuple[str, ...] = SUFFIXES) -> None:
     for path in paths:
-        if Path(path).suffix.lower() not in suffixes:
+        if files.locate(path).suffix.lower() not in suffixes:
             raise LicError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
 
 
 def write(comparison: Comparison, path: files.PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if any(
-        curve.path and curve.path.resolve() == Path(path).resolve() for curve in comparison.curves
+        curve.path and curve.path.resolve() == files.locate(path).resolve()
+        for curve in comparison.curves
     ):
         raise LicError(f"cannot write {path}: it is one of the inputs")
     if suffix in plots.SUFFIXES:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from lic_jax import files, sources
 from lic_jax.codec import rate_control
 from lic_jax.codec.rate_control import Request
 from lic_jax.evaluation import classical
@@ -130,12 +131,16 @@ class LearnedPoint:
         return self._load().decode(data).pixels
 
 
+def _lmbda_folders(folder: Path) -> list[Path]:
+    return [path for path in files.children(folder) if path.name.startswith("lmbda_")]
+
+
 def _model_paths(specs: Sequence[str], resources: contextlib.ExitStack) -> list[Path]:
     paths = []
-    for path in map(Path, specs):
+    for path in map(files.locate, specs):
         if not path.is_dir():
             paths.append(path)
-        elif any(path.glob("lmbda_*/run.json")) or (path / "run.json").exists():
+        elif any((run / "run.json").exists() for run in (path, *_lmbda_folders(path))):
             from lic_jax.training import export
 
             # Exported afresh: models left in the folder may be from an earlier step.
@@ -145,7 +150,7 @@ def _model_paths(specs: Sequence[str], resources: contextlib.ExitStack) -> list[
                 path, folder / f"{path.resolve().name}.safetensors" if single else folder
             )
         else:
-            paths += images.find(path, (".safetensors",))
+            paths += sources.find(path, (".safetensors",))
     return paths
 
 

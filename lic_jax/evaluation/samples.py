@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lic_jax import files
 from lic_jax.pictures import images
 
 _SIDE = 192
@@ -53,4 +54,4 @@ class Store:
     def get(self, digest: object, point: dict[str, Any] | None) -> np.ndarray | None:
         """A point's crop, or with None the whole original."""
         path = self._path(digest, point)
-        return images.read(path).rgb if path.exists() else None
+        return images.read(str(path), data=files.read_bytes(path)).rgb if path.exists() else None

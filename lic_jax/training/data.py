@@ -1,122 +1,147 @@
-"""Training crops. Each depends only on the seed, the step and its index in the global batch."""
+"""Training crops. Each depends only on the seed, the step and its index in the global batch.
+
+Decoding an image costs far more than cropping it. So an epoch's shuffled images are split into
+windows, and a window is gone through `crops_per_image` times, each time in a new order. An image
+is decoded once for its window, and only its crops are kept.
+"""
 
 from __future__ import annotations
 
-import functools
-import threading
-from collections.abc import Iterator, Sequence
+import bisect
+import collections
+import dataclasses
+import os
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import grain
 import numpy as np
-from PIL import Image
 
-from lic_jax import sources
-from lic_jax.errors import LicError, log
+from lic_jax.errors import LicError
 from lic_jax.methods.recipe import Recipe
 from lic_jax.training import graphics
+from lic_jax.training.augment import augment
+from lic_jax.training.pool import Pool
+
+_MOST_CROPS_PER_IMAGE = 32
+_WINDOW_BYTES, _WINDOW_CROPS = 512 << 20, 8192  # Limits on a window.
+_PROBES = 8
+_MOST_THREADS = 32  # More would only queue for Python's lock.
 
 
-class Pool:
-    """The usable images of several sources. Bad ones are named once, then passed over."""
-
-    def __init__(self, specs: Sequence[str], cache_mb: int = 0, training: bool = True):
-        self.label = ", ".join(specs)
-        self._sources = [sources.open_source(spec, training=training) for spec in specs]
-        self._starts = np.cumsum([0] + [len(source) for source in self._sources])
-        self._cache: dict[int, np.ndarray] = {}
-        self._room = cache_mb << 20
-        self._bad: set[tuple[int, int]] = set()
-        self._lock = threading.Lock()
-
-    def __len__(self) -> int:
-        return int(self._starts[-1])
-
-    def read(self, index: int, min_side: int) -> np.ndarray | None:
-        """uint8 [H, W, 3], or None if the image is unreadable or too small."""
-        if (index, min_side) in self._bad:
-            return None
-        which = int(np.searchsorted(self._starts, index, side="right")) - 1
-        source, position = self._sources[which], index - int(self._starts[which])
-        try:
-            pixels = self._cache[index] if index in self._cache else source.read(position).rgb
-            if min(pixels.shape[:2]) < min_side:
-                size = f"{pixels.shape[1]}x{pixels.shape[0]}"
-                raise LicError(
-                    f"{source.name(position)} is too small ({size}) for crops of {min_side}"
-                )
-        except LicError as error:
-            with self._lock:
-                if (index, min_side) not in self._bad:
-                    self._bad.add((index, min_side))
-                    log.warning(f"skipping an image: {error}")
-            return None
-        with self._lock:
-            if index not in self._cache and pixels.nbytes <= self._room:
-                self._cache[index] = pixels
-                self._room -= pixels.nbytes
-        return pixels
-
-    def read_any(self, index: int, min_side: int, random: np.random.Generator) -> np.ndarray:
-        """The image at `index`, or a random usable one in its place."""
-        pixels = self.read(index, min_side)
-        for other in random.permutation(len(self)) if pixels is None else ():
-            if (pixels := self.read(int(other), min_side)) is not None:
-                break
-        if pixels is None:
-            raise LicError(
-                f"{self.label} has no readable image of at least {min_side}x{min_side} pixels"
-            )
-        return pixels
+def default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(max(cores or 1, 2), _MOST_THREADS)
 
 
-def augment(pixels: np.ndarray, recipe: Recipe, random: np.random.Generator) -> np.ndarray:
-    size = recipe.crop_size
-    scale = recipe.max_scale * (recipe.min_scale / recipe.max_scale) ** random.random()
-    side = min(max(round(size / scale), 1), *pixels.shape[:2])
-    top, left = (random.integers(extent - side + 1) for extent in pixels.shape[:2])
-    crop = pixels[top : top + side, left : left + side]
-    if side != size:
-        crop = np.asarray(Image.fromarray(crop).resize((size, size), Image.Resampling.LANCZOS))
-    if recipe.flip and random.random() < 0.5:
-        crop = crop[:, ::-1]
-    if recipe.rotate:
-        crop = np.rot90(crop, int(random.integers(4)))
-    if random.random() < recipe.color_jitter:
-        grey = crop.mean(axis=-1, keepdims=True)
-        colour = (crop - grey)[..., random.permutation(3)] * random.uniform(0, 1.6)
-        contrast = random.uniform(0.7, 1.5)
-        shifted = (grey - 128 + colour) * contrast + 128 + random.uniform(-30, 30)
-        crop = np.rint(shifted).clip(0, 255).astype(np.uint8)
-    return crop
+def choose_crops_per_image(pool: Pool, crop_size: int) -> int:
+    """About as many crops as cover an average image, judged by a few."""
+    if not len(pool):
+        raise LicError(f"{pool.label} is empty")
+    pool.check_side(crop_size)
+
+    def area(index: int) -> int:
+        height, width = pool.read_any(index, crop_size, [0])[1].shape[:2]
+        return height * width
+
+    probes = {len(pool) * probe // _PROBES for probe in range(_PROBES)}
+    areas = [area(index) for index in sorted(probes)]
+    return min(sum(areas) // (len(areas) * crop_size**2), _MOST_CROPS_PER_IMAGE)
+
+
+class _Visit(NamedTuple):
+    """One decoding of an image."""
+
+    image: int
+    window: int  # The position at which its window starts.
+    positions: list[int]  # Of its crops: step * batch_size + index.
 
 
 class Crops:
     """Epoch after shuffled epoch of augmented crops."""
 
-    def __init__(self, pool: Pool, recipe: Recipe):
-        if not len(pool):
-            raise LicError(f"{pool.label} is empty")
-        self.pool, self.recipe = pool, recipe
+    def __init__(self, pool: Pool, recipe: Recipe, crops_per_image: int = 1):
+        self.pool, self.recipe, self._rounds = pool, recipe, crops_per_image
+        self._unscaled = dataclasses.replace(recipe, min_scale=1.0, max_scale=1.0)
         self._order = grain.MapDataset.range(len(pool)).shuffle(seed=recipe.seed).repeat()
+        room = min(_WINDOW_BYTES // (3 * recipe.crop_size**2), _WINDOW_CROPS)
+        widest = max(room // crops_per_image, 2 * recipe.batch_size) if crops_per_image > 1 else 1
+        self._windows = -(-len(pool) // widest)  # In each epoch.
+        self.window_crops = -(-len(pool) // self._windows) * crops_per_image
+
+    def _window(self, position: int) -> tuple[int, list[int]]:
+        """The start of the window that holds a position, and the image of each of its crops."""
+        count, rounds = len(self.pool), self._rounds
+        epoch, offset = divmod(position // rounds, count)
+
+        def edge(window: int) -> int:
+            return window * count // self._windows
+
+        window = bisect.bisect_right(range(self._windows), offset, key=edge) - 1
+        first, last = epoch * count + edge(window), epoch * count + edge(window + 1)
+        start = first * rounds
+        if rounds == 1 or self._windows == 1:  # Plain epochs.
+            return start, [self._order[i] for i in range(start, last * rounds)]
+        images = np.tile([self._order[i] for i in range(first, last)], (rounds, 1))
+        random = np.random.default_rng([self.recipe.seed, start, 1])
+        return start, random.permuted(images, axis=1).ravel().tolist()
+
+    def _visits(self, start: int, stop: int, indices: Sequence[int]) -> Iterator[_Visit]:
+        """The decodings for these steps and examples, in the order in which they are needed."""
+        size, wanted = self.recipe.batch_size, set(indices)
+        position = start * size
+        while wanted and position < stop * size:
+            window, images = self._window(position)
+            end = min(window + len(images), stop * size)
+            by_image = collections.defaultdict(list)
+            for place in range(position, end):
+                if place % size in wanted:
+                    by_image[images[place - window]].append(place)
+            yield from (_Visit(image, window, places) for image, places in by_image.items())
+            position = end
+
+    def _crops(self, visit: _Visit) -> dict[int, np.ndarray]:
+        seed, size = self.recipe.seed, self.recipe.crop_size
+        image, pixels = self.pool.read_any(visit.image, size, [seed, visit.window, 2])
+        recipe = self._unscaled if self.pool.is_scaled(image) else self.recipe
+        crops = {}
+        for position in visit.positions:
+            random = np.random.default_rng([seed, position])
+            if recipe.synthetic and random.random() < recipe.synthetic:
+                crops[position] = augment(graphics.draw(size, random), self.recipe, random)
+            else:
+                crops[position] = augment(pixels, recipe, random)
+        return crops
 
     def batch(self, step: int, indices: Sequence[int]) -> np.ndarray:
         """uint8 [len(indices), size, size, 3]: the given examples of a step's global batch."""
-        crops = []
-        for index in indices:
-            position = step * self.recipe.batch_size + index
-            random = np.random.default_rng([self.recipe.seed, position])
-            pixels = self.pool.read_any(self._order[position], self.recipe.crop_size, random)
-            if self.recipe.synthetic and random.random() < self.recipe.synthetic:
-                pixels = graphics.draw(self.recipe.crop_size, random)
-            crops.append(augment(pixels, self.recipe, random))
-        return np.stack(crops)
+        crops: dict[int, np.ndarray] = {}
+        for visit in self._visits(step, step + 1, indices):
+            crops |= self._crops(visit)
+        return np.stack([crops[step * self.recipe.batch_size + index] for index in indices])
 
     def batches(
-        self, start: int, stop: int, indices: Sequence[int], threads: int
-    ) -> Iterator[np.ndarray]:
-        """Reads ahead in `threads` threads."""
-        steps = grain.MapDataset.range(start, stop).map(
-            functools.partial(self.batch, indices=indices)
-        )
-        options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
-        return iter(steps.to_iter_dataset(options))
+        self, start: int, stop: int, indices: Sequence[int], threads: int | None = None
+    ) -> Generator[np.ndarray, None, None]:
+        """`batch` for each of these steps, read ahead in threads. Close it when stopping early."""
+        threads, size = threads or default_threads(), self.recipe.batch_size
+        # The next window is made as fast as this one is used up, so memory stays level.
+        share = -(-self.window_crops * len(indices) // size)
+        ahead = share + 2 * threads * self._rounds + 4 * len(indices)
+        visits, workers = self._visits(start, stop, indices), ThreadPoolExecutor(threads)
+        coming: dict[int, Future[dict[int, np.ndarray]]] = {}
+
+        def take(position: int) -> np.ndarray:
+            while (len(coming) < ahead or position not in coming) and (visit := next(visits, None)):
+                coming.update(dict.fromkeys(visit.positions, workers.submit(self._crops, visit)))
+            return coming.pop(position).result().pop(position)
+
+        try:
+            for step in range(start, stop):
+                batch = np.empty((len(indices), *(self.recipe.crop_size,) * 2, 3), np.uint8)
+                for row, index in enumerate(indices):
+                    batch[row] = take(step * size + index)
+                yield batch
+        finally:
+            workers.shutdown(wait=False, cancel_futures=True)

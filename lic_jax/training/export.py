@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Literal
 
 from lic_jax import files, methods
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError
 from lic_jax.training.workdir import Workdir
 
+Step = int | Literal["best"] | None  # None is the newest.
 
-def export_run(workdir: Workdir, output: Path, half: bool = False) -> Path:
+
+def export_run(workdir: Workdir, output: Path, half: bool = False, step: Step = None) -> Path:
     experiment = workdir.record()[0]
-    step, params = workdir.weights()
+    step, params = workdir.weights(None if step is None else workdir.find_step(step))
     module = methods.get(experiment.method)(experiment.config)
     model_file.write(output, experiment.method, module, params, experiment.lmbda, step, half)
     return output
 
 
-def export_sweep(runs: list[Workdir], folder: Path, half: bool = False) -> list[Path]:
-    return [export_run(run, folder / f"{run.path.name}.safetensors", half) for run in runs]
+def export_sweep(
+    runs: list[Workdir], folder: Path, half: bool = False, step: Step = None
+) -> list[Path]:
+    steps = [None if step is None else run.find_step(step) for run in runs]  # All, or none.
+    return [
+        export_run(run, folder / f"{run.path.name}.safetensors", half, found)
+        for run, found in zip(runs, steps, strict=True)
+    ]
 
 
-def export(workdir: files.PathLike, output: files.PathLike, half: bool = False) -> list[Path]:
+def export(
+    workdir: files.PathLike, output: files.PathLike, half: bool = False, step: Step = None
+) -> list[Path]:
     """Exports a run to a file, or each run of a sweep into a folder."""
-    source, target = Workdir(workdir), Path(output)
+    source, target = Workdir(workdir), files.locate(output)
     if not (runs := source.sweep_runs()):
-        return [export_run(source, target, half)]
+        return [export_run(source, target, half, step)]
     if target.suffix == ".safetensors":
         raise LicError(f"{workdir} holds a sweep of {len(runs)} runs, so --output must be a folder")
-    return export_sweep(runs, target, half)
+    return export_sweep(runs, target, half, step)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import jax
+import numpy as np
 
 from lic_jax import files
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment, init_params
-from lic_jax.training import checkpoints, placement, validation
-from lic_jax.training.data import Crops, Pool
+from lic_jax.training import hosts, validation
+from lic_jax.training.data import Crops, choose_crops_per_image
 from lic_jax.training.logbook import Logbook
 from lic_jax.training.loop import Cohort, Options, Run
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
+from lic_jax.training.pool import Pool
 from lic_jax.training.step import State, Trainer
+from lic_jax.training.stepper import Stepper
 from lic_jax.training.workdir import Workdir
 
 Job = tuple[Experiment, Workdir]
@@ -54,66 +55,91 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def train(
-    experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options
-) -> None:
-    if Workdir(workdir).sweep_runs():
-        raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
-    _launch([(experiment, Workdir(workdir))], data, options)
-
-
-def sweep(
-    experiments: Sequence[Experiment],
-    data: Sequence[str],
-    workdir: files.PathLike,
-    options: Options,
-) -> list[Workdir]:
+def single_job(experiment: Experiment, workdir: files.PathLike) -> list[Job]:
     root = Workdir(workdir)
-    if root.is_run():
+    if hosts.from_primary(lambda: bool(root.sweep_runs())):
+        raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
+    return [(experiment, root)]
+
+
+def sweep_jobs(experiments: Sequence[Experiment], workdir: files.PathLike) -> list[Job]:
+    root = Workdir(workdir)
+    if hosts.from_primary(root.is_run):
         raise LicError(f"{workdir} holds a single run: resume it with lic-jax train")
     jobs = [(experiment, root.for_lmbda(experiment.lmbda or 0)) for experiment in experiments]
     if len({folder.path for _, folder in jobs}) < len(jobs):
         raise LicError("--lmbdas lists a value twice")
-    _launch(jobs, data, options)
-    return [folder for _, folder in jobs]
+    return jobs
 
 
-def _launch(jobs: list[Job], data: Sequence[str], options: Options) -> None:
-    recipe = jobs[0][0].recipe
-    pool = Pool(data, options.cache_mb)
-    Crops(pool, recipe).batch(0, [0])
-    held_out = None
-    if options.eval_data:
-        held_out = validation.centre_crops(
-            Pool([options.eval_data], training=False), recipe.crop_size
-        )
+def train(
+    experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options
+) -> None:
+    run_jobs(single_job(experiment, workdir), data, options)
 
-    def begin(experiment: Experiment, workdir: Workdir) -> None:
+
+def open_data(
+    experiment: Experiment, data: Sequence[str], options: Options
+) -> tuple[Pool, int, list[np.ndarray] | None]:
+    """The training images, the crops per image that suit them, and the first host's held-out."""
+    size, multiple = experiment.recipe.crop_size, experiment.model().multiple
+
+    def held_out() -> list[np.ndarray] | None:
+        if not options.eval_data:
+            return None
+        return validation.centre_crops(Pool([options.eval_data], training=False), size, multiple)
+
+    pool = hosts.together(lambda: Pool(data, options.cache_mb))
+    suggested = hosts.together(lambda: choose_crops_per_image(pool, size))
+    described = pool.describe()
+    digests = hosts.from_primary(lambda: [source["digest"] for source in described])
+    if digests != [source["digest"] for source in described]:
+        log.warning(f"this host finds other data in {pool.label} than the first host does")
+    return pool, suggested, hosts.on_primary(held_out)
+
+
+def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
+    Placement.plan(len(jobs), jobs[0][0].recipe)  # Refuses a bad batch size before all else.
+    pool, suggested, held_out = open_data(jobs[0][0], data, options)
+
+    def begin(experiment: Experiment, workdir: Workdir) -> tuple[int, int]:
         stack.enter_context(workdir.locked())
-        workdir.begin(experiment, options.steps or experiment.recipe.schedule_steps)
+        workdir.begin(experiment, options.steps or experiment.recipe.schedule_steps, suggested)
+        workdir.note_launch(
+            pool.describe(),
+            validation.digest(held_out) if held_out else None,
+            options.keep_checkpoints,
+            options.crops_per_image,
+        )
+        return workdir.record()[1], workdir.crops_per_image()
 
     with contextlib.ExitStack() as stack:
-        cohorts: dict[tuple[Experiment, int], list[Job]] = {}
-        for experiment, workdir in jobs:
-            placement.on_primary(functools.partial(begin, experiment, workdir))
-            key = dataclasses.replace(experiment, lmbda=None), workdir.record()[1]
-            cohorts.setdefault(key, []).append((experiment, workdir))
-        places = [_place(len(members), shared) for (shared, _), members in cohorts.items()]
+        plans = hosts.from_primary(lambda: [begin(*job) for job in jobs])
+        cohorts: dict[tuple[Experiment, int, int], list[Job]] = {}
+        for job, (planned, per_image) in zip(jobs, plans, strict=True):
+            key = dataclasses.replace(job[0], lmbda=None), planned, per_image
+            cohorts.setdefault(key, []).append(job)
 
         failed = []
-        for ((shared, planned), members), place in zip(cohorts.items(), places, strict=True):
-            trainer, stop = Trainer(shared), options.steps or planned
-            states = _states(trainer, members, options.init_from)
+        for (shared, planned, per_image), members in cohorts.items():
+            trainer, recipe, stop = Trainer(shared), shared.recipe, options.steps or planned
+            place = Placement.plan(len(members), recipe)
+            layout = place.describe(len(members), recipe)
+            log.info(f"{len(members)} {shared.method} run(s) on {layout}")
+            states = [_state(trainer, job, options.init_from) for job in members]
             runs = [_run(job, int(s.step), stack) for job, s in zip(members, states, strict=True)]
             if all(run.start >= stop for run in runs):
                 log.info(f"nothing to do: step {stop} is reached; a larger --steps continues")
                 continue
+            lmbdas = [run.lmbda for run in runs]
+            stepper = Stepper(trainer, Timeline(recipe, planned), place, states, lmbdas)
+            del states  # Frees the host's copies.
             validate = validation.Validation(trainer, held_out) if held_out else None
-            parts = Timeline(shared.recipe, planned), place, Crops(pool, shared.recipe), validate
             with _deferred_signals() as received:
-                cohort = Cohort(trainer, *parts, dataclasses.replace(options, steps=stop), runs)
-                cohort.train(states, stop, lambda: bool(received))
-            if placement.on_any_host(bool(received)):
+                cohort = Cohort(stepper, Crops(pool, recipe, per_image), validate, options, runs)
+                cohort.train(stop, lambda: bool(received))
+            del stepper, cohort  # Frees the devices for the next cohort.
+            if any(hosts.gather(len(received))):
                 raise Interrupted(received[0] if received else signal.SIGTERM)
             failed += [str(run.workdir.path) for run in runs if run.failed]
     if failed:
@@ -123,52 +149,38 @@ def _launch(jobs: list[Job], data: Sequence[str], options: Options) -> None:
         )
 
 
-def _place(runs: int, experiment: Experiment) -> Placement:
-    batch_size, accumulate = experiment.recipe.batch_size, experiment.recipe.accumulate
-    place = Placement.plan(runs, batch_size)
-    if batch_size // place.group_size % accumulate:
-        raise LicError(
-            f"a batch size of {batch_size} is not divisible into {accumulate} micro-batches "
-            f"on each of {place.group_size} devices"
-        )
-    idle = jax.device_count() - len(place.devices)
-    log.info(
-        f"{runs} {experiment.method} run(s) on {place.groups} group(s) of {place.group_size} "
-        f"{place.devices[0].platform} device(s)" + (f"; {idle} device(s) idle" if idle else "")
-    )
-    return place
-
-
 def _run(job: Job, step: int, stack: contextlib.ExitStack) -> Run:
     experiment, workdir = job
 
     def reopen() -> Logbook:
-        checkpoints.prune(workdir.checkpoints, step)
-        return stack.enter_context(contextlib.closing(Logbook(workdir.path, step)))
+        workdir.prune(step)
+        logbook = Logbook(workdir.path, step, workdir.check_owner)
+        return stack.enter_context(contextlib.closing(logbook))
 
     if step:
         log.info(f"resuming {workdir.path} from step {step}")
-    return Run(workdir, experiment.lmbda or 0.0, step, placement.on_primary(reopen))
+    return Run(workdir, experiment.lmbda or 0.0, step, hosts.on_primary(reopen))
 
 
-def _states(trainer: Trainer, jobs: list[Job], init_from: str | None) -> list[State]:
-    @functools.cache
-    def fresh(source: Path | None) -> State:
-        if source is None:
-            return trainer.init(init_params(trainer.model, trainer.recipe.seed))
-        if source.is_dir():
-            Workdir(source).record()
-            params: Params = Workdir(source).weights()[1]
-        else:
-            params = model_file.read(source).params
-        model_file.check_params(trainer.model, params, f"--init_from={source}")
-        return trainer.init(params)
+def _state(trainer: Trainer, job: Job, init_from: str | None) -> State:
+    """The first host reads or makes it, and gives it to the others."""
+    (experiment, workdir), like = job, trainer.shapes()
+    state = hosts.on_primary(
+        lambda: workdir.restore(like, trainer.layout) or first_state(trainer, experiment, init_from)
+    )
+    state = state or jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    return hosts.broadcast(state, hosts.is_primary())
 
-    def origin(experiment: Experiment) -> Path | None:
-        if init_from is None:
-            return None
-        same_lmbda = Workdir(init_from).for_lmbda(experiment.lmbda or 0)
-        return same_lmbda.path if same_lmbda.is_run() else Path(init_from)
 
-    like = trainer.shapes()
-    return [workdir.restore(like, trainer.layout) or fresh(origin(e)) for e, workdir in jobs]
+def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None) -> State:
+    if init_from is None:
+        return trainer.init(init_params(trainer.model, trainer.recipe.seed))
+    same_lmbda = Workdir(init_from).for_lmbda(experiment.lmbda or 0)
+    source = same_lmbda if same_lmbda.is_run() else Workdir(init_from)
+    if source.path.is_dir():
+        source.record()
+        params: Params = source.weights()[1]
+    else:
+        params = model_file.read(source.path).params
+    model_file.check_params(trainer.model, params, f"--init_from={source.path}")
+    return trainer.init(params)

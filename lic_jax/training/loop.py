@@ -1,27 +1,29 @@
-"""Steps a cohort, the runs that share one compiled program, from its checkpoints to the end."""
+"""Trains a cohort, the runs that share one compiled program, with its logs and checkpoints."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from lic_jax.errors import log
+from lic_jax.errors import LicError, log
 from lic_jax.progress import Progress
-from lic_jax.training import placement
+from lic_jax.training import hosts
 from lic_jax.training.data import Crops
 from lic_jax.training.logbook import Logbook, summarise
-from lic_jax.training.optimizer import Timeline
-from lic_jax.training.placement import Placement
-from lic_jax.training.step import Batch, State, Trainer
+from lic_jax.training.step import State
+from lic_jax.training.stepper import Stepper
 from lic_jax.training.validation import Validation
 from lic_jax.training.workdir import Workdir
 
 _PROFILED_STEPS = range(5, 10)  # Counted from the launch, and past the compilation.
+_SHOWN = ("loss", "bpp", "bpp_rounded", "psnr", "val_bpp", "val_psnr", "val_ms_ssim")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,10 @@ class Options:
     init_from: str | None = None
     profile: bool = False
     cache_mb: int = 0  # Memory for decoded training images.
-    read_threads: int = 2
+    read_threads: int | None = None  # One for each core by default.
+    # A run keeps these two until a launch names them again.
+    keep_checkpoints: int | None = None
+    crops_per_image: int | None = None
 
 
 @dataclasses.dataclass
@@ -47,123 +52,101 @@ class Run:
     failed: bool = False
 
 
-@dataclasses.dataclass
 class Cohort:
-    """Device group g takes the runs g, g + groups, ...: one in each round of a step."""
-
-    trainer: Trainer
-    timeline: Timeline
-    place: Placement
-    crops: Crops
-    validation: Validation | None
-    options: Options
-    runs: list[Run]
-
-    def _rounds(self, values: list[Any]) -> list[list[Any]]:
-        """Splits one value per run into rounds. A group with no run left repeats the last one."""
-        groups = self.place.groups
-        values = values + values[-1:] * (-len(values) % groups)
-        return [values[i : i + groups] for i in range(0, len(values), groups)]
-
-    def train(self, states: list[State], stop: int, interrupted: Callable[[], bool]) -> None:
-        place, options, recipe = self.place, self.options, self.trainer.recipe
-        start = min(run.start for run in self.runs)
-        self._states = [place.put(part) for part in self._rounds(states)]
-        states.clear()  # Frees the host's copies.
-        programs = [self.trainer.pmap(place.devices, place.group_size, phase) for phase in (0, 1)]
-        lmbdas = [
-            place.spread(part) for part in self._rounds([np.float32(r.lmbda) for r in self.runs])
-        ]
-
-        # A host reads only the examples of its own devices, and each of those once.
-        share = recipe.batch_size // place.group_size
-        ranks, slots = np.unique([rank for _, rank in place.local], return_inverse=True)
-        indices = (ranks[:, None] * share + np.arange(share)).ravel().tolist()
-        batches = self.crops.batches(start, stop, indices, options.read_threads)
-
-        def each(value: float, dtype: type) -> np.ndarray:
-            return np.full(len(slots), value, dtype)
-
-        self._window: list[list[dict[str, Any]]] = []
+    def __init__(
+        self,
+        stepper: Stepper,
+        crops: Crops,
+        validation: Validation | None,
+        options: Options,
+        runs: list[Run],
+    ):
+        self._stepper, self._crops, self._validation = stepper, crops, validation
+        self._options, self._runs = options, runs
+        self._starved: LicError | None = None  # Why this host has no more input.
+        self._tracing = False
+        self._window: list[Any] = []  # The statistics of the steps since the last log line.
         self._since, self._waited = time.perf_counter(), 0.0
-        with Progress(
-            "training", stop, start, "step", quiet=not placement.is_primary()
-        ) as progress:
+
+    def train(self, stop: int, interrupted: Callable[[], bool]) -> None:
+        options, alone = self._options, jax.process_count() == 1
+        start = min(run.start for run in self._runs)
+        batches = self._crops.batches(start, stop, self._stepper.indices, options.read_threads)
+        progress = Progress("training", stop, start, "step", quiet=not hosts.is_primary())
+        with progress, contextlib.closing(batches):
             for step in range(start, stop):
                 self._profile(step - start, stop - start)
-                asked = time.perf_counter()
-                pixels = next(batches)
-                if self._states[-1].step.is_ready():  # Else the devices had work all the while.
-                    self._waited += time.perf_counter() - asked
-                pixels = pixels.reshape(len(ranks), share, *pixels.shape[1:])[slots]
-                if step == self.timeline.phase2_step:
-                    self._restart_optimizer(step)
-
-                done = step + 1
-                halt = jax.process_count() == 1 and interrupted()
+                crops, done = self._next(batches), step + 1
+                # Several hosts can agree to halt only where they meet anyway.
+                halt = alone and (interrupted() or crops is None)
                 save = halt or done == stop or done % options.checkpoint_every == 0
                 report = save or done % options.log_every == 0
-                batch = Batch(
-                    pixels,
-                    each(step, np.int32),
-                    None,
-                    each(self.timeline.clock(step), np.float32),
-                    each(recipe.seed, np.uint32),
-                    (ranks[slots] * share).astype(np.int32),
-                    each(report, np.bool_),
-                )
-                program, stats, samples = programs[self.timeline.phase(step)], [], []
-                for i, lmbda in enumerate(lmbdas):
-                    self._states[i], table, sample = program(
-                        self._states[i], batch._replace(lmbda=lmbda)
-                    )
-                    stats.append(table)
-                    samples.append(sample)
-                self._window.append(stats)
+                self._window.append(self._stepper.advance(step, crops, report))
                 progress.advance()
                 if report:  # The only place where the host waits for the devices.
-                    halt = placement.on_any_host(interrupted())
-                    progress.show(self._report(done, save or halt, pixels[0, 0], samples))
-                    if halt or all(run.failed for run in self.runs):
+                    self._stop_if_starved()
+                    halt = any(hosts.gather(int(interrupted())))
+                    progress.show(self._report(done, stop, save or halt, crops))
+                    if halt or all(run.failed for run in self._runs):
                         break
         self._profile(-1, 0)
 
+    def _next(self, batches: Iterator[np.ndarray]) -> np.ndarray | None:
+        if self._starved:
+            return None
+        asked = time.perf_counter()
+        try:
+            crops = next(batches)
+        except LicError as error:
+            self._starved = error
+            return None
+        if self._stepper.is_idle():  # Else the devices had work all the while.
+            self._waited += time.perf_counter() - asked
+        return crops
+
+    def _stop_if_starved(self) -> None:
+        def check() -> None:
+            if self._starved:
+                raise self._starved
+
+        try:
+            hosts.together(check)
+        except LicError as error:
+            for index, run in enumerate(self._runs):
+                state = self._stepper.fetch(index)[0]
+                if state.step > run.start and not state.bad_steps:
+                    hosts.on_primary(functools.partial(self._save, run, state))
+            raise LicError(
+                f"{error}. A checkpoint holds the steps so far: the same command resumes"
+            ) from None
+
     def _profile(self, index: int, count: int) -> None:
-        """Traces a few steps; a negative index ends the trace."""
-        if not self.options.profile:
+        """Traces a few steps of the first host; a negative index ends the trace."""
+        if not (self._options.profile and (logbook := self._runs[0].logbook)):
             return
         if index == min(_PROFILED_STEPS.start, count - 1) >= 0:
-            jax.profiler.start_trace(self.runs[0].workdir.path / "tensorboard")
+            jax.profiler.start_trace(logbook.events)
             self._tracing = True
-        elif getattr(self, "_tracing", False) and (index < 0 or index == _PROFILED_STEPS.stop):
-            jax.block_until_ready(self._states)
+        elif self._tracing and (index < 0 or index == _PROFILED_STEPS.stop):
+            self._stepper.wait()
             jax.profiler.stop_trace()
             self._tracing = False
 
-    def _restart_optimizer(self, step: int) -> None:
-        for i, stacked in enumerate(self._states):
-            states = [self.place.fetch(stacked, group) for group in range(self.place.groups)]
-            fresh = self.trainer.init(self.trainer.layout.unravel(states[0].params)).optimizer
-            self._states[i] = self.place.put(
-                [s._replace(optimizer=fresh) if s.step == step else s for s in states]
-            )
-
-    def _report(self, step: int, save: bool, first: np.ndarray, samples: list[Any]) -> list[str]:
+    def _report(self, step: int, stop: int, save: bool, crops: Any) -> list[str]:
         """Logs, and saves if asked. Returns a line for each run."""
-        window = jax.tree.map(lambda x: placement.shard(x, 0), self._window)
-        seconds = time.perf_counter() - self._since
-        timing = {"seconds_per_step": seconds / len(window), "input_wait": self._waited / seconds}
-        lines = []
-        for index, run in enumerate(self.runs):
+        window = [self._stepper.read(tables) for tables in self._window]
+        seconds, lines = time.perf_counter() - self._since, []
+        common = {
+            "phase": self._stepper.timeline.phase(step - 1) + 1,
+            "seconds_per_step": seconds / len(window),
+            "input_wait": self._waited / seconds,
+        }
+        for index, run in enumerate(self._runs):
             if run.failed or step <= run.start:
                 continue
-            turn, group = divmod(index, self.place.groups)
-            stats = [
-                {k: float(v[group]) for k, v in row[turn].items()}
-                for row in window[run.start - step :]
-            ]
-            values = {**summarise(stats), "phase": self.timeline.phase(step - 1) + 1, **timing}
-            if stats[-1]["bad_steps"] >= self.trainer.recipe.max_bad_steps:
+            stats = [row[index] for row in window[run.start - step :]]
+            values = summarise(stats) | common
+            if stats[-1]["bad_steps"] >= self._stepper.trainer.recipe.max_bad_steps:
                 run.failed = True
                 log.warning(
                     f"stopping {run.workdir.path} by step {step}: its gradients stay non-finite"
@@ -171,25 +154,45 @@ class Cohort:
                 continue
             if values["skipped"]:
                 log.warning(f"{run.workdir.path}: skipped {values['skipped']} non-finite steps")
-            pictures = {}
-            if save:
-                state, sample = self.place.fetch((self._states[turn], samples[turn]), group)
-                pictures["train"] = np.concatenate([first / 255, sample], axis=1)
-                if self.validation and run.logbook:
-                    weights = state.average if state.average.size else state.params
-                    scores, pictures["validation"] = self.validation(weights, run.lmbda)
-                    values |= scores
-            if run.logbook:
-                run.logbook.write(step, values, pictures)
-            # A state in the middle of bad steps must not push the last good checkpoint out.
-            if save and (not state.bad_steps or step == self.options.steps):
-                run.workdir.save(state, self.trainer.layout)
-            shown = ("loss", "bpp", "bpp_rounded", "psnr", "val_bpp", "val_psnr")
-            label = [f"lmbda {run.lmbda:g}"] if len(self.runs) > 1 else []
-            lines.append(
-                "  ".join(
-                    label + [f"{k} {values[k]:.4g}" for k in shown if values.get(k) is not None]
-                )
+            fetched = self._stepper.fetch(index) if save else None
+            hosts.on_primary(
+                functools.partial(self._record, run, step, stop, values, crops, fetched)
             )
+            label = [f"lmbda {run.lmbda:g}"] if len(self._runs) > 1 else []
+            shown = [
+                f"{name} {values[name]:.4g}" for name in _SHOWN if values.get(name) is not None
+            ]
+            lines.append("  ".join(label + shown))
         self._window, self._since, self._waited = [], time.perf_counter(), 0.0
         return lines
+
+    def _record(
+        self,
+        run: Run,
+        step: int,
+        stop: int,
+        values: dict[str, Any],
+        crops: np.ndarray,
+        fetched: tuple[State, np.ndarray] | None,
+    ) -> None:
+        """The first host's part of a report. It adds the validation's scores to `values`."""
+        assert run.logbook
+        if fetched is None:
+            run.logbook.write(step, values, {})
+            return
+        state, sample = fetched
+        pictures = {"train": np.concatenate([crops[0] / 255, sample], axis=1)}
+        if self._validation:
+            weights = state.average if state.average.size else state.params
+            scores, pictures["validation"] = self._validation(weights, run.lmbda)
+            values |= scores
+        run.logbook.write(step, values, pictures)
+        # A state in the middle of bad steps must not push the last good checkpoint out.
+        if not state.bad_steps or step == stop:
+            self._save(run, state)
+
+    def _save(self, run: Run, state: State) -> None:
+        assert run.logbook
+        run.workdir.check_owner()
+        run.logbook.publish()
+        run.workdir.save(state, self._stepper.trainer.layout)

@@ -3,96 +3,94 @@
 from __future__ import annotations
 
 import dataclasses
-import os
-from collections.abc import Callable
+import itertools
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from lic_jax.errors import LicError, reason
+from lic_jax.errors import LicError
+from lic_jax.methods.recipe import Recipe
+from lic_jax.training import hosts
 
 T = TypeVar("T")
 AXIS = "devices"  # Of every pmap: arrays from one with another name would compile the step again.
 
 
-def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
-    """Joins the other hosts: by the arguments, or by what Slurm or a TPU pod announces."""
-    given = [value is not None for value in (coordinator, count, index)]
-    if any(given) and not all(given):
-        raise LicError("--coordinator_address, --num_processes and --process_id go together")
-    if count is not None and index is not None and not 0 <= index < count:
-        raise LicError(f"--process_id must be from 0 to {count - 1}, got {index}")
-    slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    if not (all(given) or slurm or _on_tpu()):
-        return
-    try:
-        jax.config.update("jax_cpu_collectives_implementation", "gloo")
-        jax.distributed.initialize(coordinator, count, index)
-    except (RuntimeError, ValueError) as error:
-        raise LicError(f"cannot join the other hosts: {reason(error)}") from None
-
-
-def _on_tpu() -> bool:
-    # Asking JAX would start its backend, and then it is too late to connect.
-    from jax._src import hardware_utils
-
-    chips = hardware_utils.num_available_tpu_chips_and_device_id()[0]
-    return chips > 0 and os.environ.get("JAX_PLATFORMS") != "cpu"
-
-
-def is_primary() -> bool:
-    return jax.process_index() == 0
-
-
-def on_any_host(flag: bool) -> bool:
-    if jax.process_count() == 1:
-        return flag
-    return bool(multihost_utils.process_allgather(np.array(flag)).any())
-
-
-def on_primary(action: Callable[[], T]) -> T | None:
-    """Runs `action` on the first host while the others wait. Its failure is everyone's."""
-    try:
-        result = action() if is_primary() else None
-    except LicError:
-        on_any_host(True)
-        raise
-    if on_any_host(False):
-        raise LicError("stopping, because the first host failed: its log has the cause")
-    return result
-
-
 def choose_groups(runs: int, devices: int, hosts: int, batch_size: int) -> tuple[int, int]:
-    """The number and size of the equal groups that get through all runs in the least time."""
+    """The number of equal groups that ends all runs soonest, and the working devices of each."""
     options = [
-        (-(-runs // groups) / size, -groups, size)
-        for groups in range(1, min(runs, devices) + 1)
-        if batch_size % (size := devices // groups) == 0 and groups * size % hosts == 0
+        (-(-runs // groups) / size, groups > runs, -groups, size)
+        for groups in range(1, devices + 1)
+        if (groups <= runs if hosts == 1 else devices % groups == 0)
+        for size in range(1, devices // groups + 1)
+        if batch_size % size == 0
     ]
-    if not options:
-        where = f"{devices} devices" if runs == 1 else f"any equal groups of the {devices} devices"
-        raise LicError(f"a batch size of {batch_size} is not divisible among {where}")
-    _, negated, size = min(options)
+    *_, negated, size = min(options)
     return -negated, size
+
+
+def batch_size_for_all(runs: int, devices: int, hosts: int, batch_size: int) -> int:
+    """The smallest batch size from `batch_size` up that leaves no device idle."""
+
+    def used(candidate: int) -> int:
+        groups, size = choose_groups(runs, devices, hosts, candidate)
+        return min(groups, runs) * size
+
+    return next(size for size in itertools.count(batch_size) if used(size) == devices)
 
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
+    """One host leaves idle devices out. Several hosts must all run each step, on a whole pod, so
+    there the idle devices go through the motions, and their results are left out."""
+
     devices: tuple[Any, ...]  # Group after group, over all hosts.
     group_size: int
+    spare: int = 0  # The idle devices at the end of each group.
 
     @classmethod
-    def plan(cls, runs: int, batch_size: int) -> Placement:
-        hosts = jax.process_count()
-        groups, size = choose_groups(runs, jax.device_count(), hosts, batch_size)
-        share = groups * size // hosts
-        return cls(tuple(d for h in range(hosts) for d in jax.local_devices(h)[:share]), size)
+    def plan(cls, runs: int, recipe: Recipe) -> Placement:
+        if recipe.batch_size % recipe.accumulate:
+            raise LicError(
+                f"a batch size of {recipe.batch_size} is not divisible into "
+                f"{recipe.accumulate} micro-batches"
+            )
+        count, micro_batch = jax.process_count(), recipe.batch_size // recipe.accumulate
+        devices = tuple(device for host in range(count) for device in jax.local_devices(host))
+        groups, size = choose_groups(runs, len(devices), count, micro_batch)
+        if count == 1:
+            return cls(devices[: groups * size], size)
+        return cls(devices, len(devices) // groups, len(devices) // groups - size)
 
     @property
     def groups(self) -> int:
         return len(self.devices) // self.group_size
+
+    @property
+    def working(self) -> int:
+        """The devices of a group that share its batch."""
+        return self.group_size - self.spare
+
+    def idle(self, runs: int) -> list[Any]:
+        used = self.devices[: runs * self.group_size]
+        busy = {device for i, device in enumerate(used) if i % self.group_size < self.working}
+        return [device for device in jax.devices() if device not in busy]
+
+    def describe(self, runs: int, recipe: Recipe) -> str:
+        text = (
+            f"{min(self.groups, runs)} group(s) of {self.working} "
+            f"{self.devices[0].platform} device(s)"
+        )
+        if not (idle := self.idle(runs)):
+            return text
+        micro_batch = batch_size_for_all(
+            runs, jax.device_count(), jax.process_count(), recipe.batch_size // recipe.accumulate
+        )
+        return (
+            f"{text}; {len(idle)} device(s) idle (id {_ranges([device.id for device in idle])}): "
+            f"--batch_size={micro_batch * recipe.accumulate} would use all {jax.device_count()}"
+        )
 
     @property
     def local(self) -> list[tuple[int, int]]:
@@ -110,21 +108,27 @@ class Placement:
 
     def put(self, values: list[T]) -> T:
         """Like `spread`, but on the devices: a step then sees first what it later returns."""
-        return jax.pmap(lambda tree: tree, AXIS, devices=self.devices)(self.spread(values))
+        leaves, structure = jax.tree.flatten(self.spread(values))
+        # JAX 0.11 crashes when it passes an empty array through.
+        copy = jax.pmap(
+            lambda arrays: [v if v.size else np.zeros(v.shape, v.dtype) for v in arrays],
+            AXIS,
+            devices=self.devices,
+        )
+        return jax.tree.unflatten(structure, copy(leaves))
 
     def fetch(self, tree: T, group: int) -> T:
         """A group's part of a pmapped function's input or output, on every host."""
         owns = (group, 0) in self.local
         index = self.local.index((group, 0)) if owns else 0
-        part = jax.tree.map(lambda x: shard(x, index), tree)
-        if jax.process_count() == 1:
-            return part
-        leaves, structure = jax.tree.flatten(part)
-        filled = [leaf for leaf in leaves if leaf.size]  # A collective cannot carry empty arrays.
-        shared = iter(multihost_utils.broadcast_one_to_all(filled, is_source=owns))
-        return jax.tree.unflatten(
-            structure, [np.asarray(next(shared)) if v.size else v for v in leaves]
-        )
+        return hosts.broadcast(jax.tree.map(lambda x: shard(x, index), tree), owns)
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Such as "2-5, 7"."""
+    runs = itertools.groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
+    spans = ([number for _, number in run] for _, run in runs)
+    return ", ".join(f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans)
 
 
 def shard(x: Any, index: int) -> np.ndarray:

@@ -51,13 +51,17 @@ def _rotate(x: Array, bases: tuple[Array | None, ...]) -> tuple[Array, list[Arra
     return x.reshape(shape), grams
 
 
+def _solve(matrices: Array) -> Array:
+    return jnp.linalg.eigh(matrices, symmetrize_input=False)[1]
+
+
 def _refresh(group: _Group) -> _Group:
     def eigenvectors(covariance: Array) -> Array:
         size = jnp.abs(covariance).max(axis=(1, 2), keepdims=True) + 1e-30
         scaled = covariance / size + 1e-6 * jnp.eye(covariance.shape[-1])
-        # One at a time: on a CPU, batched calls wait on their own thread pool, and deadlock.
-        return jax.lax.map(
-            lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False)[1], scaled
+        # On a CPU, batched calls wait on their own thread pool, and deadlock.
+        return jax.lax.platform_dependent(
+            scaled, cpu=lambda matrices: jax.lax.map(_solve, matrices), default=_solve
         )
 
     bases = jax.tree.map(eigenvectors, group.covariances)

@@ -138,20 +138,28 @@ class Trainer:
         stats = jax.tree.map(lambda v: jnp.asarray(v, jnp.float32), stats)
         return State(state.step + due, params, averaged, moments, bad_steps), stats, sample
 
-    def pmap(self, devices: Sequence[Any], group_size: int, phase: int = 0) -> Callable[..., Any]:
+    def pmap(
+        self, devices: Sequence[Any], group_size: int, phase: int = 0, spare: int = 0
+    ) -> Callable[..., Any]:
         """The step over equal groups of devices, with gradients averaged only within a group.
 
-        Every device gets the statistics of all groups, so that any host can log them.
+        Every device gets the statistics of all groups, so that any host can log them. The last
+        `spare` devices of each group add nothing to the average.
         """
         groups = np.arange(len(devices)).reshape(-1, group_size).tolist()
 
         def average(tree: Any) -> Any:
             if group_size == 1:
                 return tree
+            if spare:
+                works = jax.lax.axis_index(AXIS) % group_size < group_size - spare
+                tree = jax.tree.map(lambda v: jnp.where(works, v, 0), tree)
             total = jax.lax.psum(tree, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
-            return jax.tree.map(lambda v: v / group_size, total)
+            return jax.tree.map(lambda v: v / (group_size - spare), total)
 
         def train_step(state: State, batch: Batch) -> tuple[State, dict[str, Array], Array]:
+            # A host that has no input gives the step -1, which holds every device's state.
+            batch = batch._replace(step=jax.lax.pmin(batch.step, AXIS))
             state, stats, sample = self.step(state, batch, phase, average)
             table = jax.lax.all_gather(jnp.stack(list(stats.values())), AXIS)[::group_size]
             return state, dict(zip(stats, table.T, strict=True)), sample

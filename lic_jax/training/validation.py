@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from typing import Any
 
@@ -10,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.errors import LicError
+from lic_jax import ssim
+from lic_jax.errors import LicError, log
 from lic_jax.methods import losses
-from lic_jax.training.data import Pool
+from lic_jax.training.pool import Pool
 from lic_jax.training.step import Trainer
 
 MAX_IMAGES = 32
 _SIDE = 256
 
 
-def centre_crops(pool: Pool, crop_size: int) -> list[np.ndarray]:
-    """Crops of one size, so that validation compiles once: 256, or else the training size."""
+def centre_crops(pool: Pool, crop_size: int, multiple: int = 64) -> list[np.ndarray]:
+    """Crops of one size, so that validation compiles once: 256 if the images allow it."""
     pictures = (pool.read(index, crop_size) for index in range(len(pool)))
     usable = (
         _centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None
@@ -30,8 +32,14 @@ def centre_crops(pool: Pool, crop_size: int) -> list[np.ndarray]:
         raise LicError(
             f"{pool.label} has no readable image of at least {crop_size}x{crop_size} pixels"
         )
-    side = max(_SIDE, crop_size) if min(map(len, crops)) >= _SIDE else crop_size
+    side = max(min(map(len, crops)) // multiple * multiple, crop_size)
+    if side < ssim.MIN_SIDE:
+        log.info(f"validation has no MS-SSIM: {pool.label} allows crops of only {side}x{side}")
     return [_centre(crop, side) for crop in crops]
+
+
+def digest(crops: list[np.ndarray]) -> str:
+    return hashlib.sha256(np.stack(crops).data).hexdigest()[:16]
 
 
 def _centre(pixels: np.ndarray, side: int) -> np.ndarray:
@@ -50,6 +58,8 @@ class Validation:
             loss, out = result
             x_hat = jnp.round(out.x_hat.clip(0, 1) * 255) / 255
             scores = {"val_loss": loss, "val_psnr": -10 * jnp.log10(losses.mse(x, x_hat) + 1e-10)}
+            if len(pixels) >= ssim.MIN_SIDE:
+                scores["val_ms_ssim"] = losses.ms_ssim(x, x_hat)
             if out.bpp is not None:
                 scores["val_bpp"] = out.bpp
             return scores, jnp.concatenate([x[0], x_hat[0]], axis=1)

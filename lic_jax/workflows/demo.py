@@ -61,7 +61,7 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
 
 
 def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
-    root = Path(workdir)
+    root = files.locate(workdir)
     yield "The shipped model, on a photograph that it did not train on:"
     yield from _show(None, root / "shipped")
     yield f"Now a new model, trained from nothing on {len(TRAINING)} other photographs:"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 from lic_jax import files
@@ -32,7 +31,7 @@ def table(result: dict[str, Any], metric: str) -> tables.Table:
 
 def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
     """Writes models/, results.json, summary.txt and rd.png into the workdir. Returns the table."""
-    root, metric = Path(workdir), runs[0].record()[0].config.to_dict()["distortion"]
+    root, metric = files.locate(workdir), runs[0].record()[0].config.to_dict()["distortion"]
     models = export.export_sweep(runs, root / "models")
     result = evaluate.run(
         points.learned_curve([str(path) for path in models]), data, root / "results.json"

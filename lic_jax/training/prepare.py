@@ -1,0 +1,108 @@
+"""Cuts any image sets into ready patches, which training reads with no decoding."""
+
+from __future__ import annotations
+
+import collections
+import hashlib
+import io
+import itertools
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from array_record.python.array_record_module import ArrayRecordWriter
+
+from lic_jax import files
+from lic_jax.errors import LicError, log, reason
+from lic_jax.methods.recipe import Recipe
+from lic_jax.progress import Progress
+from lic_jax.sources import Prepared
+from lic_jax.training import augment, data
+from lic_jax.training.pool import Pool
+
+SHARD_BYTES = 256 << 20
+
+
+def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[bytes]:
+    """An image's records: by default, as many as would cover it."""
+    if (pixels := pool.read(index, recipe.crop_size)) is None:
+        return []
+    random, records = np.random.default_rng([recipe.seed, index]), []
+    for _ in range(count or round(pixels.shape[0] * pixels.shape[1] / recipe.crop_size**2)):
+        np.save(record := io.BytesIO(), np.ascontiguousarray(augment.cut(pixels, recipe, random)))
+        records.append(record.getvalue())
+    return records
+
+
+def _records(pool: Pool, recipe: Recipe, count: int | None, threads: int) -> Iterator[bytes]:
+    coming: collections.deque[Future[list[bytes]]] = collections.deque()
+    indices = iter(range(len(pool)))
+    with ThreadPoolExecutor(threads) as workers, Progress("preparing", len(pool)) as progress:
+        for _ in range(len(pool)):
+            for index in itertools.islice(indices, 2 * threads - len(coming)):
+                coming.append(workers.submit(_patches, pool, index, recipe, count))
+            yield from coming.popleft().result()
+            progress.advance()
+
+
+def _write_shard(records: Iterable[bytes], target: Path) -> dict[str, Any]:
+    count = 0
+    with tempfile.TemporaryDirectory() as scratch:
+        local = Path(scratch, target.name)
+        try:
+            # Groups of one record allow random access. Compression would gain little on pixels.
+            writer = ArrayRecordWriter(str(local), "group_size:1,uncompressed")
+            for record in records:
+                writer.write(record)
+                count += 1
+            writer.close()
+        except RuntimeError as error:
+            raise LicError(f"cannot write {local}: {reason(error)}") from None
+        contents = local.read_bytes()
+    files.write_bytes(target, contents)
+    return {"patches": count, "sha256": hashlib.sha256(contents).hexdigest()}
+
+
+def _check_empty(root: Path) -> None:
+    """Allows only what an interrupted `prepare` leaves."""
+    if root.is_file():
+        raise LicError(f"cannot write into {root}: it is a file")
+    for path in files.children(root):
+        if not (path.name.startswith(".") or path.match("patches-*.array_record")):
+            raise LicError(f"{root} is not empty: it holds {path.name}")
+
+
+def prepare(
+    specs: Sequence[str],
+    output: files.PathLike,
+    recipe: Recipe,
+    crops_per_image: int | None = None,
+    threads: int | None = None,
+) -> int:
+    """Returns the number of patches. The manifest comes last, and makes the folder a set."""
+    root, pool = files.locate(output), Pool(specs)
+    manifest = root / Prepared.MANIFEST
+    origin = {
+        "data": pool.describe(),
+        "preparation": {**recipe.preparation(), "crops_per_image": crops_per_image},
+    }
+    if manifest.exists():
+        found, stored = Prepared(root), files.read_json(manifest)
+        if any(stored.get(key) != value for key, value in origin.items()):
+            raise LicError(f"{root} was prepared from other data or settings: use a new folder")
+        log.info(f"nothing to do: {root} is prepared")
+        return len(found)
+    _check_empty(root)
+    data.choose_crops_per_image(pool, recipe.crop_size)  # Refuses unusable data at once.
+
+    records = _records(pool, recipe, crops_per_image, threads or data.default_threads())
+    per_shard, shards = max(SHARD_BYTES // (3 * recipe.crop_size**2), 1), list[dict[str, Any]]()
+    for first in records:
+        part = itertools.chain([first], itertools.islice(records, per_shard - 1))
+        shards.append(_write_shard(part, root / Prepared.shard_name(len(shards))))
+    shape = {"side": recipe.crop_size, "scaled": recipe.min_scale != recipe.max_scale}
+    files.write_json(manifest, {"format": Prepared.FORMAT, **shape, **origin, "shards": shards})
+    return sum(shard["patches"] for shard in shards)
