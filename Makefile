@@ -1,4 +1,4 @@
-# TFC=0 takes the latest JAX, without tensorflow-compression's range coder.
+# TFC=0 takes the latest JAX that PYTHON (3.11 to 3.13) gets, without tensorflow-compression's coder.
 TFC ?= 1
 PYTHON ?= python3
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import sys
 
 import jax
 import numpy as np
@@ -103,7 +102,8 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
     (packages,) = support.ROOT.glob(".venv-peer-compressai/lib/*/site-packages")
     script = f"import sys; sys.path.append({str(packages)!r}); import lic_jax.__main__"
     argv = support.argv("import", checkpoint, method=method, output=tmp_path / "m")
-    support.run(sys.executable, "-c", script, *argv)
+    same_python = support.interpreter(".venv", "jax")  # PyTorch is built for one version.
+    support.run(same_python, "-c", script, *argv)
     codec = lic_jax.load(tmp_path / "m")
     data = codec.compress(pixels)
     assert len(data) == pytest.approx(theirs["bytes"], rel=0.01)
