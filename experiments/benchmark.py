@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks import efficiency, processes, race
+from benchmarks import efficiency, pictures, processes, race
 from benchmarks.common import Setup
 from lic_jax import LicError
 from lic_jax.cli import process
@@ -23,6 +23,7 @@ PARTS = {
     "large": processes.large,
     "sizes": processes.sizes,
     "sweep": processes.sweep,
+    "pictures": pictures.run,
 }
 DATA = flags.DEFINE_string("data", None, "The folder of the Kodak images.", required=True)
 IMAGES = flags.DEFINE_integer("images", 5, "How many of them the race takes.", lower_bound=1)
