@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import glob
 import importlib.util
 import logging
 import os
+import re
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -17,6 +21,7 @@ from lic_jax.errors import log, one_line
 
 _TRAINING = ("train", "sweep")  # The commands that take the devices for themselves.
 _WITHOUT_DEVICES = ("prepare", "export", "import", "compare")
+_UNREADABLE_ENTRY = "Error reading persistent compilation cache entry for '([^']*)'"
 _DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
 
 
@@ -61,6 +66,16 @@ def _own_xla_cache() -> str:
     return str(cache.folder() / "xla")
 
 
+def _show_warning(message: Any, *details: Any, show: Any = warnings.showwarning) -> None:
+    """JAX never replaces a damaged entry, but it writes one that is gone once it has warned."""
+    if match := re.match(_UNREADABLE_ENTRY, str(message)):
+        for path in Path(_own_xla_cache()).glob(f"{glob.escape(match[1])}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    else:
+        show(message, *details)
+
+
 def prepare(command: str = "") -> None:
     """Call before JAX is imported. The user's own environment variables win."""
     trains = command in _TRAINING
@@ -77,7 +92,10 @@ def prepare(command: str = "") -> None:
         sys.unraisablehook = _report_unraisable
     logging.getLogger("absl").setLevel(logging.CRITICAL)
     flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    logging.getLogger("pyvips").setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE_ENTRY)
+    warnings.showwarning = _show_warning
     # XLA reports a stuck collective as a warning or an error, which training must show.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1" if trains else "3")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _own_xla_cache())
