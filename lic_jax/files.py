@@ -72,7 +72,7 @@ def read_json(path: PathLike) -> Any:
 
 
 def write_bytes(path: PathLike, data: bytes, *, durable: bool = True) -> None:
-    """Writes under a temporary name, then renames. Creates missing folders."""
+    """Writes under a temporary name, then renames. Creates folders, and keeps a file's mode."""
     target = locate(path)
     with reporting("write", path):
         if in_bucket(target):  # An object appears only when it is whole.
@@ -82,6 +82,8 @@ def write_bytes(path: PathLike, data: bytes, *, durable: bool = True) -> None:
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             with open(temporary, "wb") as file:
+                with contextlib.suppress(OSError):  # No such file, or a disk without modes.
+                    temporary.chmod(target.stat().st_mode & 0o777)
                 file.write(data)
                 if durable:
                     file.flush()

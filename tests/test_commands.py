@@ -62,6 +62,11 @@ def test_a_folder_job_goes_on_past_pictures_that_fail_and_lists_them(cli, tmp_pa
     assert names(tmp_path / "lic") == ["a.lic"] and "6 failed" in result.out
 
 
+def test_a_folder_without_pictures_is_an_error_that_names_its_files(cli, tmp_path):
+    source = fill(tmp_path / "in", {"notes.txt": b"text"})
+    assert "notes.txt" in cli("compress", source, tmp_path / "o", **MODEL).fails("is empty").err
+
+
 def test_a_folder_that_cannot_be_listed_is_a_failure(cli, tmp_path, monkeypatch):
     def scandir(path, real=os.scandir):
         if str(path).endswith("locked"):
@@ -216,6 +221,19 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
         print(error)
 """
     assert "spawn" in support.run(sys.executable, "-c", script)
+
+
+@pytest.mark.slow
+def test_a_command_mends_the_whole_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("LIC_JAX_CACHE", str(folder := tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    arguments = "decompress", FILE, tmp_path / "a.png", "--force"
+    support.finish(support.start(*arguments, **MODEL)).ok()
+    entries = names(folder)
+    assert any(name.startswith("xla/") for name in entries)
+    fill(folder, dict.fromkeys(entries, b"damaged"))
+    assert not support.finish(support.start(*arguments, **MODEL)).ok().err
+    assert all((folder / name).read_bytes() != b"damaged" for name in entries)
 
 
 @pytest.mark.parametrize("damage", [b"", b"short", bytes(99), None])

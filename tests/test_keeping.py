@@ -159,6 +159,12 @@ def test_sixteen_bits_come_back_as_ppm_and_from_pillow(codec, through):
     assert abs(opened(data) - DEEP[..., :3] / 257).max() <= 0.5
 
 
+def test_sixteen_bits_leave_python_only_on_request(codec, capsys):
+    deep = Image.fromarray(CHECKER.astype("u2") * 257)
+    assert_array_equal(codec.decompress(codec.compress(deep)), CHECKER, strict=True)
+    assert "16-bit samples are scaled" in capsys.readouterr().err
+
+
 def test_lossless_excludes_a_rate(codec):
     for options in {"quality": 9}, {"target_bytes": 999}, {"effort": 1}:
         with pytest.raises(LicError, match="exclude each other"):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import concurrent.futures
 import dataclasses
 import os
-import stat
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -96,17 +95,11 @@ def _write(target: Path | None, data: bytes) -> None:
     if target is None:
         with open(sys.stdout.fileno(), "wb", closefd=False) as output:
             output.write(data)
-        return
-    try:
-        if target.exists() and not target.is_file():  # A pipe or a device.
+    elif target.exists() and not target.is_file():  # A pipe or a device.
+        with files.reporting("write", target):
             target.write_bytes(data)
-            return
-        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    else:
         files.write_bytes(os.path.realpath(target) if target.is_symlink() else target, data)
-        if mode is not None:
-            target.chmod(mode)
-    except OSError as error:
-        raise LicError(f"cannot write {target}: {reason(error)}") from None
 
 
 def _is_due(job: Job, existing: Existing) -> bool:
@@ -141,6 +134,10 @@ def _attempt(convert: Convert, job: Job, existing: Existing) -> _Done | None:
         data, result, notices = convert(job, source)
         _write(job.target, data)
         return _Done(len(source), len(data), result, notices)
+    except BrokenPipeError:
+        raise
+    except OSError as error:  # Such as a name that is too long. A folder's other files go on.
+        raise LicError(f"{job.name}: {reason(error)}") from None
     except LicError as error:
         named = str(error).startswith(f"cannot read {job.name}")
         raise LicError(str(error) if named else f"{job.name}: {error}") from None
@@ -161,6 +158,8 @@ def run(convert: Convert, plan: Plan, existing: Existing) -> Iterator[str]:
         return
     for path, why in plan.left_out.items():
         log.warning(f"{path} is left out: {why}")
+    if len(plan.jobs) == 1 and plan.jobs[0].problem:
+        raise LicError(f"{plan.jobs[0].name}: {plan.jobs[0].problem}")
     results, failed = [], []
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
     try:

@@ -60,7 +60,9 @@ class Pipeline(Decoder):
         picture = keeping.apply(picture, metadata)
         height, width = picture.pixels.shape[:2]
         images.check_size(height, width, self.max_pixels)
-        exact_notices = [notice for notice in picture.notices if notice != DEPTH_NOTICE]
+        exact_notices = list(picture.notices)
+        if picture.deep is not None:
+            exact_notices.remove(DEPTH_NOTICE)
         if lossless:
             request.check_lossless()
             return lossless_form.encode(picture), exact_notices

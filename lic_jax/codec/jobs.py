@@ -116,8 +116,6 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
         for path in listing.files
         if _is_input(path, direction)
     }
-    if not targets and not listing.unreadable:
-        raise LicError(f"the folder {source} is empty: no file in it is a {direction.noun}")
     claims = collections.defaultdict(list)
     for path, output in targets.items():  # Letter case is ignored, as many file systems ignore it.
         claims[str(output).casefold()].append(path.name)
@@ -126,6 +124,10 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
         rivals = claims[str(output).casefold()]
         clash = f"{' and '.join(rivals)} would share the output {output}: rename one"
         jobs.append(Job(path, output, clash if len(rivals) > 1 else None))
+    if not jobs:
+        jobs.append(
+            Job(source, target, f"the folder is empty: no file in it is a {direction.noun}")
+        )
     outputs = set(map(os.path.abspath, targets.values()))  # They may lie among the inputs.
     left_out = {
         path: f"it is not a {direction.noun}"

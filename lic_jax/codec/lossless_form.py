@@ -21,7 +21,7 @@ _CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
 _WEBP, _PNG, _DEEP_PNG = range(3)
 _WEBP_SIDE = 16_383
 _PATCH, _PATCHES = 32, 5  # The sample for an estimate: this many squares along each axis.
-_MARGIN = 1.5  # By which the estimate may be too high.
+_MARGIN = 2.5  # By which the estimate may be too high: twice, on some computed patterns.
 
 
 def _webp(pixels: np.ndarray, method: int = 4, effort: int = 75) -> bytes:
@@ -102,9 +102,10 @@ def _estimate(pixels: np.ndarray) -> float:
     rows, columns = (_patches(side) for side in (height, width))
     sample = pixels[np.ix_(rows, columns)]
     novel, size = _novelty(sample, 1), len(_webp(sample, method=1, effort=0))
-    if novel < 1000 or size < novel / 2:  # Flat areas and gradients do not scale so.
+    channels = sample[0, 0].size
+    if novel < 1000 or size < novel * channels / 8:  # Flat areas and gradients do not scale so.
         return 0
-    return min(size / novel, sample[0, 0].size) * _novelty(pixels, 16)
+    return min(size / novel, channels) * _novelty(pixels, 16)
 
 
 def _patches(side: int) -> list[int]:

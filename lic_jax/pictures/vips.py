@@ -12,6 +12,11 @@ import numpy as np
 from lic_jax.errors import LicError
 from lic_jax.pictures.picture import check_size
 
+_ROWS = 128
+_DTYPES = {
+    "uchar": "u1", "char": "i1", "ushort": "u2", "short": "i2", "uint": "u4", "int": "i4",
+    "float": "f4", "double": "f8", "complex": "c8", "dpcomplex": "c16",
+}  # fmt: skip
 _turns = threading.Condition()
 _running = 0
 
@@ -38,6 +43,19 @@ def _among_others() -> Iterator[None]:
             _turns.notify_all()
 
 
+def _samples(image: Any) -> np.ndarray:
+    """Decodes in this thread: `image.numpy` would start a pool of its own, and log that."""
+    import pyvips
+
+    height, width, region = image.height, image.width, pyvips.Region.new(image)
+    samples = np.empty((height, width, image.bands), _DTYPES[image.format])
+    for top in range(0, height, _ROWS):
+        band = samples[top : top + _ROWS]
+        fetched = region.fetch(0, top, width, len(band))
+        band[:] = np.frombuffer(fetched, band.dtype).reshape(band.shape)
+    return samples
+
+
 def decode(
     loader: str,
     data: bytes,
@@ -55,9 +73,7 @@ def decode(
         try:
             check_size(image.height, image.width, max_pixels)
             found = {name: image.get(name) for name in fields if image.get_typeof(name)}
-            if header_only:
-                return Decoded(np.empty(0), found)
-            return Decoded(image.numpy().reshape(image.height, image.width, -1), found)
+            return Decoded(np.empty(0) if header_only else _samples(image), found)
         finally:
             image.invalidate()  # Or libvips's cache would keep the file.
 
