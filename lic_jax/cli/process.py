@@ -23,6 +23,7 @@ _TRAINING = ("train", "sweep")  # The commands that take the devices for themsel
 _WITHOUT_DEVICES = ("prepare", "export", "import", "compare")
 _UNREADABLE_ENTRY = "Error reading persistent compilation cache entry for '([^']*)'"
 _DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
+_show_as_usual = warnings.showwarning
 
 
 class _Lines(logging.Handler):
@@ -66,14 +67,14 @@ def _own_xla_cache() -> str:
     return str(cache.folder() / "xla")
 
 
-def _show_warning(message: Any, *details: Any, show: Any = warnings.showwarning) -> None:
+def _show_warning(message: Any, *details: Any, **named: Any) -> None:
     """JAX never replaces a damaged entry, but it writes one that is gone once it has warned."""
     if match := re.match(_UNREADABLE_ENTRY, str(message)):
         for path in Path(_own_xla_cache()).glob(f"{glob.escape(match[1])}-*"):
             with contextlib.suppress(OSError):
                 path.unlink()
     else:
-        show(message, *details)
+        _show_as_usual(message, *details, **named)
 
 
 def prepare(command: str = "") -> None:
