@@ -81,6 +81,15 @@ def test_a_spare_device_adds_nothing_and_one_without_input_holds_all():
     assert not held.step.any() and (held.params == start.params).all()
 
 
+def test_no_pmap_returns_an_empty_array():
+    """JAX 0.11 crashes on one."""
+    trainer = program(1, 1)[0]
+    start = trainer.init(init_params(trainer.model, 0))
+    placed = placement.Placement(tuple(jax.devices()[:2]), 2).put([start])
+    assert not start.average.size
+    assert all(leaf.size for leaf in jax.tree.leaves((placed, step(2, [0.01]))))
+
+
 def test_soap_solves_one_matrix_at_a_time_only_on_a_cpu():
     direction, vector = soap.scale_by_soap([(3, 4, 4)]), np.ones(48, np.float32)
     traced = jax.jit(direction.update).trace(vector, direction.init(vector))

@@ -108,20 +108,18 @@ class Placement:
 
     def put(self, values: list[T]) -> T:
         """Like `spread`, but on the devices: a step then sees first what it later returns."""
-        leaves, structure = jax.tree.flatten(self.spread(values))
-        # JAX 0.11 crashes when it passes an empty array through.
-        copy = jax.pmap(
-            lambda arrays: [v if v.size else np.zeros(v.shape, v.dtype) for v in arrays],
-            AXIS,
-            devices=self.devices,
-        )
-        return jax.tree.unflatten(structure, copy(leaves))
+        return jax.pmap(without_empty, AXIS, devices=self.devices)(self.spread(values))
 
     def fetch(self, tree: T, group: int) -> T:
         """A group's part of a pmapped function's input or output, on every host."""
         owns = (group, 0) in self.local
         index = self.local.index((group, 0)) if owns else 0
         return hosts.broadcast(jax.tree.map(lambda x: shard(x, index), tree), owns)
+
+
+def without_empty(tree: T) -> T:
+    """None in place of each empty array: JAX 0.11 crashes on a pmap that returns one."""
+    return jax.tree.map(lambda v: v if v.size else None, tree)
 
 
 def _ranges(numbers: list[int]) -> str:
@@ -135,6 +133,4 @@ def shard(x: Any, index: int) -> np.ndarray:
     """A copy of x[index] that compiles nothing and touches no other device."""
     if isinstance(x, np.ndarray):
         return np.array(x[index])
-    if not x.size:
-        return np.zeros(x.shape[1:], x.dtype)
     return np.array(x.addressable_shards[index].data).reshape(x.shape[1:])

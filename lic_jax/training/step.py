@@ -16,7 +16,7 @@ from lic_jax.methods.base import EntropyCoded, Params
 from lic_jax.methods.experiment import Experiment, param_shapes
 from lic_jax.training import optimizer
 from lic_jax.training.layout import Layout
-from lic_jax.training.placement import AXIS
+from lic_jax.training.placement import AXIS, without_empty
 
 __all__ = ["Batch", "State", "Trainer"]
 
@@ -162,6 +162,6 @@ class Trainer:
             batch = batch._replace(step=jax.lax.pmin(batch.step, AXIS))
             state, stats, sample = self.step(state, batch, phase, average)
             table = jax.lax.all_gather(jnp.stack(list(stats.values())), AXIS)[::group_size]
-            return state, dict(zip(stats, table.T, strict=True)), sample
+            return without_empty(state), dict(zip(stats, table.T, strict=True)), sample
 
         return jax.pmap(train_step, AXIS, devices=devices, donate_argnums=0)

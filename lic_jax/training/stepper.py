@@ -107,4 +107,6 @@ class Stepper:
     def fetch(self, run: int) -> tuple[State, np.ndarray]:
         """A run's state, and its reconstruction of the last batch's first crop, on every host."""
         turn, group = divmod(run, self._place.groups)
-        return self._place.fetch((self._states[turn], self._samples[turn]), group)
+        state, sample = self._place.fetch((self._states[turn], self._samples[turn]), group)
+        average = state.params[:0] if state.average is None else state.average
+        return state._replace(average=average), sample
