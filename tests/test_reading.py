@@ -157,7 +157,9 @@ def test_a_grey_transparency_key_becomes_alpha(bits):
     ids=lambda bad: bad[4:8].decode(),
 )
 def test_bad_metadata_costs_no_png(bad):
-    assert_array_equal(read(with_chunks(saved(RGB), bad)).pixels, RGB)
+    picture = read(with_chunks(saved(RGB), bad))
+    assert_array_equal(picture.pixels, RGB)
+    assert not picture.metadata.names
 
 
 def test_bad_metadata_costs_no_other_picture():

@@ -11,6 +11,7 @@ from PIL import Image
 
 from lic_jax.errors import LicError
 from lic_jax.pictures import exif
+from lic_jax.pictures.directory import Directory
 from lic_jax.pictures.picture import Metadata, Picture
 
 
@@ -32,6 +33,9 @@ def to_picture(stored: Stored) -> Picture:
     notices, metadata = list(stored.notices), stored.metadata
     if stored.frames > 1:
         notices.append(f"only one of {stored.frames} frames is kept")
+    if metadata.exif and not Directory(metadata.exif).entries:
+        notices.append("its empty or damaged EXIF data is dropped")
+        metadata = dataclasses.replace(metadata, exif=b"")
     samples = _unsigned(stored.samples, notices)
     if stored.cmyk:
         inks = Picture.of(samples, metadata).pixels

@@ -67,7 +67,8 @@ def _fit(metadata: Metadata, kind: str, notices: list[str]) -> Metadata:
     if kind != "PNG" and "sRGB" in colour:  # A file with no tags means the same.
         colour = {name: colour[name] for name in colour if name not in ("sRGB", "gAMA", "cHRM")}
     # WebP stores grey as RGB, which a grey profile does not describe.
-    icc = kept(_ICC, metadata.icc, kind != "WebP" or metadata.icc[16:20] != b"GRAY")
+    misfit = kind == "WebP" and metadata.icc[16:20] == b"GRAY"
+    icc = kept("a grey ICC profile" if misfit else _ICC, metadata.icc)
     if density and density.per_inch:
         density = kept(_DPI, density, kind != "JPEG" or all(1 <= v <= 65535 for v in density[:2]))
     else:
