@@ -20,6 +20,7 @@ def load(
     *,
     range_coder: str = "auto",
     max_pixels: int | None = None,
+    method: str | type | None = None,
 ) -> Codec:
     """Opens an exported model, ready to compress and decompress.
 
@@ -27,7 +28,8 @@ def load(
         path: a file written by `lic-jax export` or `lic-jax import`; by default, the shipped model.
         range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
         max_pixels: the largest image to accept, in place of the default limit.
+        method: the class of an outside method's model, or its name as `--method` takes it.
     """
     from lic_jax.codec import codec, model_file
 
-    return codec.Codec(codec.Pipeline(model_file.read(path), range_coder, max_pixels))
+    return codec.Codec(codec.Pipeline(model_file.read(path, method), range_coder, max_pixels))

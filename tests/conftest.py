@@ -49,7 +49,7 @@ def trained(photos):
     def make(method, path):
         flags = [f"--method={method}", f"--train_data={photos}", *support.TRAIN_FLAGS]
         # Rounded side information starts as all zeros, which teach the next layer nothing.
-        flags += ["--set=quantizer=noise"] if method in ("dual_branch", "compact") else []
+        flags += ["--set=quantizer=noise"] if method in ("dual_branch", "compact", "elic") else []
         flags += ["--steps=16", "--log_every=4"] if method in ("resgdn", "backproj") else []
         # compact's scales take longer to reach the size of its unnormalised latents.
         flags += ["--steps=100"] if method == "compact" else []

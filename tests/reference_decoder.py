@@ -73,6 +73,8 @@ class Model:
                 .swapaxes(1, 2)
                 .reshape(2 * len(x), 2 * x.shape[1], -1)
             )
+        if "relu" in kind:
+            return v.clip(0)
         if "leaky" in kind:
             return np.where(v < 0, rounded(v * self.slope, 16), v)
         if kind in ("gelu", "half_tanh"):
@@ -154,7 +156,14 @@ class Model:
         streams = [Stream(data, self.rows) for data in payloads]
         if method == "adaptive":
             return self.factorized(streams[0], -(-height // 8), -(-width // 8))
+        if config.get("factorized"):
+            return self.factorized(streams[0], -(-height // 64) * 4, -(-width // 64) * 4)
         z = self.factorized(streams[0], -(-height // 64), -(-width // 64))
+        if method in ("hyperprior", "elic"):
+            hyper = self.network("hyper_synthesis", ["transposed relu"] * 2 + [""], z)
+            if method == "elic":
+                return self.space_channel(streams[1], hyper)
+            return self.gaussian(streams[1], 0, hyper)
         up = "subpixel leaky" if method == "cheng2020" else "transposed leaky"
         if method == "compact":
             return self.checkered(
@@ -201,6 +210,20 @@ class Model:
                 if p and not g:
                     mean = mean + self.network(f"linear_{p}", [""], known)
                 known[here] = self.gaussian(stream, mean[here], log[here] + 4 * ONE)
+            done.append(known)
+        return np.concatenate(done, axis=-1)
+
+    def space_channel(self, stream, hyper):
+        odd, done = np.indices(hyper.shape[:2]).sum(axis=0) % 2 == 1, []
+        body = ["relu"] * len(self.config["context_channels"])
+        for k, channels in enumerate(self.config["groups"]):
+            seen = [self.network(f"channel_{k}", [*body, ""], *done)] if k else []
+            known = np.zeros((*odd.shape, channels), int)
+            for here in ~odd, odd:
+                near = self.network(f"spatial_{k}", [""], known) * (here is odd)
+                out = self.network(f"head_{k}", ["relu", "relu", ""], near, *seen, hyper)
+                scale, mean = np.split(out[here], 2, -1)
+                known[here] = self.gaussian(stream, mean, scale)
             done.append(known)
         return np.concatenate(done, axis=-1)
 

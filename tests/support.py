@@ -72,6 +72,18 @@ def pipeline(path, engine="builtin"):
     return codec.Pipeline(model_file.read(path), engine)
 
 
+def exported(method, folder):
+    """Untrained, through the check that `export` makes."""
+    from lic_jax.codec import codec, model_file, self_check
+    from lic_jax.methods.experiment import configure, init_params
+
+    experiment, path = configure(method, "tiny"), folder / "model.safetensors"
+    module = experiment.model()
+    params = init_params(module, 0)
+    model_file.write(path, experiment.method, module, params, 0.01, 0, check=self_check.check)
+    return codec.Pipeline(model_file.read(path, method), "builtin")
+
+
 def metrics_of(workdir):
     return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
 

@@ -11,7 +11,7 @@ import safetensors.numpy
 
 import lic_jax
 from lic_jax import LicError, methods
-from lic_jax.bitstream import container
+from lic_jax.bitstream import container, model_format
 from lic_jax.codec import codec, model_file
 from lic_jax.pictures.picture import Metadata, Picture
 from support import mutations, needs_tfc, photo, pipeline, stored
@@ -55,7 +55,7 @@ def rewrite(path, change):
         fields = json.loads(file.metadata()["lic_jax"])
     change(fields, tensors)
     text = json.dumps(fields)
-    metadata = {"lic_jax": text, "sha256": model_file.digest(text, tensors).hex()}
+    metadata = {"lic_jax": text, "sha256": model_format.digest(text, tensors).hex()}
     safetensors.numpy.save_file(tensors, path, metadata)
     return path
 

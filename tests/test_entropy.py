@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,14 +8,16 @@ from scipy import special, stats
 
 from lic_jax import LicError, methods
 from lic_jax.bitstream import gather_dot, tally
-from lic_jax.bitstream.networks import FloatNetwork
+from lic_jax.bitstream.distributions import Mixture
 from lic_jax.bitstream.passes import LatentCoder, wavefront_order
 from lic_jax.methods import losses
-from lic_jax.nn import distributions
+from lic_jax.methods.coded import survey_of
+from lic_jax.nn import maths
+from lic_jax.nn.networks import FloatNetwork
+from lic_jax.nn.prior import FactorizedPrior
 from support import photo, pipeline, stored
 
 CODED = [name for name in methods.NAMES if name != "resgdn"]
-RANDOM = np.random.default_rng(0)
 
 
 def latents(method, size=3.0, shape=(8, 12)):
@@ -21,17 +25,24 @@ def latents(method, size=3.0, shape=(8, 12)):
     return np.random.default_rng(1).normal(0, size, (1, *shape, channels)).astype(np.float32)
 
 
+def mixture_bits(value, raw):
+    return maths.bits(Mixture(raw).likelihood(maths.Maths(), value)).sum()
+
+
 def test_the_mixture_equals_scipys():
-    value, (logits, mean) = RANDOM.normal(0, 4, (50, 4)), RANDOM.normal(0, 2, (2, 50, 3, 4))
-    scale, v = RANDOM.uniform(0.11, 5, (50, 3, 4)), value[:, None]
+    random = np.random.default_rng(0)
+    value, (logits, mean) = random.normal(0, 4, (50, 4)), random.normal(0, 2, (2, 50, 3, 4))
+    scale, v = random.uniform(0.11, 5, (50, 3, 4)), value[:, None]
     mass = stats.norm.cdf(v + 0.5, mean, scale) - stats.norm.cdf(v - 0.5, mean, scale)
     expected = (special.softmax(logits, axis=1) * mass).sum(axis=1)
-    found = distributions.mixture(value, logits, mean, scale)
+    found = Mixture(np.stack([logits, mean, scale], 2).reshape(50, -1)).likelihood(
+        maths.Maths(), value
+    )
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-12)
 
 
 def test_the_factorized_prior_sums_to_one_and_has_43_parameters_a_channel():
-    prior, values = distributions.FactorizedPrior(2), jnp.arange(-400.0, 400).repeat(2)
+    prior, values = FactorizedPrior(2), jnp.arange(-400.0, 400).repeat(2)
     mass, variables = prior.init_with_output(jax.random.key(0), values.reshape(-1, 2))
     np.testing.assert_allclose(mass.sum(axis=0), 1, atol=1e-4)
     assert sum(leaf.size for leaf in jax.tree.leaves(variables)) == 2 * 43
@@ -40,20 +51,14 @@ def test_the_factorized_prior_sums_to_one_and_has_43_parameters_a_channel():
 @pytest.mark.parametrize("value", [0.0, 1e4])
 @pytest.mark.parametrize("raw", [0.0, 0.11, 1e4, -1e4])
 def test_rates_and_gradients_are_finite_at_extremes(value, raw):
-    def bits(value, raw):
-        likelihood = distributions.mixture(value, *distributions.mixture_parameters(raw))
-        return distributions.bits(likelihood).sum()
-
     parameters = jnp.array([raw, 0, raw, -raw, raw, 0, 0, 0, raw])
-    found = jax.value_and_grad(bits, (0, 1))(jnp.array([value]), parameters)
+    found = jax.value_and_grad(mixture_bits, (0, 1))(jnp.array([value]), parameters)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
 
 def test_a_scale_at_its_floor_can_rise_again():
     def bits(scale):
-        raw = jnp.tile(jnp.array([0, 0, scale]), 3)
-        mass = distributions.mixture(jnp.ones(1), *distributions.mixture_parameters(raw))
-        return distributions.bits(mass).sum()
+        return mixture_bits(jnp.ones(1), jnp.tile(jnp.array([0, 0, scale]), 3))
 
     assert jax.grad(bits)(0.01) < 0
 
@@ -102,27 +107,57 @@ def test_no_context_sees_a_latent_that_is_not_yet_decoded(method):
     assert not np.array_equal(scales(y), scales(changed))
 
 
+def rounding_bound(layer, params, x):
+    """The most that one layer in fixed point can be off, from the format alone.
+
+    A weight moves by at most 2^-15 of its output's largest, and the sum is rounded to 2^-12. An
+    activation has a slope below 1.13, is rounded too, and its table is off by under 2^-15.
+    """
+    largest = abs(params["kernel"]).max()
+    inputs = layer.size**2 * abs(x).sum(axis=-1).max()
+    of_sum = (inputs + 2**-12) * largest * 2**-15 + 2**-13
+    return of_sum if layer.activation == "none" else 1.13 * of_sum + 2**-13 + 2**-15
+
+
 @pytest.mark.parametrize("method", CODED)
 def test_exact_networks_follow_the_float_ones(method):
-    coding = pipeline(stored(method))
+    coding, random = pipeline(stored(method)), np.random.default_rng(0)
     module, params = coding.model.module, coding.model.params["entropy"]
+    assert not survey_of(module).inexact
     assert coding.payload.coder.networks.keys() == params.keys() - {"prior"}
     for name, layers in list(module.schedule.networks().items())[:5]:
-        x = RANDOM.normal(size=(1, 4, 8, params[name]["layer_0"]["kernel"].shape[2]))
-        network = jax.jit(FloatNetwork(layers, module.base_style).apply)
-        exact = coding.payload.coder.networks[name](x.astype(np.float32))
-        np.testing.assert_allclose(exact, network({"params": params[name]}, x), atol=3e-3)
-        np.testing.assert_array_equal(exact * 4096, np.rint(exact * 4096))
+        shape = 1, 4, 8, params[name]["layer_0"]["kernel"].shape[2]
+        x = np.float32(np.rint(4096 * random.normal(size=shape)) / 4096)
+        network = coding.payload.coder.networks[name]
+        whole = network(x)
+
+        @jax.jit
+        def in_float(inputs, layers=layers, name=name):
+            return [
+                FloatNetwork((layer,), module.base_style).apply(
+                    {"params": {"layer_0": params[name][f"layer_{i}"]}}, inputs[i]
+                )
+                for i, layer in enumerate(layers)
+            ]
+
+        # Each layer gets the exact result of the one before, so that errors do not compound.
+        values = list(itertools.accumulate(network.layers, lambda v, f: f(v), initial=x))
+        for i, expected in enumerate(in_float(values)):
+            bound = rounding_bound(layers[i], params[name][f"layer_{i}"], values[i])
+            np.testing.assert_allclose(values[i + 1], expected, atol=bound, rtol=1e-6)
+        np.testing.assert_array_equal(whole, values[-1])
+        np.testing.assert_array_equal(whole * 4096, np.rint(whole * 4096))
 
 
 @pytest.mark.parametrize("width", [8, 32])
 @pytest.mark.parametrize("count", [5, 37])  # Threads share out the outputs, or the positions.
 def test_the_inner_loop_is_exact_at_any_vector_width(width, count, monkeypatch):
+    random = np.random.default_rng(0)
     monkeypatch.setattr(gather_dot, "panel_width", lambda: width)
     monkeypatch.setattr(gather_dot, "_PARALLEL_MACS", 1000)
     x, kernel = (
-        RANDOM.integers(-(2**24), 2**24, (40, 70)),
-        RANDOM.integers(-32768, 32767, (3, 70, 41)),
+        random.integers(-(2**24), 2**24, (40, 70)),
+        random.integers(-32768, 32767, (3, 70, 41)),
     )
     positions, taps = np.arange(1, count + 1), np.array([-1, 0, 2])
     found = gather_dot.gather_dot(

@@ -5,6 +5,7 @@ import pytest
 from jax import lax
 from scipy import ndimage, stats
 
+from lic_jax.bitstream.distributions import rate_pull
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import quantizers, resample
 from lic_jax.nn.bound import bound
@@ -80,7 +81,7 @@ def test_the_tiled_backward_pass_equals_xlas(size, stride, monkeypatch):
 @pytest.mark.parametrize(("size", "features"), [(3, 3), (5, 3), (3, 48), (5, 48)])
 def test_transposed_convolution_equals_xlas(size, features, monkeypatch):
     monkeypatch.setattr(winograd, "_MIN_MACS", 0)
-    layer, padding = TransposedConv(Style(), size, features), [(size // 2, size // 2 + 1)] * 2
+    layer, padding = TransposedConv(size, features, style=Style()), [(size // 2, size // 2 + 1)] * 2
     assert_same_with_gradients(
         lambda x, k, b: layer.apply({"params": {"kernel": k, "bias": b}}, x),
         lambda x, k, b: lax.conv_transpose(x, k[::-1, ::-1], (2, 2), padding, None, NUMBERS) + b,
@@ -91,7 +92,7 @@ def test_transposed_convolution_equals_xlas(size, features, monkeypatch):
 
 
 def test_kernels_start_with_variance_gain_over_fan_in():
-    by_flax = Conv(Style(gain=1 / 3), 3, 64).init(KEYS[0], normal(1, 4, 4, 32))["params"]
+    by_flax = Conv(3, 64, style=Style(gain=1 / 3)).init(KEYS[0], normal(1, 4, 4, 32))["params"]
     on_host = init_params(configure("asymmetric", "small").model(), 0)["encoder"]["Down_2"]
     for kernel in by_flax["kernel"], on_host["Conv_0"]["kernel"]:
         assert kernel.var() == pytest.approx(1 / 3 / (9 * 32), rel=0.03)
@@ -163,7 +164,7 @@ def test_the_rate_pull_comes_near_the_best_choice_of_symbols(scale):
         return 6 * (y - symbols) ** 2 + nats
 
     best = np.minimum(cost(np.floor(y)), cost(np.ceil(y))).mean()
-    pulled = cost(np.rint(y - quantizers.rate_pull(y, scale, 0.4))).mean()
+    pulled = cost(np.rint(y - rate_pull(y, scale, 0.4))).mean()
     assert pulled - best < 0.2 * (cost(np.rint(y)).mean() - best)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
@@ -12,8 +13,10 @@ import lic_jax
 import support
 from benchmarks.common import Peer
 from lic_jax import metrics
+from lic_jax.bitstream.distributions import Gaussian, Logistic, Mixture
 from lic_jax.evaluation.tfc_client import Oracle
-from lic_jax.nn import distributions
+from lic_jax.nn import maths
+from lic_jax.nn.prior import FactorizedPrior
 from support import photo, relative, stored
 
 
@@ -24,25 +27,34 @@ def tfc_python(monkeypatch):
 
 
 def logistic(value, spread):
-    return distributions.logistic(value, spread)
+    return Logistic(0.0, jnp.log(spread)).likelihood(maths.Maths(), value)
+
+
+def normal(value, mean, scale):
+    return Gaussian(mean, scale).likelihood(maths.Maths(), value - mean)
+
+
+def mixture(value, logits, mean, scale):
+    raw = jnp.stack([logits, mean, scale], 2).reshape(len(value), -1)
+    return Mixture(raw).likelihood(maths.Maths(), value)
 
 
 def factorized(value, **params):
-    return distributions.FactorizedPrior(4).apply({"params": params}, value)
+    return FactorizedPrior(4).apply({"params": params}, value)
 
 
 @pytest.mark.slow
 def test_rates_and_their_gradients_equal_tfcs(tfc_python):
     random = np.random.default_rng(0)
     value = random.normal(0, 1, (200, 4))
-    start = distributions.FactorizedPrior(4).init(jax.random.key(0), value)["params"]
+    start = FactorizedPrior(4).init(jax.random.key(0), value)["params"]
     shape = (200, 3, 4)
     cases = {
-        distributions.normal: {
+        normal: {
             "mean": value + random.uniform(-1, 1, (200, 4)),
             "scale": random.uniform(0.11, 9, (200, 4)),
         },
-        distributions.mixture: {
+        mixture: {
             "logits": random.normal(0, 2, shape),
             "mean": random.normal(0, 1, shape),
             "scale": random.uniform(0.5, 4, shape),
@@ -54,7 +66,7 @@ def test_rates_and_their_gradients_equal_tfcs(tfc_python):
         for likelihood, parameters in cases.items():
 
             def bits(inputs, likelihood=likelihood):
-                return distributions.bits(likelihood(**inputs))
+                return maths.bits(likelihood(**inputs))
 
             theirs = oracle.ask(inputs := {"value": value, **parameters})
             ours, pull = jax.vjp(bits, inputs)
@@ -82,6 +94,10 @@ def test_a_python_without_tfc_is_refused(cli, photos, tmp_path):
     [
         ("mbt2018", "MeanScaleHyperprior", {"N": 16, "M": 24}),
         ("mbt2018", "JointAutoregressiveHierarchicalPriors", {"N": 16, "M": 24}),
+        ("hyperprior", "ScaleHyperprior", {"N": 16, "M": 24}),
+        ("hyperprior", "FactorizedPrior", {"N": 16, "M": 24}),
+        ("elic", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 4, 8, 8]}),
+        ("elic", "Elic2022Chandelier", {"N": 16, "M": 24, "groups": [4, 4, 8, 8]}),
         ("cheng2020", "Cheng2020Attention", {"N": 16}),
     ],
 )
@@ -95,7 +111,7 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
         peer("build", name, widths)
         for _ in range(150):
             peer("step", crops, 2e-3)
-        peer("save", checkpoint)
+        peer("save", checkpoint, "network" if method == "hyperprior" else "state_dict")
         theirs = peer("code", image, tmp_path / "theirs.png")
 
     # PyTorch is borrowed from CompressAI's environment, after all that is ours.
@@ -110,7 +126,7 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
     decoded, expected = codec.decompress(data), np.array(Image.open(tmp_path / "theirs.png"))
     assert expected.std(axis=(0, 1)).min() > 5
     # With a context, one latent rounded the other way moves the rounding grid of all later ones.
-    assert metrics.psnr(decoded, expected) > (38 if name == "MeanScaleHyperprior" else 26)
+    assert metrics.psnr(decoded, expected) > (38 if name.endswith(("Hyperprior", "Prior")) else 26)
     assert metrics.psnr(pixels, decoded) == pytest.approx(theirs["psnr"], abs=0.02)
 
 

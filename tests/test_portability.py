@@ -1,6 +1,7 @@
 """The stored files must decode in every later release, and on any machine."""
 
 import json
+import platform
 import shutil
 import sys
 
@@ -12,7 +13,7 @@ import reference_decoder
 import support
 from lic_jax import LicError, methods
 from lic_jax.bitstream.exact import ExactNetwork
-from lic_jax.bitstream.networks import FloatNetwork
+from lic_jax.nn.networks import FloatNetwork
 from lic_jax.pictures import images
 from support import FIXTURES, pipeline, stored
 
@@ -27,6 +28,10 @@ for model in map(Path, sys.argv[2:]):
     pixels = codec.decompress(model.with_suffix(".lic").read_bytes())
     numpy.save(Path(sys.argv[1], model.stem), pixels)
 assert "tensorflow" not in sys.modules
+from lic_jax.bitstream import gather_dot, native
+kernel = native._llvm().parse_assembly(gather_dot._ir(gather_dot.panel_width()))
+assembly = native._machine().emit_assembly(kernel)
+print(next((name for name in ("zmm", "ymm", "xmm") if name in assembly), None))
 """
 
 
@@ -49,14 +54,24 @@ def test_a_stored_file_decodes(method):
 @pytest.mark.parametrize(
     "env",
     [
-        {"XLA_FLAGS": support.xla_flags(8, "--xla_cpu_max_isa=SSE4_2")},
-        {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "ONE_CORE": "1"},
+        {
+            "XLA_FLAGS": support.xla_flags(8, "--xla_cpu_max_isa=SSE4_2"),
+            "NUMBA_CPU_NAME": "nehalem",
+        },
+        {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "ONE_CORE": "1", "NUMBA_CPU_NAME": "haswell"},
         {"JAX_DISABLE_JIT": "1"},
     ],
     ids=["sse4-eight-devices", "avx2-one-thread-optimised", "no-jit"],
 )
 def test_stored_files_decode_on_another_machine(env, tmp_path):
-    support.run(sys.executable, "-c", DECODE, tmp_path, *map(stored, methods.NAMES), env=env)
+    if "NUMBA_CPU_NAME" in env and platform.machine() != "x86_64":
+        pytest.skip("these instruction sets are x86-64's")
+    env = env | {"NUMBA_CPU_FEATURES": ""} if "NUMBA_CPU_NAME" in env else env
+    registers = support.run(
+        sys.executable, "-c", DECODE, tmp_path, *map(stored, methods.NAMES), env=env
+    )
+    widest = {"nehalem": "xmm", "haswell": "ymm"}.get(env.get("NUMBA_CPU_NAME"))
+    assert widest in (None, registers.strip())
     for method in methods.NAMES:
         assert_stored_pixels(method, np.load(tmp_path / f"{method}.npy"))
 

@@ -14,7 +14,7 @@ from benchmarks.common import LIC_JAX, Setup, header, process, row, seconds, ste
 from lic_jax import methods
 from lic_jax.codec import describe, model_file
 from lic_jax.codec.codec import Pipeline
-from lic_jax.methods.base import EntropyCoded
+from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import configure
 from lic_jax.pictures import images
 

@@ -46,11 +46,11 @@ def step(crops: str, rate: float) -> float:
     return time.perf_counter() - start
 
 
-def save(path: str) -> None:
+def save(path: str, key: str = "state_dict") -> None:
     """Writes a checkpoint, and its weights alone as .npz for a reader without PyTorch."""
     state["net"].eval().update(force=True)
     weights = state["net"].state_dict()
-    torch.save({"epoch": 1, "state_dict": weights}, path)
+    torch.save({"epoch": 1, key: weights}, path)
     np.savez(path + ".npz", **{name: value.numpy() for name, value in weights.items()})
 
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from lic_jax.bitstream import fixed_point, gather_dot
-from lic_jax.bitstream.networks import Layer, Network
+from lic_jax.bitstream.networks import Layer, Layers
+from lic_jax.bitstream.phases import depth_to_space, phase_taps
+from lic_jax.bitstream.schedules import Cells, in_cells
 from lic_jax.bitstream.tables import LIMIT, ONE, Tables
 from lic_jax.errors import LicError
-from lic_jax.nn.conv import phase_taps
-from lic_jax.nn.resample import depth_to_space
 
 _BAND = 1536  # Positions at a time, which bounds memory and keeps the inputs in the CPU's cache.
 
@@ -38,6 +38,23 @@ def _tap_sets(layer: Layer) -> list[list[Tap]]:
     return [taps[: len(taps) // 2] if layer.kind == "masked" else taps]
 
 
+def whole_weights(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """float32 [taps, I, O] as int16, and the power of two that each output was scaled by."""
+    largest = np.maximum(kernel.max(axis=(0, 1)), -kernel.min(axis=(0, 1)))
+    # The largest weight of each output lands between 2^14 and 2^15.
+    shift = (15 - np.frexp(largest)[1]).clip(-100, 24)
+    whole = kernel * np.ldexp(np.float32(1), shift)
+    return np.minimum(np.rint(whole, out=whole), 32767, out=whole).astype(np.int16), shift
+
+
+def check_sums(whole: np.ndarray, bias: np.ndarray | float = 0.0) -> None:
+    """Refuses weights whose sums could leave the integers that float64 holds."""
+    room = (2.0**53 - np.abs(bias)) / (LIMIT * ONE)
+    surely = whole.shape[0] * whole.shape[1] * 2**15 < np.min(room)
+    if not (surely or (np.abs(whole, dtype=np.int32).sum(axis=(0, 1)) < room).all()):
+        raise LicError("its worst-case sum would not be exact: its weights or bias are too large")
+
+
 class ExactLayer:
     def __init__(self, layer: Layer, params: dict[str, np.ndarray], slope: float, tables: Tables):
         self.layer, self.edge = layer, layer.size // 2
@@ -45,14 +62,10 @@ class ExactLayer:
         self.inputs, self.outputs = kernel.shape[2:]
         flat = kernel.reshape(-1, *kernel.shape[2:])
         used = flat[: len(sets[0])] if layer.kind == "masked" else flat
-        largest = np.maximum(used.max(axis=(0, 1)), -used.min(axis=(0, 1)))
-        # The largest weight of each output lands between 2^14 and 2^15.
-        shift = (15 - np.frexp(largest)[1]).clip(-100, 24)
-        whole = used * np.ldexp(np.float32(1), shift)
-        whole = np.minimum(np.rint(whole, out=whole), 32767, out=whole).astype(np.int16)
+        whole, shift = whole_weights(used)
         bias = params.get("bias", np.zeros(self.outputs)).astype(np.float64)
         self._bias, self._unit = np.rint(np.ldexp(bias * ONE, shift)), np.ldexp(1.0, -shift)
-        self._check_accumulator(whole)
+        check_sums(whole, self._bias)
         self._sets = [
             (
                 np.array(taps)[:, :2],
@@ -61,19 +74,9 @@ class ExactLayer:
             for taps in sets
         ]
         curve = tables.curves.get(layer.activation, tables.curves["gelu"])
-        self._activation = (
-            fixed_point.ACTIVATIONS.index(layer.activation),
-            round(slope * 65536),
-            curve,
-        )
-
-    def _check_accumulator(self, whole: np.ndarray) -> None:
-        room = (2.0**53 - np.abs(self._bias)) / (LIMIT * ONE)
-        surely = whole.shape[0] * whole.shape[1] * 2**15 < room.min()
-        if not (surely or (np.abs(whole, dtype=np.int32).sum(axis=(0, 1)) < room).all()):
-            raise LicError(
-                "its worst-case sum would not be exact: its weights or bias are too large"
-            )
+        relu = layer.activation == "relu"
+        kind = fixed_point.ACTIVATIONS.index("leaky" if relu else layer.activation)
+        self._activation = kind, 0 if relu else round(slope * 65536), curve
 
     def at(self, grid: np.ndarray, positions: np.ndarray, phase: int = 0) -> np.ndarray:
         """Outputs [P, O] at flat positions of a padded grid [h, w, I] of `fixed_point.integers`."""
@@ -123,7 +126,7 @@ class ExactNetwork:
     """Converts its weights on first use, so that a decoder never converts the encoder's."""
 
     def __init__(
-        self, name: str, layers: Network, params: dict[str, Any], slope: float, tables: Tables
+        self, name: str, layers: Layers, params: dict[str, Any], slope: float, tables: Tables
     ):
         self._name, self._layers, self._params = name, layers, params
         self._slope, self._tables = slope, tables
@@ -140,7 +143,13 @@ class ExactNetwork:
                 f"the model's network {self._name} cannot run in fixed point: {error}"
             ) from None
 
-    def __call__(self, *inputs: np.ndarray) -> np.ndarray:
-        for layer in self.layers:
+    @property
+    def pointwise(self) -> bool:
+        return all(layer.size == 1 and layer.kind == "conv" for layer in self._layers)
+
+    def __call__(self, *inputs: np.ndarray, where: Cells | None = None) -> np.ndarray:
+        """With `where`, the last layer computes only those cells, which come as one row."""
+        *hidden, last = self.layers
+        for layer in hidden:
             inputs = (layer(*inputs),)
-        return inputs[0]
+        return last(*inputs, where=None if where is None else in_cells(inputs[0].shape, where))

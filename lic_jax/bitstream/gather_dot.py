@@ -25,7 +25,7 @@ _PARALLEL_MACS = 5_000_000  # Below this, waking another thread costs more than 
 @functools.cache
 def panel_width() -> int:
     """Outputs per pass: with ROWS, as many sums as the vector registers hold."""
-    return 32 if "+avx512f" in native.cpu_features() else 8
+    return 32 if "+avx512f" in native.cpu()[1] else 8
 
 
 def _stores_floats(width: int) -> bool:

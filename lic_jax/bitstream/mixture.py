@@ -14,14 +14,22 @@ import numpy as np
 
 from lic_jax.bitstream import native
 from lic_jax.bitstream.tables import Tables
+from lic_jax.errors import LicError
 
 MAX_SYMBOL = 1 << 24
 _i32 = np.int32
 _i64: Any = np.int64  # In compiled code, the same as int.
 
-# The fields of a symbol's record. WEIGHT, MEAN and SCALE each have three components.
-_WEIGHT, _MEAN, _SCALE = 0, 3, 6
-_CENTRE, _LOW, _HIGH, _BELOW_LOW, _BELOW_HIGH, _SPLIT, _BELOW_SPLIT, _LIKELY, _FIELDS = range(9, 18)
+MAX_COMPONENTS = 7  # The masses of more would overflow 64 bits.
+
+# The fields of a symbol's record. Then come each component's weight, mean and scale.
+_CENTRE, _LOW, _HIGH, _BELOW_LOW, _BELOW_HIGH, _SPLIT, _BELOW_SPLIT, _LIKELY = range(8)
+_WEIGHT, _MEAN, _SCALE = range(8, 11)
+
+
+def check_components(count: int) -> None:
+    if not 1 <= count <= MAX_COMPONENTS:
+        raise LicError(f"a mixture has 1 to {MAX_COMPONENTS} components, got {count}")
 
 
 def _curve(table: Any, x: int) -> int:
@@ -31,10 +39,11 @@ def _curve(table: Any, x: int) -> int:
     return (table[index] * (1024 - part) + table[index + 1] * part) >> 10
 
 
-@native.kernel(np.float32, int, int, _i64, int, _i64, _i64, _i32)
+@native.kernel(np.float32, int, int, int, _i64, int, _i64, _i64, _i32)
 def _prepare(
     raw: Any,
     positions: int,
+    components: int,
     width: int,
     channels: Any,
     count: int,
@@ -43,19 +52,21 @@ def _prepare(
     open_: Any,
 ) -> int:
     for i in range(positions * count):
-        source, at = (i // count) * 9 * width + channels[i % count], i * _FIELDS
+        source = (i // count) * 3 * components * width + channels[i % count]
+        at = i * (_WEIGHT + 3 * components)
         best = 0
-        for k in range(1, 3):
+        for k in range(1, components):
             if raw[source + 3 * k * width] > raw[source + 3 * best * width]:
                 best = k
         top, total = _i64(raw[source + 3 * best * width] * 4096), 0
-        for k in range(3):
+        for k in range(components):
             weight = _curve(exp, (top - _i64(raw[source + 3 * k * width] * 4096)) << 4)
-            records[at + _WEIGHT + k] = weight
-            records[at + _MEAN + k] = _i64(raw[source + (3 * k + 1) * width] * 4096)
-            records[at + _SCALE + k] = max(abs(_i64(raw[source + (3 * k + 2) * width] * 4096)), 451)
+            records[at + _WEIGHT + 3 * k] = weight
+            records[at + _MEAN + 3 * k] = _i64(raw[source + (3 * k + 1) * width] * 4096)
+            scale = abs(_i64(raw[source + (3 * k + 2) * width] * 4096))
+            records[at + _SCALE + 3 * k] = max(scale, 451)
             total += weight
-        records[at + _CENTRE] = (records[at + _MEAN + best] + 2048) >> 12
+        records[at + _CENTRE] = (records[at + _MEAN + 3 * best] + 2048) >> 12
         records[at + _LOW], records[at + _HIGH] = -MAX_SYMBOL, MAX_SYMBOL
         records[at + _BELOW_LOW], records[at + _BELOW_HIGH] = (
             -(total << 22),
@@ -65,13 +76,13 @@ def _prepare(
     return positions * count
 
 
-def _mass_below(records: Any, at: int, value: int, tail: Any) -> int:
+def _mass_below(records: Any, at: int, components: int, value: int, tail: Any) -> int:
     # Each integer near the centre gets 2^-30 more, as the estimate floors its likelihood.
     mass, floor = 0, min(max(value - records[at + _CENTRE], -4096), 4096) << 10
-    for k in range(3):
-        distance = (value << 12) - 2048 - records[at + _MEAN + k]
-        beyond = _curve(tail, (abs(distance) << 16) // records[at + _SCALE + k])
-        mass += records[at + _WEIGHT + k] * (
+    for k in range(components):
+        distance = (value << 12) - 2048 - records[at + _MEAN + 3 * k]
+        beyond = _curve(tail, (abs(distance) << 16) // records[at + _SCALE + 3 * k])
+        mass += records[at + _WEIGHT + 3 * k] * (
             floor + (beyond if distance < 0 else (1 << 40) - beyond)
         )
     return mass
@@ -87,9 +98,10 @@ def _bernoulli_row(rare: int, total: int) -> int:
     return min(max(16 * shift + (((doubled >> shift) + 1) >> 1) - 1, 0), 191)
 
 
-@native.kernel(_i64, _i32, int, _i64, _i32, _i32, int, _i32)
+@native.kernel(_i64, int, _i32, int, _i64, _i32, _i32, int, _i32)
 def _ask(
     records: Any,
+    components: int,
     open_: Any,
     count: int,
     tail: Any,
@@ -100,14 +112,14 @@ def _ask(
 ) -> int:
     """Picks each question and its row. With `known` values it answers too: 1 if as expected."""
     for j in range(count):
-        at = _i64(open_[j]) * _FIELDS
+        at = _i64(open_[j]) * (_WEIGHT + 3 * components)
         centre, low, high = records[at + _CENTRE], records[at + _LOW], records[at + _HIGH]
         middle, split = (low + high) >> 1, centre
         if low >= centre:
             split = min(low + max(low - centre, 1), middle)
         elif high <= centre:
             split = max(high - max(centre - high, 1), middle)
-        below = _mass_below(records, at, split, tail)
+        below = _mass_below(records, at, components, split, tail)
         no = max(below - records[at + _BELOW_LOW], 0) + 1
         yes = max(records[at + _BELOW_HIGH] - below, 0) + 1
         records[at + _SPLIT], records[at + _BELOW_SPLIT], records[at + _LIKELY] = (
@@ -121,13 +133,15 @@ def _ask(
     return 0
 
 
-@native.kernel(_i64, _i32, int, _i32, _i32)
-def _narrow(records: Any, open_: Any, count: int, answers: Any, values: Any) -> int:
+@native.kernel(_i64, int, _i32, int, _i32, _i32)
+def _narrow(
+    records: Any, components: int, open_: Any, count: int, answers: Any, values: Any
+) -> int:
     """Applies the answers, stores the values that are now certain, and counts the rest."""
     left = 0
     for j in range(count):
         i = open_[j]
-        at = _i64(i) * _FIELDS
+        at = _i64(i) * (_WEIGHT + 3 * components)
         no = _i64(answers[j] != records[at + _LIKELY])
         records[at + _LOW + no] = records[at + _SPLIT]
         records[at + _BELOW_LOW + no] = records[at + _BELOW_SPLIT]
@@ -142,23 +156,25 @@ def _narrow(records: Any, open_: Any, count: int, answers: Any, values: Any) -> 
 def code(
     tables: Tables,
     parameters: np.ndarray,
+    components: int,
     channels: np.ndarray,
     values: np.ndarray | None,
     exchange: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Codes `values` [P, len(channels)], or decodes them if None, given parameters [P, 9 C].
+    """Codes `values` [P, len(channels)], or decodes them if None, given parameters [P, 3 K C].
 
-    `exchange(rows, answers, indices of their values)` writes or reads answers, and returns them.
+    `exchange(rows, answers, their positions)` writes or reads answers, and returns them.
     """
     shape = len(parameters), len(channels)
     size, known = shape[0] * shape[1], values is not None
     result = np.empty(shape, _i32) if values is None else values.astype(_i32, order="C")
-    records, (open_, rows, answers) = np.empty((size, _FIELDS), _i64), np.empty((3, size), _i32)
-    layout = shape[0], parameters.shape[1] // 9, channels, shape[1]
+    records = np.empty((size, _WEIGHT + 3 * components), _i64)
+    open_, rows, answers = np.empty((3, size), _i32)
+    layout = shape[0], components, parameters.shape[1] // (3 * components), channels, shape[1]
     count = _prepare(parameters, *layout, tables.curves["exp"], records, open_)
+    tail = tables.curves["normal_tail"]
     while count:
-        _ask(records, open_, count, tables.curves["normal_tail"], rows, result, known, answers)
-        count = _narrow(
-            records, open_, count, exchange(rows[:count], answers[:count], open_[:count]), result
-        )
+        _ask(records, components, open_, count, tail, rows, result, known, answers)
+        given = exchange(rows[:count], answers[:count], open_[:count] // shape[1])
+        count = _narrow(records, components, open_, count, given, result)
     return result

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import inspect
+import os
 import re
 import sys
 import threading
@@ -34,11 +35,14 @@ def _llvm() -> Any:
 
 
 @functools.cache
-def cpu_features() -> str:
+def cpu() -> tuple[str, str]:
+    """The processor to compile for, and its features: the host's, or what Numba is told."""
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
     try:
-        return _llvm().get_host_cpu_features().flatten()
+        return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
     except RuntimeError:
-        return ""
+        return _llvm().get_host_cpu_name(), ""
 
 
 def _machine() -> Any:
@@ -46,8 +50,7 @@ def _machine() -> Any:
     target = llvm.Target.from_triple(llvm.get_process_triple())
     model = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(
-        llvm.get_host_cpu_name(),
-        cpu_features(),
+        *cpu(),
         opt=3,
         reloc=model,
         codemodel="jitdefault",
@@ -58,7 +61,7 @@ def _machine() -> Any:
 def load(key: str, build: Callable[[], tuple[str, str]]) -> int:
     """The address of a function; `build` gives its name and LLVM IR if the cache lacks it."""
     llvm = _llvm()
-    key = f"{key} {llvm.llvm_version_info} {llvm.get_process_triple()} {cpu_features()}"
+    key = f"{key} {llvm.llvm_version_info} {llvm.get_process_triple()} {cpu()}"
     with _lock:
         if (stored := cache.get(key)) is None:
             name, text = build()

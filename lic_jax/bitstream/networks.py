@@ -3,65 +3,51 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Literal
+import typing
+from typing import Any, Literal
 
-import flax.linen as nn
-import jax.numpy as jnp
-from jax import Array
-
-from lic_jax.nn.conv import Conv, MaskedConv, Style, SubpixelConv, TransposedConv
+from lic_jax.errors import LicError, unknown
 
 Kind = Literal["conv", "down", "masked", "subpixel", "transposed"]
-Activation = Literal["none", "leaky", "gelu", "half_tanh"]
+Activation = Literal["none", "relu", "leaky", "gelu", "half_tanh"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
+    """A size x size convolution to `features` channels, then an activation."""
+
     size: int
     features: int
     activation: Activation = "none"
     kind: Kind = "conv"  # "down" has stride 2; "subpixel" and "transposed" double both sides.
     bias: bool = True
 
-
-Network = tuple[Layer, ...]
-
-
-class FloatNetwork(nn.Module):
-    """The parameters of layer i are named `layer_i`."""
-
-    layers: Network
-    style: Style
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        for index, layer in enumerate(self.layers):
-            shape, name = (self.style, layer.size, layer.features), f"layer_{index}"
-            if layer.kind in ("conv", "down"):
-                x = Conv(*shape, 2 if layer.kind == "down" else 1, layer.bias, name=name)(x)
-            else:
-                kinds = {
-                    "masked": MaskedConv,
-                    "subpixel": SubpixelConv,
-                    "transposed": TransposedConv,
-                }
-                x = kinds[layer.kind](*shape, name=name)(x)
-            if layer.activation == "leaky":
-                x = self.style.leaky(x)
-            elif layer.activation == "gelu":
-                x = nn.gelu(x, approximate=False)
-            elif layer.activation == "half_tanh":
-                x = 0.5 * jnp.tanh(x)
-        return x
+    def __post_init__(self) -> None:
+        for field, choices in (("activation", Activation), ("kind", Kind)):
+            if getattr(self, field) not in typing.get_args(choices):
+                raise unknown(f"{field} of a Layer", getattr(self, field), typing.get_args(choices))
+        least = 3 if self.kind in ("masked", "transposed") else 1
+        if self.size < least or self.size % 2 == 0 or self.features < 1:
+            raise LicError(f"{self} needs an odd size from {least} up, and at least one feature")
+        if not self.bias and self.kind not in ("conv", "down"):
+            raise LicError(f"a {self.kind} Layer always has a bias")
 
 
-def hyper_analysis(n: int) -> Network:
+Layers = tuple[Layer, ...]
+Network = Any  # Layers, or a Flax module from [B, h, w, C] to the same rank.
+
+
+def is_layers(network: Network) -> bool:
+    return isinstance(network, tuple | list)
+
+
+def hyper_analysis(n: int) -> Layers:
     """Cheng et al.'s hyper-encoder, to a quarter of the latent's resolution."""
     same = Layer(3, n, "leaky")
     return same, same, Layer(3, n, "leaky", "down"), same, Layer(3, n, kind="down")
 
 
-def hyper_synthesis(n: int, features: int, upsampling: Kind = "transposed") -> Network:
+def hyper_synthesis(n: int, features: int, upsampling: Kind = "transposed") -> Layers:
     """Cheng et al.'s hyper-decoder."""
     wide = 3 * n // 2
     return (

@@ -4,29 +4,22 @@ from __future__ import annotations
 
 import functools
 import itertools
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from lic_jax.bitstream import fixed_point, mixture, range_coder
+from lic_jax.bitstream import fixed_point, range_coder
+from lic_jax.bitstream.distributions import Distribution
 from lic_jax.bitstream.exact import ExactNetwork
-from lic_jax.bitstream.schedules import SIDE_STRIDE, Cells, Schedule, Step, in_cells
-from lic_jax.bitstream.tables import LOG_SCALE_SHIFT, ONE, Tables
+from lic_jax.bitstream.networks import is_layers
+from lic_jax.bitstream.payload import Content, Latents, Refined, each, parts
+from lic_jax.bitstream.schedules import EVERYWHERE, Cells, Schedule, Step, in_cells
+from lic_jax.bitstream.streams import Checksum, RangeStream, blank, blanks, checked
+from lic_jax.bitstream.tables import ONE, Tables
 from lic_jax.errors import LicError
-from lic_jax.nn.distributions import LOG_SCALES
-from lic_jax.nn.quantizers import rate_pull
 
-_MAX_LATENT = mixture.MAX_SYMBOL // 2
 _ENCODER_POSITIONS = 1536
-
-
-class Coded(NamedTuple):
-    y_hat: np.ndarray  # [1, h, w, C]
-    crc: int  # Of all symbols and of y_hat, to catch a decoder that has gone astray.
-    streams: dict[str, bytes]
-    side: np.ndarray | None  # An encoder's side information, before rounding.
 
 
 class LatentCoder:
@@ -37,33 +30,25 @@ class LatentCoder:
         params: Mapping[str, Any],
         tables: Mapping[str, np.ndarray],
         engine: str,
+        modules: Mapping[str, Callable[..., np.ndarray]] | None = None,
     ):
+        """`modules` runs the networks that are not tuples of `Layer`."""
         self.schedule, self.engine = schedule, range_coder.resolve(engine)
-        self.tables = Tables(tables, schedule.prior.channels)
-        self.networks = {
+        self.tables = Tables(tables, schedule.prior.channels if schedule.prior else 0)
+        self.networks: dict[str, Any] = {
             name: ExactNetwork(name, layers, params[name], slope, self.tables)
             for name, layers in schedule.networks().items()
+            if is_layers(layers) and name in params
         }
-        medians = params["prior"].get("medians", np.zeros(1, np.float32))
+        self.networks |= modules or {}
+        medians = params.get("prior", {}).get("medians", np.zeros(1, np.float32))
         self.medians = (fixed_point.integers(medians) / ONE).astype(np.float32)
 
-    def encode(self, y: np.ndarray, side: np.ndarray | None = None) -> Coded:
-        return _Writer(self, side).run(_checked(y))
+    def encode(self, y: Latents, refined: Refined | None = None) -> Content:
+        return _Writer(self, refined).run(each(checked, y))
 
-    def decode(self, streams: Sequence[bytes], shape: tuple[int, ...]) -> Coded:
-        return Reader(self, streams).run(blank(shape))
-
-
-def blank(shape: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(np.float32(0), shape)
-
-
-def _checked(y: np.ndarray) -> np.ndarray:
-    if not -_MAX_LATENT < y.min() <= y.max() < _MAX_LATENT:
-        raise LicError(
-            "the model gives non-finite or absurdly large latents: its training diverged"
-        )
-    return y
+    def decode(self, streams: Sequence[bytes], *shapes: tuple[int, ...]) -> Content:
+        return Reader(self, streams).run(blanks(shapes))
 
 
 def wavefront_order(
@@ -79,127 +64,91 @@ def wavefront_order(
     return order // width, order % width, bounds
 
 
+def _gather(where: Cells, x: np.ndarray) -> np.ndarray:
+    """[1, h, w, C] becomes [1, positions in the cells, C]. One of that rank stays."""
+    return x[:, in_cells(x.shape, where)] if x.ndim == 4 and len(where) < 4 else x
+
+
 class _ExactPass:
     """Everything that the encoder and the decoder do alike."""
 
     writing: bool
-    side: np.ndarray | None = None
-    _pulling = False
 
     def __init__(self, coder: LatentCoder):
-        self.coder, self.tables = coder, coder.tables
+        self.coder, self.checksum = coder, Checksum()
+        self.side: np.ndarray | None = None
         self.streams: dict[str, bytes] = {}
-        self._crc = 0
-        self.channels: np.ndarray | None = None  # Those that a mixture codes; None is all.
+        self._open: dict[str, RangeStream] = {}
         self._fronts: np.ndarray | None = None  # Bounds of the wavefronts that a step holds.
-        self.where: tuple[Any, ...] | None = None  # The index of that step's positions.
+        self.front: tuple[Any, ...] | None = None  # The index of that step's positions.
 
-    def exchange(
-        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Writes the symbols to the stream of `name`, or reads them. Returns them.
-
-        If they are a mixture's answers, `owners` says which of its values each one is about.
-        """
-        raise NotImplementedError
-
-    def flags(self, zero: np.ndarray) -> np.ndarray:
+    def open(self, name: str) -> RangeStream:
         raise NotImplementedError
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def nonzero_channels(self, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
     def finish(self) -> None:
         raise NotImplementedError
 
-    def run(self, y: np.ndarray) -> Coded:
-        y_hat = self.coder.schedule.code(self, y)
-        y_hat = np.add(y_hat, 0, order="C")  # Turns -0.0 into 0.0.
+    def run(self, y: Latents) -> Content:
+        # Adding 0 turns -0.0 into 0.0.
+        y_hat = each(lambda v: np.add(v, 0, order="C"), self.coder.schedule.code(self, y))
         self.finish()
-        return Coded(y_hat, zlib.crc32(y_hat.data, self._crc), self.streams, self.side)
+        for part in parts(y_hat):
+            self.checksum.add(part)
+        return Content(y_hat, self.checksum.value, self.streams, self.side)
 
-    def join(self, *parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts, axis=-1)
+    def stream(self, name: str) -> RangeStream:
+        if (key := name.split("/")[0]) not in self._open:
+            self._open[key] = self.open(key)
+        return self._open[key]
 
-    def network(self, name: str, *inputs: np.ndarray) -> np.ndarray:
-        return self.coder.networks[name](*inputs)
-
-    def at(self, cells: Cells, x: np.ndarray) -> np.ndarray:
-        return x[:, in_cells(x.shape, cells)][None] if len(cells) < 4 else x
-
-    def network_at(self, cells: Cells, name: str, x: np.ndarray) -> np.ndarray:
-        (layer,) = self.coder.networks[name].layers
-        return layer(x, where=in_cells(x.shape, cells))
-
-    def skip_zero_channels(self, y: np.ndarray) -> None:
-        zero = np.abs(y).max(axis=(0, 1, 2)) <= 0.5 if self.writing else np.zeros(y.shape[-1], bool)
-        self.channels = np.flatnonzero(~self.flags(zero))
-
-    def _around(
-        self, name: str, values: np.ndarray, centre: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        shape, rows = rows.shape, rows.ravel()
-        offsets = self.tables.offsets.take(rows)
-        bins = rows  # A reader ignores them.
-        if self.writing:
-            bins = np.rint(values - centre).astype(np.int32).ravel() - offsets
-        symbols = self.exchange(name, rows, bins) + offsets
-        self._crc = zlib.crc32(symbols.data, self._crc)
-        return symbols.reshape(shape).astype(np.float32) + centre
-
-    def factorized(self, name: str, values: np.ndarray) -> np.ndarray:
-        def by_channel(x: np.ndarray) -> np.ndarray:
-            return np.moveaxis(x, -1, 0)
-
-        centre = by_channel(self.coder.medians[None, None, None])
-        rows = by_channel(self.tables.prior_rows(values.shape))
-        return np.moveaxis(self._around(name, by_channel(values), centre, rows), 0, -1)
-
-    def gaussian(
-        self, name: str, values: np.ndarray, mean: np.ndarray, scale: np.ndarray
-    ) -> np.ndarray:
-        return self._around(name, values, mean, self.tables.gaussian_rows(scale))
-
-    def logistic(
-        self,
-        name: str,
-        values: np.ndarray,
-        mean: np.ndarray,
-        log_scale: np.ndarray,
-        cells: Cells,
-        limit: float,
-    ) -> np.ndarray:
-        # NumPy is slow on the short rows of a slice of channels.
-        mean, log_scale = np.ascontiguousarray(mean), np.ascontiguousarray(log_scale)
-        shape, rows = values.shape, self.tables.gaussian_rows(log_scale + LOG_SCALE_SHIFT)
-        values = self.at(cells, values) if self.writing else values
-        if self._pulling:
-            values = values - rate_pull(values - mean, np.exp(log_scale.clip(*LOG_SCALES)), limit)
-        coded = self._around(name, values, mean, rows)
-        if coded.shape == shape:
-            return coded
-        out = np.zeros(shape, np.float32)
-        out[:, in_cells(shape, cells)] = coded[0]
-        return out
+    def join(self, *inputs: np.ndarray) -> np.ndarray:
+        return np.concatenate(inputs, axis=-1)
 
     def compand(self, x: np.ndarray) -> np.ndarray:
         return fixed_point.compand(x)
 
-    def mixture(self, name: str, values: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        channels = np.arange(values.shape[-1]) if self.channels is None else self.channels
-        flat = values.reshape(-1, values.shape[-1])
-        parameters, out = parameters.reshape(len(flat), -1), np.zeros(flat.shape, np.float32)
-        bounds = [0, len(flat)] if self._fronts is None else self._fronts
-        for start, end in itertools.pairwise(bounds):
-            known = np.rint(flat[start:end, channels]) if self.writing else None
-            out[start:end, channels] = mixture.code(
-                self.tables,
-                parameters[start:end],
-                channels,
-                known,
-                functools.partial(self.exchange, name),
-            )
-        return out.reshape(values.shape)
+    def network(self, name: str, *inputs: np.ndarray, where: Cells = EVERYWHERE) -> np.ndarray:
+        network, arrays = self.coder.networks[name], [np.asarray(x) for x in inputs]
+        if len(where) == 4:
+            return network(*arrays)
+        exact = isinstance(network, ExactNetwork)
+        if any(x.ndim == 3 for x in arrays) or (exact and network.pointwise):
+            return network(*(_gather(where, x)[None] for x in arrays))[0]
+        if exact and network.layers[-1].layer.kind == "conv":
+            return network(*arrays, where=where)[0]
+        return _gather(where, network(*arrays))
+
+    def code(
+        self, name: str, values: np.ndarray, distribution: Distribution, where: Cells = EVERYWHERE
+    ) -> np.ndarray:
+        stream, values = self.stream(name), np.asarray(values)
+
+        def here(x: np.ndarray) -> np.ndarray:
+            if x.ndim == 4 and x.shape[:3] != values.shape[:3]:
+                x = np.broadcast_to(x, (*values.shape[:3], x.shape[3]))
+            # NumPy is slow on the short rows of a slice of channels.
+            return np.ascontiguousarray(_gather(where, np.asarray(x)))
+
+        def along(span: slice, x: np.ndarray) -> np.ndarray:
+            return x[:, :, span]
+
+        distribution = distribution.map(here)
+        if self._fronts is not None and len(self._fronts) > 2:
+            spans = itertools.starmap(slice, itertools.pairwise(self._fronts))
+            cuts = (functools.partial(along, span) for span in spans)
+            return np.concatenate([distribution.map(f).code(stream, f(values)) for f in cuts], 2)
+        if len(where) == 4:
+            return distribution.code(stream, values)
+        mask, out = in_cells(values.shape, where), np.zeros(values.shape, np.float32)
+        inside = values[:, mask] if self.writing else blank((1, mask.sum(), values.shape[-1]))
+        out[:, mask] = distribution.code(stream, inside)
+        return out
 
     def wavefronts(
         self, name: str, y: np.ndarray, side: np.ndarray, step: Step, centred: bool
@@ -217,13 +166,13 @@ class _ExactPass:
         for fronts in _batches(bounds, _ENCODER_POSITIONS if ahead else 1):
             span = slice(fronts[0], fronts[-1])
             where, self._fronts = (0, rows[span], columns[span]), fronts - fronts[0]
-            self.where = where
+            self.front = where
             seen = context.at(grid, places[span])
             y_hat[where] = step(y[where][None, None], seen[None, None], side[where][None, None])[
                 0, 0
             ]
             grid.reshape(-1, channels)[places[span]] = fixed_point.integers(y_hat[where])
-        self._fronts = self.where = None
+        self._fronts = self.front = None
         return y_hat
 
 
@@ -239,31 +188,27 @@ def _batches(bounds: np.ndarray, positions: int) -> Iterator[np.ndarray]:
 class _Writer(_ExactPass):
     writing = True
 
-    def __init__(self, coder: LatentCoder, side: np.ndarray | None = None):
+    def __init__(self, coder: LatentCoder, refined: Refined | None):
         super().__init__(coder)
-        self.side = side
-        self._pulling = side is None  # Effort has already weighed the rate of its latents.
-        self._encoders: dict[str, range_coder.Encoder] = {}
+        self._refined = refined
 
-    def exchange(
-        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
-    ) -> np.ndarray:
-        if (stream := name.split("/")[0]) not in self._encoders:
-            self._encoders[stream] = range_coder.encoder(self.coder.engine, self.tables.bank)
-        self._encoders[stream].write(rows, symbols)
-        return symbols
+    def open(self, name: str) -> RangeStream:
+        self.streams[name] = b""  # Streams are stored in the order of their first use.
+        coder, pulling = self.coder, self._refined is None
+        return RangeStream(coder.tables, coder.medians, coder.engine, self.checksum, None, pulling)
 
-    def flags(self, zero: np.ndarray) -> np.ndarray:
+    def nonzero_channels(self, y: np.ndarray) -> np.ndarray:
+        zero = np.abs(y).max(axis=(0, 1, 2)) <= 0.5
         self.streams["flags"] = np.packbits(zero).tobytes()
-        return zero
+        return ~zero
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
-        if self.side is None:
-            self.side = self.network("hyper_analysis", y)
+        refined = self._refined
+        self.side = self.network("hyper_analysis", y) if refined is None else refined.side
         return self.side
 
     def finish(self) -> None:
-        self.streams |= {name: encoder.finish() for name, encoder in self._encoders.items()}
+        self.streams |= {name: stream.finish() for name, stream in self._open.items()}
 
 
 class Reader(_ExactPass):
@@ -272,32 +217,27 @@ class Reader(_ExactPass):
     def __init__(self, coder: LatentCoder, streams: Sequence[bytes]):
         super().__init__(coder)
         self._unread = list(streams)
-        self._decoders: dict[str, range_coder.Decoder] = {}
 
-    def _open(self, name: str) -> bytes:
+    def _next(self, name: str) -> bytes:
         if not self._unread:
             raise LicError(f"the file is damaged: it lacks the stream {name}")
         self.streams[name] = self._unread.pop(0)
         return self.streams[name]
 
-    def exchange(
-        self, name: str, rows: np.ndarray, symbols: np.ndarray, owners: np.ndarray | None = None
-    ) -> np.ndarray:
-        if (stream := name.split("/")[0]) not in self._decoders:
-            self._decoders[stream] = range_coder.decoder(
-                self.coder.engine, self.tables.bank, self._open(stream)
-            )
-        return self._decoders[stream].read(rows)
+    def open(self, name: str) -> RangeStream:
+        coder, data = self.coder, self._next(name)
+        return RangeStream(coder.tables, coder.medians, coder.engine, self.checksum, data)
 
-    def flags(self, zero: np.ndarray) -> np.ndarray:
-        data = np.frombuffer(self._open("flags"), np.uint8)
-        if len(data) != -(-len(zero) // 8):
+    def nonzero_channels(self, y: np.ndarray) -> np.ndarray:
+        data = np.frombuffer(self._next("flags"), np.uint8)
+        if len(data) != -(-y.shape[-1] // 8):
             raise LicError("the file is damaged: its channel flags have the wrong length")
-        return np.unpackbits(data, count=len(zero)).astype(bool)
+        return np.unpackbits(data, count=y.shape[-1]) == 0
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
-        height, width = (side // SIDE_STRIDE for side in y.shape[1:3])
-        return blank((1, height, width, self.coder.schedule.prior.channels))
+        prior = self.coder.schedule.prior
+        assert prior
+        return blank((1, y.shape[1] // prior.stride, y.shape[2] // prior.stride, prior.channels))
 
     def finish(self) -> None:
         if self._unread:

@@ -2,7 +2,7 @@
 
 A schedule is written once, against `Pass`. Training runs it with a pass that estimates bits, the
 encoder with one that writes symbols, and the decoder with one that reads them. Between the calls
-to its pass, a schedule may only slice, join and add, which are exact in fixed point.
+to its pass, a schedule should only slice, join, add and multiply, which every machine does alike.
 """
 
 from __future__ import annotations
@@ -14,57 +14,51 @@ from typing import Any, Protocol
 import numpy as np
 
 from lic_jax.bitstream import networks
+from lic_jax.bitstream.distributions import (
+    Distribution,
+    Gaussian,
+    Learned,
+    Logistic,
+    Mixture,
+    Tensor,
+)
 from lic_jax.bitstream.networks import Layer, Network
 
-Tensor = Any  # [B, h, w, C]: JAX when estimating, NumPy when coding.
 Cells = tuple[int, ...]  # Of every 2x2 block of positions, numbered 2 row + column.
-SIDE_STRIDE = 4  # Latents per sample of side information, along each side.
+EVERYWHERE: Cells = (0, 1, 2, 3)
+CHECKERBOARD: tuple[Cells, Cells] = ((0, 3), (1, 2))
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Pass(Protocol):
-    """Each coding call returns the quantized values. A decoder uses only the shape of `values`.
+    """What a schedule is given. Tensors are [B, h, w, C]; a decoder's y has only its shape."""
 
-    A name such as "y/3" is unique in the schedule, and its first part names the stream.
-    """
+    def code(
+        self, name: str, values: Tensor, distribution: Distribution, where: Cells = EVERYWHERE
+    ) -> Tensor:
+        """Codes the values in these cells. Returns them quantized, with 0 in the other cells.
+
+        A name such as "y/3" is unique in the schedule, and its first part names the stream.
+        """
+
+    def network(self, name: str, *inputs: Tensor, where: Cells = EVERYWHERE) -> Tensor:
+        """Runs a network on the joined inputs. Calls of one name share their weights.
+
+        With `where`, a pass may drop the other positions. The result then suits only 1x1 networks
+        and distributions, in calls with the same `where`.
+        """
 
     def join(self, *parts: Tensor) -> Tensor:
         """Concatenates channels."""
 
-    def network(self, name: str, *inputs: Tensor) -> Tensor:
-        """Runs a network on the joined inputs."""
-
-    def at(self, cells: Cells, x: Tensor) -> Tensor:
-        """x where only the cells matter. A pass may drop the other positions, so the result suits
-        only 1x1 networks and `logistic`."""
-
-    def network_at(self, cells: Cells, name: str, x: Tensor) -> Tensor:
-        """The same as at(cells, network(name, x)), for a network of one layer."""
-
     def side_information(self, y: Tensor) -> Tensor:
-        """Runs "hyper_analysis", which only the encoder can, unless effort has chosen a result."""
+        """The network "hyper_analysis" on y, which only the encoder runs. Call it at most once."""
 
-    def skip_zero_channels(self, y: Tensor) -> None:
-        """Codes a flag per channel of y; `mixture` then leaves out the channels of zeros."""
-
-    def factorized(self, name: str, values: Tensor) -> Tensor: ...
-
-    def gaussian(self, name: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
-        """Codes round(values - mean)."""
-
-    def logistic(
-        self, name: str, values: Tensor, mean: Tensor, log_scale: Tensor, cells: Cells, limit: float
-    ) -> Tensor:
-        """Codes values - mean in the cells, rounded after a `rate_pull` of at most `limit`.
-
-        The distribution's parameters come from `at`. Outside the cells, the result is 0.
-        """
+    def nonzero_channels(self, y: Tensor) -> Tensor:
+        """Codes a flag per channel of y. With the result, a `Mixture` skips channels of zeros."""
 
     def compand(self, x: Tensor) -> Tensor:
         """Joins sign(x) m and m, where m is log2(1 + |x|), made linear between powers of two."""
-
-    def mixture(self, name: str, values: Tensor, parameters: Tensor) -> Tensor:
-        """Codes round(values)."""
 
     def wavefronts(self, name: str, y: Tensor, side: Tensor, step: Step, centred: bool) -> Tensor:
         """Calls step(y, context, side) on sets of positions, context being the masked "context"
@@ -73,19 +67,25 @@ class Pass(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
+    """The size of the factorized prior, which `Learned` codes with."""
+
     channels: int
-    depth: int = 3
-    has_medians: bool = False
+    depth: int = 3  # Hidden layers of each channel's density.
+    has_medians: bool = False  # Rounds around stored offsets, as imported models do.
+    stride: int = 4  # Latents per sample of side information, along each side.
 
 
 class Schedule(Protocol):
+    """Any object with these three."""
+
     @property
-    def prior(self) -> Prior: ...
+    def prior(self) -> Prior | None: ...
 
-    def networks(self) -> dict[str, Network]: ...
+    def networks(self) -> dict[str, Network]:
+        """By name: tuples of `Layer`, or Flax modules."""
 
-    def code(self, run: Pass, y: Tensor) -> Tensor:
-        """Returns what the decoder gets in place of y."""
+    def code(self, run: Pass, y: Any) -> Any:
+        """Returns what the decoder gets in place of y: a tensor, or a tuple of them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,12 +98,12 @@ class Factorized:
         return {}
 
     def code(self, run: Pass, y: Tensor) -> Tensor:
-        return run.factorized("y", y)
+        return run.code("y", y, Learned())
 
 
 def hyperprior(run: Pass, y: Tensor) -> Tensor:
     """Codes the side information, and returns its features at the resolution of y."""
-    return run.network("hyper_synthesis", run.factorized("z", run.side_information(y)))
+    return run.network("hyper_synthesis", run.code("z", run.side_information(y), Learned()))
 
 
 def in_cells(shape: tuple[int, ...], cells: Cells) -> np.ndarray:
@@ -142,10 +142,9 @@ class ContextMixture:
 
     def code(self, run: Pass, y: Tensor) -> Tensor:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
-            return run.mixture("y", values, run.network("head", context, hyper))
+            return run.code("y", values, Mixture(run.network("head", context, hyper), 3, coded))
 
-        if self.skip_zero_channels:
-            run.skip_zero_channels(y)
+        coded = run.nonzero_channels(y) if self.skip_zero_channels else True
         return run.wavefronts("y", y, hyperprior(run, y), step, centred=False)
 
 
@@ -157,11 +156,11 @@ class MeanScale:
     Compression".
     """
 
-    channels: int
+    channels: int  # Of y.
     prior: Prior
-    hyper_analysis: Network
-    hyper_synthesis: Network
-    context: bool
+    hyper_analysis: Network  # From y to the prior's channels, at 1/4 of its resolution.
+    hyper_synthesis: Network  # Back again, to twice y's channels: scales, then means.
+    context: bool = False
 
     def networks(self) -> dict[str, Network]:
         m = self.channels
@@ -175,7 +174,7 @@ class MeanScale:
     def code(self, run: Pass, y: Tensor) -> Tensor:
         def gaussian(values: Tensor, parameters: Tensor) -> Tensor:
             scale, mean = halves(parameters)
-            return run.gaussian("y", values, mean, scale)
+            return run.code("y", values, Gaussian(mean, scale))
 
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             return gaussian(values, run.network("head", hyper, context))
@@ -229,14 +228,14 @@ class ChannelSlices:
                 known, start = done[first:], len(done) * width
                 mean = run.network(f"mean_{latent}_{i}", for_means, *known)
                 scale = run.network(f"scale_{latent}_{i}", for_scales, *known)
-                q = run.gaussian(f"y{latent}/{i}", y[..., start : start + width], mean, scale)
+                q = run.code(f"y{latent}/{i}", y[..., start : start + width], Gaussian(mean, scale))
                 done.append(q + run.network(f"residual_{latent}_{i}", for_means, *known, q))
         return run.join(*done)
 
 
 _PASSES: dict[int, tuple[Cells, ...]] = {
-    1: ((0, 1, 2, 3),),
-    2: ((0, 3), (1, 2)),
+    1: (EVERYWHERE,),
+    2: CHECKERBOARD,
     4: ((0,), (3,), (1,), (2,)),
 }
 
@@ -290,13 +289,14 @@ class Checkered:
                 state = state + run.network(f"update_{g}", state, run.compand(done[-1]))
             values, known = y[..., start : start + channels], 0
             for p, cells in enumerate(_PASSES[passes]):
-                near = [run.network_at(cells, f"near_{g}_{p}", run.compand(known))] if p else []
-                mean, log_scale = halves(run.network(f"head_{g}_{p}", run.at(cells, state), *near))
+                inputs = [state]
+                if p:
+                    inputs.append(run.network(f"near_{g}_{p}", run.compand(known), where=cells))
+                mean, log_scale = halves(run.network(f"head_{g}_{p}", *inputs, where=cells))
                 if p and not g:  # The lowest frequencies are best interpolated as they are.
-                    mean = mean + run.network_at(cells, f"linear_{p}", known)
-                known = known + run.logistic(
-                    f"y/{g}/{p}", values, mean, log_scale, cells, self.dead_zone
-                )
+                    mean = mean + run.network(f"linear_{p}", known, where=cells)
+                distribution = Logistic(mean, log_scale, self.dead_zone)
+                known = known + run.code(f"y/{g}/{p}", values, distribution, cells)
             done.append(known)
             start += channels
         return run.join(*done)

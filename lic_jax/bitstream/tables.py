@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,11 +13,12 @@ FRACTION_BITS = 12  # Activations are multiples of 2^-12...
 ONE = 1 << FRACTION_BITS
 LIMIT = 4096  # ...that saturate at this size: 24 bits, which float32 holds exactly.
 
-# The bank has the Bernoulli rows, then the Gaussian ones, then one per channel of the prior.
+# The bank has the Bernoulli rows, those of a `Scaled` distribution, one per channel of the prior,
+# and then those of any further `Scaled` distributions, in the order of their names.
 BERNOULLI_ROWS = 192
-GAUSSIAN_ROWS = 64
+SCALE_ROWS = 64
 MAX_SCALE = 256
-LOG_SCALE_SHIFT = 4  # Logistic rows take their place, chosen by the log scale plus this.
+BOUNDS = "scale_bounds"  # A further distribution has its own, with "_" and its name after this.
 
 # A curve has a value for every 1/64 from 0 to 16, and is linear in between.
 CURVE_STEP_BITS = 6
@@ -34,7 +34,11 @@ def bernoulli_count(row: int) -> int:
 
 class Tables:
     def __init__(self, arrays: Mapping[str, np.ndarray], prior_channels: int):
-        rows = BERNOULLI_ROWS + GAUSSIAN_ROWS + prior_channels
+        further = sorted(name for name in arrays if name.startswith(f"{BOUNDS}_"))
+        after_prior = BERNOULLI_ROWS + SCALE_ROWS + prior_channels
+        rows = after_prior + SCALE_ROWS * len(further)
+        self._first_rows = {BOUNDS: BERNOULLI_ROWS}
+        self._first_rows |= {name: after_prior + SCALE_ROWS * i for i, name in enumerate(further)}
 
         def checked(name: str, size: int | None, low: int, high: int) -> np.ndarray:
             array = arrays.get(name)
@@ -47,25 +51,27 @@ class Tables:
 
         self.bank = Bank(checked("bank", None, -16, 1 << 16))
         self.offsets = checked("offsets", rows, -LIMIT, LIMIT).astype(np.int32)  # Bin 0's value.
-        self._bounds = checked("scale_bounds", GAUSSIAN_ROWS - 1, 1, MAX_SCALE * ONE)
+        self._bounds = {
+            name: checked(name, SCALE_ROWS - 1, 1, MAX_SCALE * ONE) for name in self._first_rows
+        }
+        self._row_by_scale: dict[str, np.ndarray] = {}
         self.curves = {name: checked(name, CURVE_POINTS, 0, one) for name, one in CURVES.items()}
         if (
             not np.array_equal(self.bank.escapes, np.arange(rows) >= BERNOULLI_ROWS)
             or (self.bank.bins[:BERNOULLI_ROWS] != 2).any()
-            or (np.diff(self._bounds) < 0).any()
+            or any((np.diff(bounds) < 0).any() for bounds in self._bounds.values())
         ):
             raise LicError("its coding tables are malformed")
 
-    @functools.cached_property
-    def _row_by_scale(self) -> np.ndarray:
-        lengths = np.diff(self._bounds, prepend=0, append=MAX_SCALE * ONE + 1)
-        return np.arange(GAUSSIAN_ROWS, dtype=np.uint8).repeat(lengths)
-
-    def gaussian_rows(self, scale: np.ndarray) -> np.ndarray:
-        rows = self._row_by_scale.take((scale * ONE).astype(np.int32), mode="clip")
-        return rows.astype(np.int32) + BERNOULLI_ROWS
+    def scale_rows(self, distribution: str, selector: np.ndarray) -> np.ndarray:
+        name = f"{BOUNDS}_{distribution}"
+        name = name if name in self._bounds else BOUNDS
+        if name not in self._row_by_scale:
+            lengths = np.diff(self._bounds[name], prepend=0, append=MAX_SCALE * ONE + 1)
+            self._row_by_scale[name] = np.arange(SCALE_ROWS, dtype=np.uint8).repeat(lengths)
+        rows = self._row_by_scale[name].take((selector * ONE).astype(np.int32), mode="clip")
+        return rows.astype(np.int32) + self._first_rows[name]
 
     @staticmethod
-    def prior_rows(shape: tuple[int, ...]) -> np.ndarray:
-        rows = np.arange(shape[-1], dtype=np.int32) + BERNOULLI_ROWS + GAUSSIAN_ROWS
-        return np.broadcast_to(rows, shape)
+    def prior_rows(channels: np.ndarray) -> np.ndarray:
+        return channels + BERNOULLI_ROWS + SCALE_ROWS

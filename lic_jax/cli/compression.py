@@ -20,8 +20,10 @@ CODER_FLAGS = (
     c.integer("max_pixels", "The largest image to accept.", MAX_PIXELS),
 )
 EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
+METHOD = c.text("method", "The code of a method of your own: FILE.py:Class or module:Class.")
 _FILE_FLAGS = (
     c.text("model", "An exported model, in place of the shipped one."),
+    METHOD,
     c.switch("force", "Replaces outputs that exist."),
     c.switch("skip_existing", "Leaves outputs that exist, to finish an interrupted job."),
     *CODER_FLAGS,
@@ -31,7 +33,8 @@ _FILE_FLAGS = (
 def _pipeline(flags: Any) -> Pipeline:
     from lic_jax.codec import codec, model_file
 
-    return codec.Pipeline(model_file.read(flags.model), flags.range_coder, flags.max_pixels)
+    model = model_file.read(flags.model, flags.method)
+    return codec.Pipeline(model, flags.range_coder, flags.max_pixels)
 
 
 def _compress(flags: Any, source: str, target: str) -> None:
@@ -60,8 +63,8 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
     from lic_jax.codec import batch, describe, model_file
     from lic_jax.methods.experiment import configure
 
-    if (path is None) == (flags.method is None):
-        raise LicError("info takes a .lic file, a model, or --method: one of the three")
+    if path is None and flags.method is None:
+        raise LicError("info takes a .lic file, a model, or --method")
     if path is None or not (
         path == "-" or path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
     ):
@@ -71,7 +74,7 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
             return describe.experiment(
                 configure(flags.method, flags.size, flags.lmbda, **c.settings(flags.set))
             )
-        return describe.model(model_file.read(path))
+        return describe.model(model_file.read(path, flags.method))
     data = batch.read_input(None if path == "-" else path)
     pipeline = _pipeline(flags) if flags.model or flags.plot else None
     try:
@@ -134,7 +137,7 @@ COMMANDS = (
         "Describes a .lic file, a model, or a method at a size.",
         _info,
         (
-            c.text("method", "A method to describe, in place of a file."),
+            c.text("method", "A method to describe, or the code of a model's own."),
             c.text("size", "Its size: tiny, small or paper.", "small"),
             c.number("lmbda", "Its λ, on which the width at size paper can depend."),
             c.SET,

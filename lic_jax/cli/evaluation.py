@@ -6,16 +6,17 @@ import json
 from typing import Any
 
 from lic_jax.cli import command as c
-from lic_jax.cli.compression import CODER_FLAGS, EFFORT
+from lic_jax.cli.compression import CODER_FLAGS, EFFORT, METHOD
 from lic_jax.errors import LicError
 
 
 def _evaluate(flags: Any) -> None:
     from lic_jax.evaluation import evaluate, points, tables
 
-    if flags.codec and (flags.model or flags.tfc_python or flags.effort):
+    if flags.codec and (flags.model or flags.method or flags.tfc_python or flags.effort):
         raise LicError(
-            "--codec excludes --model, --effort and --tfc_python: evaluate one curve at a time"
+            "--codec excludes --model, --method, --effort and --tfc_python: "
+            "evaluate one curve at a time"
         )
     qualities = c.numbers("quality", flags.quality) if flags.quality else None
     if flags.codec:
@@ -28,6 +29,7 @@ def _evaluate(flags: Any) -> None:
             flags.max_pixels,
             flags.tfc_python,
             flags.effort,
+            flags.method,
         )
     result = evaluate.run(curve, flags.data, flags.output, flags.name, flags.max_pixels)
     print(tables.render(tables.of_points(result), ".txt"), end="")
@@ -64,6 +66,7 @@ COMMANDS = (
             c.text(
                 "tfc_python", "A Python with tensorflow-compression 2.14.1, to add its estimate."
             ),
+            METHOD,
             EFFORT,
             *CODER_FLAGS,
         ),

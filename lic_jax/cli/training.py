@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from lic_jax import methods
 from lic_jax.cli import command as c
 from lic_jax.cli import process
+from lic_jax.cli.compression import METHOD
 from lic_jax.errors import LicError
 
 if TYPE_CHECKING:
@@ -21,7 +22,11 @@ _TRAIN_DATA = c.items(
 )
 _READ_THREADS = c.integer("read_threads", "Threads that read images; one for each core by default.")
 _RUN_FLAGS = (
-    c.text("method", f"One of {', '.join(methods.NAMES)}.", required=True),
+    c.text(
+        "method",
+        f"One of {', '.join(methods.NAMES)}; or FILE.py:Class or module:Class.",
+        required=True,
+    ),
     c.text("size", "tiny (for tests), small (for a laptop) or paper (as published).", "small"),
     _TRAIN_DATA,
     c.text("workdir", "The folder of the run, local or gs://. Launching again resumes it."),
@@ -123,7 +128,7 @@ def _export(flags: Any) -> None:
     from lic_jax.training import export
 
     step = flags.step if flags.step in (None, "best") else int(flags.step)
-    print(*export.export(flags.workdir, flags.output, flags.half, step), sep="\n")
+    print(*export.export(flags.workdir, flags.output, flags.half, step, flags.method), sep="\n")
 
 
 def _import(flags: Any, checkpoint: str) -> None:
@@ -187,6 +192,7 @@ COMMANDS = (
             c.text("workdir", "The folder of a run or of a sweep.", required=True),
             c.text("output", "MODEL.safetensors, or a folder for a sweep.", required=True),
             c.text("step", "A kept step, or best: that of least validation loss. Else the newest."),
+            METHOD,
             c.switch("half", "Stores the weights as float16."),
         ),
     ),
@@ -197,7 +203,7 @@ COMMANDS = (
         (
             c.text(
                 "method",
-                "mbt2018 (also for the mean-scale hyperprior) or cheng2020.",
+                "hyperprior (bmshj2018), mbt2018 (also mbt2018-mean), cheng2020 or elic.",
                 required=True,
             ),
             c.text("output", "MODEL.safetensors.", required=True),

@@ -17,7 +17,7 @@ from lic_jax.codec.decoder import Decoder
 from lic_jax.codec.encoder import Encoded, Encoder
 from lic_jax.codec.rate_control import Request
 from lic_jax.errors import LicError, log
-from lic_jax.methods.base import EntropyCoded
+from lic_jax.methods.coded import EntropyCoded
 from lic_jax.pictures import images, keeping
 from lic_jax.pictures.picture import DEPTH_NOTICE, Picture
 

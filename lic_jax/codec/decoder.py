@@ -9,11 +9,11 @@ import numpy as np
 from lic_jax import methods
 from lic_jax.bitstream import container, lossless, range_coder
 from lic_jax.bitstream.container import TILES, Container
+from lic_jax.bitstream.payload import Content
 from lic_jax.codec import tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.codec.transforms import Transforms
 from lic_jax.errors import LicError
-from lic_jax.methods.payload import Content
 from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
 
@@ -38,13 +38,15 @@ class Decoder:
     def open(self, data: bytes) -> Container:
         """Checks all that can be checked before anything is allocated or compiled."""
         file = container.unpack(data)
-        if (methods.by_number(file.method), file.fingerprint) != (
-            self.model.method,
-            self.fingerprint,
-        ):
+        if (file.method, file.fingerprint) != (self.model.number, self.fingerprint):
+            lacking = methods.is_outside(file.method) and self.model.method in methods.NAMES
             raise LicError(
                 f"wrong model: the file was made with the {methods.by_number(file.method)} model "
                 f"{file.fingerprint.hex()}, and {self.model.name} is {self.fingerprint.hex()}"
+                + (
+                    f": name that model with --model, and its code with {methods.HOW_TO_NAME}"
+                    * lacking
+                )
             )
         images.check_size(file.height, file.width, self.max_pixels)
         if (
@@ -54,18 +56,14 @@ class Decoder:
             raise LicError("the file is damaged: its tile shape or rate setting is impossible")
         return file
 
-    def latent_shape(self, file: Container) -> tuple[int, ...]:
-        module = self.model.module
-        height, width = tiles.round_up((file.height, file.width), module.multiple)
-        return 1, height // module.stride, width // module.stride, module.latent_channels
-
     def content(self, file: Container) -> Content:
         size = file.height, file.width
-        content = self.payload.decode(file.payloads, file.setting, self.latent_shape(file), size)
+        content = self.payload.decode(file.payloads, file.setting, size)
         if content.crc != file.latent_crc:
-            raise LicError(
-                "the decoded latents differ from the encoder's: their checksum does not match"
-            )
+            cause = "the decoded latents differ from the encoder's: their checksum does not match"
+            if not methods.is_portable(file.method):
+                cause += f"; {methods.MACHINE_BOUND}"
+            raise LicError(cause)
         return content
 
     def decode(self, data: bytes) -> Picture:
@@ -80,9 +78,10 @@ class Decoder:
 
     def colour(self, content: Content, file: Container) -> np.ndarray:
         size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
-        pixels = self.transforms.synthesize(content.y_hat, size, TILES[file.tile], contrast)
-        if content.residual is not None:
-            pixels = (pixels + content.residual).clip(0, 255).astype(np.uint8)
+        pixels = self.payload.pixels(
+            content,
+            lambda y_hat: self.transforms.synthesize(y_hat, size, TILES[file.tile], contrast),
+        )
         return (
             pixels
             if file.channels > 2

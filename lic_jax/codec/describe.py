@@ -6,17 +6,22 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import flax.linen as nn
 import jax
 import numpy as np
 
 from lic_jax import methods
-from lic_jax.bitstream import container, lossless
-from lic_jax.bitstream.networks import Network
-from lic_jax.codec import lossless_form, model_file
+from lic_jax.bitstream import container, lossless, model_format
+from lic_jax.bitstream.networks import Layers, is_layers
+from lic_jax.bitstream.streams import blank, blanks
+from lic_jax.codec import lossless_form
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.model_file import Model
-from lic_jax.methods.base import EntropyCoded, Method, Params
+from lic_jax.methods.base import Method, Params
+from lic_jax.methods.coded import EntropyCoded, survey_of
 from lic_jax.methods.experiment import Experiment, param_shapes
+from lic_jax.nn import convolve
+from lic_jax.nn.survey import ENCODER_ONLY
 
 _SIDE = 256
 
@@ -45,45 +50,59 @@ def count_macs(jaxpr: Any) -> int:
     return total
 
 
-def _network_macs(layers: Network, params: Params, scale: int) -> float:
-    """Per pixel, for a network whose input is at 1/scale. Masked taps cost nothing."""
-    total, per_pixel = 0.0, 1 / scale**2
+def _macs(module: nn.Module, params: Params, like: Any, method: str = "__call__") -> int:
+    x = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, np.float32), like)
+    trace = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))
+    with convolve.plain():
+        return count_macs(trace(params, x).jaxpr)
+
+
+def _layers_macs(layers: Layers, params: Params, positions: float) -> float:
+    """Masked taps cost nothing."""
+    total = 0.0
     for index, layer in enumerate(layers):
-        per_pixel /= 4 if layer.kind == "down" else 1
+        positions /= 4 if layer.kind == "down" else 1
         used = (layer.size**2 // 2) / layer.size**2 if layer.kind == "masked" else 1
-        total += used * params[f"layer_{index}"]["kernel"].size * per_pixel
-        per_pixel *= 4 if layer.kind in ("subpixel", "transposed") else 1
+        total += used * params[f"layer_{index}"]["kernel"].size * positions
+        positions *= 4 if layer.kind in ("subpixel", "transposed") else 1
     return total
+
+
+def _entropy_macs(module: EntropyCoded) -> Iterator[tuple[str, float]]:
+    """Per pixel, for each use of a network."""
+    params, networks = param_shapes(module).get("entropy", {}), module.schedule.networks()
+    for name, shape, where in survey_of(module).calls:
+        if is_layers(network := networks[name]):
+            count = _layers_macs(network, params[name], shape[1] * shape[2] * len(where) / 4)
+        else:
+            count = _macs(network, params.get(name, {}), blank(shape))
+        yield name, count / module.multiple**2
 
 
 def transform_macs(module: Method) -> tuple[float, float]:
     """Multiply-accumulates per pixel of the analysis and of the synthesis."""
-    shapes = param_shapes(module)
-
-    def macs(method: str, side: int, channels: int) -> float:
-        x = jax.ShapeDtypeStruct((1, side, side, channels), np.float32)
-        trace = jax.make_jaxpr(lambda p, x: module.apply({"params": p}, x, method=method))
-        return count_macs(trace(shapes, x).jaxpr) / _SIDE**2
-
-    latent = _SIDE // module.stride, module.latent_channels
-    return macs("analyze", _SIDE, 3), macs("synthesize", *latent)
+    params, size = param_shapes(module), module.padded((_SIDE, _SIDE))
+    encode = _macs(module, params, blank((1, *size, 3)), "analyze")
+    decode = _macs(module, params, blanks(module.latent_shapes(size)), "synthesize")
+    return encode / math.prod(size), decode / math.prod(size)
 
 
 def cost(module: Method) -> dict[str, Any]:
     """Parameters, and thousands of multiply-accumulates per pixel in each direction."""
-    shapes, (encode, decode) = param_shapes(module), transform_macs(module)
-    if isinstance(module, EntropyCoded):
-        for name, layers in module.schedule.networks().items():
-            scale = module.stride * (4 if name == "hyper_synthesis" else 1)
-            share = _network_macs(layers, shapes["entropy"][name], scale)
-            encode, decode = encode + share, decode + share * (name != "hyper_analysis")
-    elif module.config.residual:  # The encoder must decode its base layer to find the residual.
-        encode += decode
+    encode, decode = transform_macs(module)
+    encode += decode if module.encoder_synthesizes else 0
+    for name, share in _entropy_macs(module) if isinstance(module, EntropyCoded) else ():
+        encode, decode = encode + share, decode + share * (name != ENCODER_ONLY)
     return {
-        "parameters": sum(leaf.size for leaf in jax.tree.leaves(shapes)),
+        "parameters": sum(leaf.size for leaf in jax.tree.leaves(param_shapes(module))),
         "kmacs_encode": round(encode / 1000, 2),
         "kmacs_decode": round(decode / 1000, 2),
+        **portability(module.portable),
     }
+
+
+def portability(portable: bool) -> dict[str, Any]:
+    return {"portable": portable, **({} if portable else {"warning": methods.MACHINE_BOUND})}
 
 
 def experiment(chosen: Experiment) -> dict[str, Any]:
@@ -95,7 +114,7 @@ def experiment(chosen: Experiment) -> dict[str, Any]:
 def model(loaded: Model) -> dict[str, Any]:
     return {
         "method": loaded.method,
-        "format": model_file.FORMAT,
+        "format": model_format.FORMAT,
         "fingerprint": loaded.digest[: container.FINGERPRINT_BYTES].hex(),
         "lmbda": loaded.lmbda,
         "step": loaded.step,
@@ -114,7 +133,8 @@ def file(data: bytes, pipeline: Pipeline | None) -> dict[str, Any]:
     else:
         coding = {
             "form": "learned",
-            "method": methods.by_number(header.method),
+            "method": pipeline.model.method if pipeline else methods.by_number(header.method),
+            **portability(methods.is_portable(header.method)),
             "fingerprint": header.fingerprint.hex(),
             "tile": "{1}x{0}".format(*container.TILES[header.tile]),
             "setting": header.setting,

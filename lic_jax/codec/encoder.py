@@ -4,32 +4,32 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lic_jax import methods, metrics
+from lic_jax import metrics
 from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.container import TILES, Container
+from lic_jax.bitstream.payload import Content, Latents, Refined, Source, each
 from lic_jax.codec import tiles
 from lic_jax.codec.decoder import Decoder
-from lic_jax.methods.payload import Content
 from lic_jax.pictures import transparency
 from lic_jax.pictures.images import Picture
 
 
 class Encoded(NamedTuple):
     data: bytes
-    y: np.ndarray
-    side: np.ndarray | None  # The side information that effort chose.
+    y: Latents
+    refined: Refined | None
     content: Content
     tile: tiles.Size
     notice: str | None = None
 
     @property
-    def latents(self) -> tuple[np.ndarray, ...]:
+    def latents(self) -> tuple[Any, ...]:
         """What a rate estimate needs."""
-        return self.y, self.content.y_hat, *([] if self.side is None else [self.side])
+        return self.y, self.content.y_hat, () if self.refined is None else (self.refined.side,)
 
 
 class Encoder:
@@ -45,7 +45,7 @@ class Encoder:
         self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
         self._icc, self._tags = lossless.pack_metadata(picture.metadata)
         # Latents are large, so only the last ones are kept.
-        self._latent: tuple[float, np.ndarray] | None = None
+        self._latent: tuple[float, Latents] | None = None
         self._last: dict[tuple[int, int], Encoded] = {}
         self._sizes: dict[tuple[int, int], int] = {}
         self._scores: dict[tuple[int, int], float] = {}
@@ -63,17 +63,18 @@ class Encoder:
         if not self._latent or self._latent[0] != contrast:
             self._latent = None
             features = decoder.transforms.analyze(self._rgb, tile, contrast)
-            self._latent = contrast, np.asarray(self._module.latent(features))
-        y, side = self._latent[1], None
+            self._latent = contrast, each(np.asarray, self._module.latent(features))
         synthesize = functools.partial(decoder.transforms.synthesize, size=self._size, tile=tile)
-        content = decoder.payload.encode(y, side, setting, self._rgb, synthesize)
+        source = Source(self._latent[1], self._rgb, synthesize)
+        content = decoder.payload.encode(source, setting)
         if effort:
             from lic_jax.codec.refine import refine
 
-            y, side = refine(decoder.transforms, y, content.side, self._rgb, setting, effort)
-            content = decoder.payload.encode(y, side, setting, self._rgb, synthesize)
+            y, side = refine(decoder.transforms, source.y, content.side, self._rgb, setting, effort)
+            source = source._replace(y=y, refined=Refined(side))
+            content = decoder.payload.encode(source, setting)
         file = Container(
-            methods.number(decoder.model.method),
+            decoder.model.number,
             decoder.fingerprint,
             self._size[1],
             self._size[0],
@@ -86,7 +87,7 @@ class Encoder:
             self._icc,
             self._tags,
         )
-        return Encoded(container.pack(file), y, side, content, tile)
+        return Encoded(container.pack(file), source.y, source.refined, content, tile)
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
         encoded = self.encode(setting, effort)
@@ -107,10 +108,13 @@ class Encoder:
         return self._scores[setting, effort]
 
     def cost(self, setting: int, effort: int = 0) -> float:
-        """bpp + λ D."""
-        if self._module.config.distortion == "mse":
-            distortion = 255**2 * 10 ** (-self.psnr(setting, effort) / 10)
-        else:
-            distortion = 1 - metrics.ms_ssim(self._rgb, self._decoded(setting, effort))
+        """bpp + λ D, or the method's own loss."""
+        bpp = 8 * self.size(setting, effort) / self.pixel_count
         lmbda = self._module.lmbda_at(setting, self._decoder.model.lmbda) or 0
-        return 8 * self.size(setting, effort) / self.pixel_count + lmbda * distortion
+        if self._module.has_own_loss:
+            encoded, decoded = self.encode(setting, effort), self._decoded(setting, effort)
+            latents = encoded.y, encoded.content.y_hat
+            return bpp + self._decoder.transforms.penalty(self._rgb, decoded, latents, bpp, lmbda)
+        if self._module.config.distortion == "mse":
+            return bpp + lmbda * 255**2 * 10 ** (-self.psnr(setting, effort) / 10)
+        return bpp + lmbda * (1 - metrics.ms_ssim(self._rgb, self._decoded(setting, effort)))

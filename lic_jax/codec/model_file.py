@@ -1,27 +1,21 @@
-"""Exported models: one safetensors file with the config, the weights and the coding tables."""
+"""Exported models: a stored file joined with its method's code."""
 
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import json
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import safetensors
-import safetensors.numpy
-from flax.traverse_util import flatten_dict, unflatten_dict
+from flax.traverse_util import flatten_dict
 
 from lic_jax import cache, files, methods
+from lic_jax.bitstream import model_format
 from lic_jax.codec import shipped
-from lic_jax.errors import LicError, reason
+from lic_jax.errors import LicError
+from lic_jax.methods import outside
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.experiment import param_shapes
-
-FORMAT = 1
-_DESCRIPTION, _DIGEST = "lic_jax", "sha256"
-_DTYPES = {"params": ("F32", "F16"), "tables": ("I32", "I64")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +30,19 @@ class Model:
     digest: bytes
 
     @property
-    def parameter_count(self) -> int:
-        return sum(leaf.size for leaf in flatten_dict(self.params).values())
+    def number(self) -> int:
+        """The method, as a .lic file records it."""
+        return methods.number(self.method, self.module.portable)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process cannot import a class from FILE.py, but it can run that file again."""
+        code = outside.importable(type(self.module)), self.module.config.to_dict()
+        return _rebuilt, (*code, {k: v for k, v in vars(self).items() if k != "module"})
+
+
+def _rebuilt(method: methods.Named, config: dict[str, Any], fields: dict[str, Any]) -> Model:
+    cls = methods.get(method)
+    return Model(module=cls(cls.Config.from_dict(config)), **fields)
 
 
 def check_params(module: Method, params: Params, name: object) -> None:
@@ -56,14 +61,6 @@ def check_params(module: Method, params: Params, name: object) -> None:
         raise LicError(f"{name} has the unknown parameter {key}")
 
 
-def digest(description: str, tensors: dict[str, np.ndarray]) -> bytes:
-    total = hashlib.sha256(description.encode())
-    for name, tensor in sorted(tensors.items()):
-        total.update(f"\n{name} {tensor.dtype.name} {list(tensor.shape)}\n".encode())
-        total.update(np.ascontiguousarray(tensor).data)
-    return total.digest()
-
-
 def write(
     path: files.PathLike,
     method: str,
@@ -72,78 +69,41 @@ def write(
     lmbda: float | None,
     step: int,
     half: bool = False,
+    check: Callable[[Model], None] | None = None,
 ) -> None:
-    """Makes the coding tables and verifies that the exact path can run, then writes the file."""
+    """Makes the coding tables, verifies that they can code, runs `check`, and only then writes."""
     with np.errstate(over="ignore"):
-        stored = {
-            name: np.array(leaf, np.float16 if half else np.float32, order="C")
+        tensors: dict[str, Any] = {
+            f"params/{name}": np.array(leaf, np.float16 if half else np.float32, order="C")
             for name, leaf in flatten_dict(params, sep="/").items()
         }
-    params = unflatten_dict(
-        {k: v.astype(np.float32, copy=False) for k, v in stored.items()}, sep="/"
-    )
+    params = model_format.nested(tensors).get("params", {})
     check_params(module, params, "the model")
     tables = module.tables(params)
+    tensors |= {f"tables/{name}": table for name, table in tables.items()}
+    fields = {"method": method, "config": module.config.to_dict(), "lmbda": lmbda, "step": step}
+    data, digest = model_format.pack(fields, tensors)
+    if check:
+        check(Model(str(path), method, module, lmbda, step, params, tables, digest))
     module.payload(params, tables, "builtin").verify()
-    tensors = {f"params/{k}": v for k, v in stored.items()} | {
-        f"tables/{k}": v for k, v in tables.items()
-    }
-    fields = {
-        "format": FORMAT,
-        "method": method,
-        "config": module.config.to_dict(),
-        "lmbda": lmbda,
-        "step": step,
-    }
-    description = json.dumps(fields, sort_keys=True)
-    metadata = {_DESCRIPTION: description, _DIGEST: digest(description, tensors).hex()}
-    files.write_bytes(path, safetensors.numpy.save(tensors, metadata))
+    files.write_bytes(path, data)
 
 
-def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+def read(path: files.PathLike | None, method: methods.Named | None = None) -> Model:
+    """With no path, the shipped model. An outside method's model needs that method named."""
+    stored = model_format.read(shipped.default() if path is None else path)
     try:
-        if not files.in_bucket(path):
-            files.locate(path).open("rb").close()  # Python names the cause better.
-        with files.on_disk(path) as local, safetensors.safe_open(str(local), "numpy") as file:
-            metadata, names = file.metadata() or {}, file.keys()
-            if _DESCRIPTION not in metadata:
-                raise LicError(f"{path} is not a lic_jax model: it has no config")
-            for name in names:
-                if file.get_slice(name).get_dtype() not in _DTYPES.get(name.split("/")[0], ()):
-                    raise LicError(f"{path}: the tensor {name} has an unknown name or type")
-            return metadata, {name: file.get_tensor(name) for name in names}
-    except OSError as error:
-        raise LicError(f"cannot read the model {path}: {reason(error)}") from None
-    except (safetensors.SafetensorError, ValueError) as error:
-        raise LicError(f"{path} is not a whole safetensors model: {reason(error)}") from None
-
-
-def read(path: files.PathLike | None) -> Model:
-    """With no path, the shipped model."""
-    path = shipped.default() if path is None else path
-    metadata, tensors = _contents(path)
-    try:
-        fields: Any = json.loads(metadata[_DESCRIPTION])
-        files.check_version("it", fields["format"], FORMAT)
-        cls = methods.get(fields["method"])
-        module, step = cls(cls.Config.from_dict(fields["config"])), int(fields["step"])
-        lmbda = None if fields["lmbda"] is None else float(fields["lmbda"])
-        if lmbda is not None and not (math.isfinite(lmbda) and lmbda > 0):
-            raise ValueError("lmbda must be a positive number")
-        tree = unflatten_dict(
-            {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in tensors.items()},
-            sep="/",
-        )
-    except (LicError, LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise LicError(f"cannot use the model {path}: {reason(error)}") from None
-    params, tables = tree.get("params", {}), tree.get("tables", {})
-    if not (isinstance(params, dict) and isinstance(tables, dict)):
-        raise LicError(f"{path} is not a lic_jax model: its tensors have unknown names")
-    found = digest(metadata[_DESCRIPTION], tensors)
-    # The check traces the whole model, so it is made once for the same contents.
-    if not cache.get(key := f"checked {found.hex()} {cache.source_version()}"):
-        check_params(module, params, f"the model {path}")
+        cls = methods.for_stored(stored.method, method)
+        module = cls(cls.Config.from_dict(stored.config))
+    except LicError as error:
+        raise LicError(f"cannot use the model {stored.name}: {error}") from None
+    # The check traces the whole model, so for our own code it is made once for the same contents.
+    key = f"checked {stored.digest.hex()} {cache.source_version()}"
+    if not (methods.is_ours(cls) and cache.get(key)):
+        check_params(module, stored.params, f"the model {stored.name}")
         cache.put(key, b"1")
-    if found.hex() != metadata.get(_DIGEST):
-        raise LicError(f"the model {path} is damaged or was edited: its checksum does not match")
-    return Model(str(path), fields["method"], module, lmbda, step, params, tables, found)
+    stored.check_intact()
+    weights = stored.params, stored.tables
+    return Model(
+        stored.name, stored.method, module, stored.lmbda, stored.step, *weights, stored.digest
+    )

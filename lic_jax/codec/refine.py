@@ -20,13 +20,13 @@ import optax
 from jax import Array
 
 from lic_jax.bitstream.container import TILES
+from lic_jax.bitstream.payload import Latents, Refined
 from lic_jax.codec import tiles, transforms
-from lic_jax.methods import losses
-from lic_jax.methods.base import Method, Params
+from lic_jax.methods.base import Method, Output, Params
 from lic_jax.nn import extent
 from lic_jax.progress import Progress
 
-Latents = tuple[Array, Array | None]  # y, and the side information if the method has any.
+Chosen = tuple[Latents, Any]  # y, and the side information if the method has any.
 
 STEPS_PER_EFFORT = 30
 # Bits per squared step: at high rates, no other price makes a step of 1 the best one.
@@ -39,27 +39,30 @@ _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=4.0)
 def _step(
     module: Method,
     params: Params,
-    stacked: Latents,
-    y_hat: Array,
+    stacked: Chosen,
+    y_hat: Latents,
     pixels: Array,
     valid: Array,
     numbers: Array,
-) -> tuple[Latents, Array]:
+) -> tuple[Chosen, Latents]:
     """One step of Adam. Each of the latents is stacked with its two moments."""
     contrast, lmbda, index, count = numbers
     size, x = (pixels.shape[1], pixels.shape[2]), pixels.astype(jnp.float32) / 255
     progress = index / (count - 1)
 
-    def cost(latents: Latents) -> tuple[Array, Array]:
-        y, side = latents
+    def cost(chosen: Chosen) -> tuple[Array, Latents]:
+        y, side = chosen
         # A context that is rounded around its own means takes the last step's result.
-        inputs = y, None, y_hat + y - jax.lax.stop_gradient(y), side, _STIFFNESS * progress
+        context = jax.tree.map(lambda last, v: last + v - jax.lax.stop_gradient(v), y_hat, y)
+        inputs = y, None, context, Refined(side, _STIFFNESS * progress)
         estimate = transforms.apply(module, params, valid, size, "estimate", *inputs)
         x_hat = transforms.reconstruction(module, params, estimate.y_hat, valid, contrast)
         with extent.within(valid, size):
             x_hat = x + extent.mask(x_hat - x)
-        distortion = losses.distortion(module.config.distortion, x, x_hat)
-        return estimate.total().sum() + lmbda * size[0] * size[1] * distortion, estimate.y_hat
+        bits, area = estimate.total().sum(), size[0] * size[1]
+        out = Output(x_hat, y, estimate.y_hat, bits / area)
+        penalty = transforms.apply(module, params, valid, size, "penalty", x, out, lmbda)
+        return bits + area * penalty, estimate.y_hat
 
     latents, *moments = (jax.tree.map(operator.itemgetter(i), stacked) for i in range(3))
     gradient, decoded = jax.grad(cost, has_aux=True)(latents)
@@ -78,31 +81,30 @@ def _step(
 
 def refine(
     networks: transforms.Transforms,
-    y: np.ndarray,
+    y: Latents,
     side: np.ndarray | None,
     rgb: np.ndarray,
     setting: int,
     effort: int,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Latents and side information that should cost less, in bits plus λ times the distortion."""
+) -> Chosen:
+    """Latents and side information that should cost less, in bits plus the method's penalty."""
     module, count = networks.module, STEPS_PER_EFFORT * effort
     size = tiles.round_up(rgb.shape[:2], module.multiple)
     goal = module.contrast(setting), module.lmbda_at(setting, networks.model.lmbda)
     # The backward pass needs much memory, so the largest tile is left out.
     tile = TILES[tiles.choose(size, module.halo, range(len(TILES) - 1))]
-    names = (*module.synthesis_params, "entropy")
 
     def optimise(window: Any, valid: np.ndarray) -> Any:
         latents, pixels = window
         state = jax.tree.map(lambda v: np.stack([v, 0 * v, 0 * v]), latents), latents[0]
         for index in range(count):
             numbers = np.array([*goal, index, count], np.float32)
-            state = networks.run(_step, names, *state, pixels, valid, numbers)
+            state = networks.run(_step, *state, pixels, valid, numbers)
             jax.block_until_ready(state)
             progress.advance()
         return jax.tree.map(lambda v: np.asarray(v)[0], state[0])
 
     inputs = (y, side), tiles.pad_to(rgb[None], size, "edge")
-    total = count * tiles.count(size, tile, module.halo)
+    total = count * (tiles.count(size, tile, module.halo) if module.halo else 1)
     with Progress("refining", total, unit="step") as progress:
-        return tiles.apply(optimise, inputs, size, tile, module.halo)
+        return networks.in_tiles(optimise, inputs, size, tile)

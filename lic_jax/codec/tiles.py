@@ -8,12 +8,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lic_jax.bitstream.container import TILES
+from lic_jax.bitstream.payload import Size
 
-Size = tuple[int, int]  # (height, width) in pixels.
 _ALL = range(len(TILES))
 
 
@@ -54,6 +53,13 @@ def choose(size: Size, halo: int, among: range = _ALL) -> int:
     )
 
 
+def fitted(size: Size, tile: Size, halo: int, fixed: bool) -> Size:
+    """The shape that a method's networks run on. See `Method.halo` and `Method.fixed_tiles`."""
+    if fixed:
+        return tile
+    return (min(size[0], tile[0]), min(size[1], tile[1])) if halo else size
+
+
 def apply(
     function: Callable[[Any, np.ndarray], Any],
     x: Any,
@@ -65,6 +71,8 @@ def apply(
 
     x and the results are [1, h, w, C] (or trees of those), each at any fraction of `size`.
     """
+    import jax
+
     whole = None
 
     def cut(rows: Span, columns: Span, part: np.ndarray) -> np.ndarray:

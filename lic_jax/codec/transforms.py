@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream.payload import Latents, Refined, Size, parts
 from lic_jax.codec import programs, tiles
 from lic_jax.codec.model_file import Model
-from lic_jax.codec.tiles import Size
 from lic_jax.errors import LicError
-from lic_jax.methods.base import Features, Method, Params
+from lic_jax.methods.base import Features, Method, Output, Params
 from lic_jax.nn import extent
 from lic_jax.nn.estimate import Estimate
 
-Latents = tuple[np.ndarray, ...]
+_MAX_PROGRAMS = 64  # Without fixed tiles, each size of picture has its own.
 
 
 def apply(
@@ -40,19 +40,20 @@ def analysis(
     return tuple(apply(module, params, valid, size, "analyze", x))
 
 
-def _size(module: Method, y: Array) -> Size:
-    return y.shape[1] * module.stride, y.shape[2] * module.stride
+def _size(module: Method, y: Latents) -> Size:
+    (_, height, width, _), (stride, _) = parts(y)[0].shape, module.latent_layout[0]
+    return height * stride, width * stride
 
 
 def reconstruction(
-    module: Method, params: Params, y_hat: Array, valid: Array, contrast: Array
+    module: Method, params: Params, y_hat: Latents, valid: Array, contrast: Array
 ) -> Array:
     x_hat = apply(module, params, valid, _size(module, y_hat), "synthesize", y_hat)
     return (x_hat - (1 - contrast) / 2) / contrast
 
 
 def synthesis(
-    module: Method, params: Params, y_hat: Array, valid: Array, contrast: Array
+    module: Method, params: Params, y_hat: Latents, valid: Array, contrast: Array
 ) -> tuple[Array, Array]:
     """uint8 pixels, and whether they all came from numbers."""
     size = _size(module, y_hat)
@@ -63,9 +64,21 @@ def synthesis(
 
 
 def estimation(
-    module: Method, params: Params, valid: Array, y: Array, y_hat: Array, side: Array | None = None
+    module: Method,
+    params: Params,
+    valid: Array,
+    y: Latents,
+    y_hat: Latents,
+    effort: tuple[Any, ...],
 ) -> tuple[Any, ...]:
-    return tuple(apply(module, params, valid, _size(module, y), "estimate", y, None, y_hat, side))
+    """`effort` holds the side information if effort chose the latents, and else is empty."""
+    inputs = y, None, y_hat, Refined(*effort) if effort else None
+    return tuple(apply(module, params, valid, _size(module, y), "estimate", *inputs))
+
+
+def _penalty(module: Method, params: Params, x: Array, out: tuple[Any, ...], lmbda: Array) -> Array:
+    size = x.shape[1], x.shape[2]
+    return apply(module, params, jnp.array(size), size, "penalty", x, Output(*out), lmbda)
 
 
 def _estimated_bits(*arguments: Any) -> Array:
@@ -76,63 +89,82 @@ class Transforms:
     def __init__(self, model: Model):
         self.model, self.module = model, model.module
         self.compile_seconds = 0.0
-        self._on_device: dict[str, Any] = {}
+        self._weights = jax.tree.leaves(model.params)
         self._programs: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
-    def run(self, function: Callable[..., Any], names: tuple[str, ...], *inputs: Any) -> Any:
-        """function(module, the parameters `names`, *inputs), compiled and loaded on first use."""
-        key = (function, *(x.shape for x in jax.tree.leaves(inputs)))
+    def run(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """function(module, params, *inputs), compiled and loaded on first use."""
+        key = function, jax.tree.structure(inputs), *(x.shape for x in jax.tree.leaves(inputs))
         with self._lock:
             if key not in self._programs:
                 start = time.perf_counter()
-                for name in self.model.params.keys() & names - self._on_device.keys():
-                    self._on_device[name] = jax.device_put(self.model.params[name])
-                params = {name: self._on_device[name] for name in names if name in self._on_device}
-                program = programs.compiled(function, self.module, params, *inputs)
-                self._programs[key] = functools.partial(program, params)
+                program = programs.compiled(function, self.module, self.model.params, *inputs)
+                for index in program.used:
+                    self._weights[index] = jax.device_put(self._weights[index])
+                weights = [self._weights[index] for index in program.used]
+                if len(self._programs) >= _MAX_PROGRAMS:
+                    del self._programs[next(iter(self._programs))]
+                self._programs[key] = functools.partial(program.run, weights)
                 self.compile_seconds += time.perf_counter() - start
-        return self._programs[key](*inputs)
+            ready = self._programs[key]
+        return ready(*inputs)
+
+    def in_tiles(self, function: Callable[..., Any], x: Any, size: Size, tile: Size) -> Any:
+        """See `tiles.apply`."""
+        halo = self.module.halo
+        shape = tiles.fitted(size, tile, halo, self.module.fixed_tiles)
+        return tiles.apply(function, x, size, shape, halo)
 
     def analyze(self, pixels: np.ndarray, tile: Size, contrast: float = 1.0) -> Features:
         """The features of uint8 [H, W, 3], padded by repeating its edge."""
-        size = tiles.round_up(pixels.shape[:2], self.module.multiple)
+        size = self.module.padded((pixels.shape[0], pixels.shape[1]))
 
         def run(window: np.ndarray, valid: np.ndarray) -> Any:
-            return self.run(
-                analysis, self.module.analysis_params, window, valid, np.float32(contrast)
-            )
+            return self.run(analysis, window, valid, np.float32(contrast))
 
         padded = tiles.pad_to(pixels[None], size, "edge")
-        return Features(*tiles.apply(run, padded, size, tile, self.module.halo))
+        return Features(*self.in_tiles(run, padded, size, tile))
 
     def synthesize(
-        self, y_hat: np.ndarray, size: Size, tile: Size, contrast: float = 1.0
+        self, y_hat: Latents, size: Size, tile: Size, contrast: float = 1.0
     ) -> np.ndarray:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
-            pixels, sound = self.run(
-                synthesis, self.module.synthesis_params, window, valid, np.float32(contrast)
-            )
+            pixels, sound = self.run(synthesis, window, valid, np.float32(contrast))
             if not sound:
                 raise LicError("the model's synthesis overflows on these latents")
             return pixels
 
-        padded = tiles.round_up(size, self.module.multiple)
-        return tiles.apply(run, y_hat, padded, tile, self.module.halo)[0, : size[0], : size[1]]
+        return self.in_tiles(run, y_hat, self.module.padded(size), tile)[0, : size[0], : size[1]]
 
-    def _whole(self, function: Callable[..., Any], latents: Latents, tile: Size) -> Any:
-        stride, y = self.module.stride, latents[0]
-        size = y.shape[1] * stride, y.shape[2] * stride
-        bucket = tile if size[0] <= tile[0] and size[1] <= tile[1] else tiles.round_up(size, 1024)
-        inputs = (
-            tiles.pad_to(v, (v.shape[1] * bucket[0] // size[0], v.shape[2] * bucket[1] // size[1]))
-            for v in latents
+    def penalty(
+        self, pixels: np.ndarray, decoded: np.ndarray, latents: Any, bpp: float, lmbda: float
+    ) -> float:
+        """The method's loss less the rate, for a real file's result and its (y, y_hat)."""
+        size = self.module.padded((pixels.shape[0], pixels.shape[1]))
+        x, x_hat = (
+            tiles.pad_to(v[None], size, "edge") / np.float32(255) for v in (pixels, decoded)
         )
-        return jax.device_get(self.run(function, ("entropy",), np.array(size, np.int32), *inputs))
+        return float(self.run(_penalty, x, (x_hat, *latents, np.float32(bpp)), np.float32(lmbda)))
 
-    def estimate(self, latents: Latents, tile: Size) -> Estimate:
+    def _whole(self, function: Callable[..., Any], latents: tuple[Any, ...], tile: Size) -> Any:
+        """The entropy model sees the whole picture, padded to one of a few shapes if it may be."""
+        size = bucket = _size(self.module, latents[0])
+        if self.module.fixed_tiles:
+            fits = size[0] <= tile[0] and size[1] <= tile[1]
+            bucket = tile if fits else tiles.round_up(size, 1024)
+
+        def pad(v: np.ndarray) -> np.ndarray:
+            step = size[0] // v.shape[1]
+            return tiles.pad_to(v, (bucket[0] // step, bucket[1] // step))
+
+        return jax.device_get(
+            self.run(function, np.array(size, np.int32), *jax.tree.map(pad, latents))
+        )
+
+    def estimate(self, latents: tuple[Any, ...], tile: Size) -> Estimate:
         """The float model's view of `Encoded.latents`."""
         return Estimate(*self._whole(estimation, latents, tile))
 
-    def estimated_bits(self, latents: Latents, tile: Size) -> float:
+    def estimated_bits(self, latents: tuple[Any, ...], tile: Size) -> float:
         return float(self._whole(_estimated_bits, latents, tile)[0])

@@ -9,18 +9,17 @@ import numpy as np
 from lic_jax import files
 from lic_jax.bitstream import tally
 from lic_jax.bitstream.container import TILES
+from lic_jax.bitstream.range_coded import RangeCoded
 from lic_jax.codec.codec import Pipeline
 from lic_jax.evaluation import outputs, plots
-from lic_jax.methods.payload import RangeCoded
 
 
 def _maps(pipeline: Pipeline, data: bytes, rgb: np.ndarray) -> dict[str, np.ndarray]:
     file, module, maps = pipeline.open(data), pipeline.model.module, {}
     if isinstance(pipeline.payload, RangeCoded):
-        bits = tally.bits_by_position(
-            pipeline.payload.coder, file.payloads, pipeline.latent_shape(file)
-        )
-        maps["Bits per pixel"] = bits / module.stride**2
+        shapes = module.latent_shapes((file.height, file.width))
+        bits = tally.bits_by_position(pipeline.payload.coder, file.payloads, *shapes)
+        maps["Bits per pixel"] = bits / min(module.latent_layout)[0] ** 2
     elif (residual := pipeline.content(file).residual) is not None:
         # Classical codecs do not say where their bits go; what they add is the nearest thing.
         maps["Residual layer (mean size, in levels)"] = np.abs(residual).mean(axis=-1)
@@ -42,7 +41,11 @@ def plot(pipeline: Pipeline, data: bytes, streams: dict[str, int], path: files.P
         )
         picture.set_title(f"{pipeline.model.method}: {8 * len(data) / (height * width):.4f} bpp")
         for axes, (title, values) in zip(others, maps.items(), strict=False):
-            cell = 1 if values.shape == (height, width) else pipeline.model.module.stride
+            cell = (
+                1
+                if values.shape == (height, width)
+                else min(pipeline.model.module.latent_layout)[0]
+            )
             extent = 0, values.shape[1] * cell, len(values) * cell, 0
             figure.colorbar(axes.imshow(values, cmap="magma", extent=extent), shrink=0.8)
             axes.set(title=title, xlim=(0, width), ylim=(height, 0))

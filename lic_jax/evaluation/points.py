@@ -23,6 +23,7 @@ from lic_jax.pictures import images
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Pipeline
     from lic_jax.evaluation.tfc_client import Oracle
+    from lic_jax.methods import Named
 
 LADDER = (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
 # At 100, JPEG and AVIF are all but lossless, far from where codecs are compared.
@@ -104,7 +105,7 @@ class LearnedPoint:
         return (self._setup_seconds or 0.0) + self._load().transforms.compile_seconds
 
     def encode(self, pixels: np.ndarray) -> tuple[bytes, Estimates]:
-        from lic_jax.methods.base import EntropyCoded
+        from lic_jax.methods.coded import EntropyCoded
 
         pipeline = self._load()
         if self._setup_seconds is None:
@@ -135,7 +136,9 @@ def _lmbda_folders(folder: Path) -> list[Path]:
     return [path for path in files.children(folder) if path.name.startswith("lmbda_")]
 
 
-def _model_paths(specs: Sequence[str], resources: contextlib.ExitStack) -> list[Path]:
+def _model_paths(
+    specs: Sequence[str], resources: contextlib.ExitStack, method: Named | None
+) -> list[Path]:
     paths = []
     for path in map(files.locate, specs):
         if not path.is_dir():
@@ -147,7 +150,9 @@ def _model_paths(specs: Sequence[str], resources: contextlib.ExitStack) -> list[
             folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
             single = (path / "run.json").exists()
             paths += export.export(
-                path, folder / f"{path.resolve().name}.safetensors" if single else folder
+                path,
+                folder / f"{path.resolve().name}.safetensors" if single else folder,
+                method=method,
             )
         else:
             paths += sources.find(path, (".safetensors",))
@@ -161,6 +166,7 @@ def learned_curve(
     max_pixels: int | None = None,
     tfc_python: str | None = None,
     effort: int = 0,
+    method: Named | None = None,
 ) -> Curve:
     from lic_jax.codec import model_file
     from lic_jax.codec.codec import Pipeline
@@ -168,14 +174,14 @@ def learned_curve(
 
     @functools.lru_cache(maxsize=1)  # Points run in turn, so one model in memory is enough.
     def load(path: Path | None) -> Pipeline:
-        return Pipeline(model_file.read(path), engine, max_pixels)
+        return Pipeline(model_file.read(path, method), engine, max_pixels)
 
     with contextlib.ExitStack() as resources:
         oracle = (
             resources.enter_context(contextlib.closing(Oracle(tfc_python))) if tfc_python else None
         )
         points: dict[str, Point] = {}
-        paths: Sequence[Path | None] = _model_paths(specs, resources) if specs else [None]
+        paths: Sequence[Path | None] = _model_paths(specs, resources, method) if specs else [None]
         for path in paths:
             ladder: Sequence[float | None] = qualities or (
                 LADDER if load(path).variable_rate else [None]

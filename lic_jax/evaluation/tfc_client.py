@@ -59,7 +59,9 @@ class Oracle:
         """TFC's count for what `estimate` counted. Unlike ours, it puts no floor on likelihoods."""
         total = float(np.sum(estimate.bits.get("flags", 0)))
         for term in estimate.terms.values():
-            inputs = {name: value for name, value in term.items() if name != "counted"}
+            inputs = {
+                name: value for name, value in term.items() if name not in ("counted", "bits")
+            }
             bits = self.ask(inputs if len(inputs) > 1 else {**prior, **inputs})["bits"]
             total += float(bits[term["counted"]].sum(dtype=np.float64))
         return total

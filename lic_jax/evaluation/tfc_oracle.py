@@ -4,7 +4,7 @@ Each line of standard input names an .npz file with `value` and a distribution's
 
     mixture      logits, mean, scale: [..., K, C]
     normal       scale, and optionally mean
-    logistic     spread
+    logistic     spread, and optionally mean
     factorized   matrix_i [in, out, C], bias_i [out, C], factor_i [out, C]
 
 The file is replaced by one with `bits`, shaped like `value`, and the gradient of their sum,
@@ -24,7 +24,7 @@ def _distribution(tf: Any, tfc: Any, inputs: dict[str, Any]) -> Any:
         )
         return tfc.NoisyNormalMixture(loc=mean, scale=scale, weight=tf.nn.softmax(logits))
     if "spread" in inputs:
-        return tfc.NoisyLogistic(loc=0.0, scale=inputs["spread"])
+        return tfc.NoisyLogistic(loc=inputs.get("mean", 0.0), scale=inputs["spread"])
     if "scale" in inputs:
         return tfc.NoisyNormal(loc=inputs.get("mean", 0.0), scale=inputs["scale"])
     depth = sum(name.startswith("factor_") for name in inputs)

@@ -1,14 +1,18 @@
-"""The compression methods. A new one is a module with a `Method` subclass, and a line below."""
+"""The compression methods, by name. Importing this imports none of them, and no JAX."""
 
 from __future__ import annotations
 
 import importlib
+import zlib
 from typing import TYPE_CHECKING
 
-from lic_jax.errors import unknown
+from lic_jax.errors import LicError, unknown
+from lic_jax.methods import outside
 
 if TYPE_CHECKING:
     from lic_jax.methods.base import Method
+
+    Named = str | type[Method]  # As a user names a method: see `get`.
 
 __all__ = ["NAMES", "get"]
 
@@ -22,20 +26,82 @@ _REGISTRY = {
     "mbt2018": "Mbt2018",
     "cheng2020": "Cheng2020",
     "compact": "Compact",
+    "hyperprior": "Hyperprior",
+    "elic": "Elic",
 }
 NAMES = tuple(_REGISTRY)
+# The numbers of outside methods, by whether their files decode on any machine.
+_PORTABLE, _MACHINE_BOUND = range(128, 191), range(192, 255)
+MACHINE_BOUND = (
+    "its entropy model runs in float, so its files are safe only on the machine that wrote them"
+)
+HOW_TO_NAME = "--method=FILE.py:Class or --method=package.module:Class (in Python, method=Class)"
 
 
-def get(name: str) -> type[Method]:
-    """The Flax module class of a method."""
-    if name not in NAMES:
-        raise unknown("method", name, NAMES)
-    return getattr(importlib.import_module(f"{__name__}.{name}"), _REGISTRY[name])
+def get(name: Named) -> type[Method]:
+    """The class of a method that the user names.
+
+    That is one of NAMES, FILE.py:Class, package.module:Class, the name of an entry point in the
+    group `lic_jax.methods`, or a class. Never pass what a file says: see `for_stored`.
+    """
+    if name in NAMES:
+        return getattr(importlib.import_module(f"{__name__}.{name}"), _REGISTRY[name])
+    found: object = name
+    if isinstance(name, str):
+        if ":" not in name and not name.endswith(".py") and name not in outside.announced():
+            raise unknown("method", name, [*NAMES, *outside.announced(), "FILE.py:Class"])
+        found = outside.load(name)
+    base = importlib.import_module(f"{__name__}.base")
+    if not (isinstance(found, type) and issubclass(found, base.Method)):
+        raise LicError(f"{name} is not a subclass of lic_jax.methods.api.EntropyCoded")
+    if found.__name__ in NAMES:
+        raise LicError(f"the class {name} has the name of one of our methods: rename it")
+    return found
 
 
-def number(name: str) -> int:
-    return NAMES.index(name)
+def is_ours(cls: type) -> bool:
+    return any(
+        (cls.__module__, cls.__name__) == (f"{__name__}.{name}", title)
+        for name, title in _REGISTRY.items()
+    )
+
+
+def name_of(cls: type) -> str:
+    """What workdirs and models record."""
+    return cls.__module__.rpartition(".")[2] if is_ours(cls) else cls.__name__
+
+
+def for_stored(name: str, named: Named | None = None) -> type[Method]:
+    """The class for a name from a file, which only chooses among code that is there anyway."""
+    if named is not None:
+        if name_of(cls := get(named)) != name:
+            raise LicError(f"its method is {name!s:.60}, but {name_of(cls)} was named")
+        return cls
+    if name in NAMES:
+        return get(name)
+    for cls in outside.installed():
+        if cls.__name__ == name:
+            return get(cls)
+    raise LicError(f"unknown method {name!s:.60}: name its code with {HOW_TO_NAME}")
+
+
+def number(name: str, portable: bool = True) -> int:
+    """What a .lic file records. Outside methods may share one; the fingerprint tells them apart."""
+    if name in NAMES:
+        return NAMES.index(name)
+    numbers = _PORTABLE if portable else _MACHINE_BOUND
+    return numbers[zlib.crc32(name.encode()) % len(numbers)]
+
+
+def is_outside(index: int) -> bool:
+    return index in _PORTABLE or index in _MACHINE_BOUND
+
+
+def is_portable(index: int) -> bool:
+    return index not in _MACHINE_BOUND
 
 
 def by_number(index: int) -> str:
-    return NAMES[index] if index < len(NAMES) else f"unknown ({index})"
+    if index < len(NAMES):
+        return NAMES[index]
+    return f"{'outside' if is_outside(index) else 'unknown'} ({index})"

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream.schedules import Factorized, Prior
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Weight
 from lic_jax.nn.blocks import AnalysisStage, SynthesisStage, join
 from lic_jax.nn.conv import Conv, Style
@@ -41,10 +41,10 @@ class Encoder(nn.Module):
     def __call__(self, f: Array) -> Features:
         config, style, taps = self.config, self.style, []
         for scale in (1, 2, 4):
-            f = AnalysisStage(style, config.width(scale), min(scale, 2))(f)
+            f = AnalysisStage(config.width(scale), min(scale, 2), style=style)(f)
             if config.hierarchical:
-                taps.append(pool(Conv(style, 3, 1)(f), 8 // scale))
-        return Features(join(*taps, Conv(style, 5, config.width(8), 2)(f)))
+                taps.append(pool(Conv(3, 1, style=style)(f), 8 // scale))
+        return Features(join(*taps, Conv(5, config.width(8), 2, style=style)(f)))
 
 
 class Decoder(nn.Module):
@@ -56,10 +56,10 @@ class Decoder(nn.Module):
         config, style = self.config, self.style
         f = z[..., config.taps :]
         for tap, scale in ((2, 4), (1, 2), (0, 1)):
-            f = SynthesisStage(style, config.width(scale))(f)
+            f = SynthesisStage(config.width(scale), style=style)(f)
             if config.hierarchical:
                 f = join(f, nearest(z[..., tap : tap + 1], 8 // scale))
-        return Conv(style, 5, 3)(f)
+        return Conv(5, 3, style=style)(f)
 
 
 class Adaptive(EntropyCoded):
@@ -69,6 +69,7 @@ class Adaptive(EntropyCoded):
     stride = 8
     multiple = 8
     halo = 32
+    fixed_tiles = True
     lmbda_by_distortion = {"mse": 0.005, "ms_ssim": 12.0}  # noqa: RUF012
 
     @classmethod
@@ -89,13 +90,9 @@ class Adaptive(EntropyCoded):
     def latent_channels(self) -> int:
         return self.config.taps + self.config.width(8)
 
-    @property
-    def schedule(self) -> Factorized:
-        return Factorized(Prior(self.latent_channels))
-
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)
 
     @nn.nowrap
     def importance(self, features: Features) -> Array | None:

@@ -13,7 +13,8 @@ from jax import Array
 
 from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Step, Width
 from lic_jax.nn import extent, initializers
 from lic_jax.nn.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
@@ -44,16 +45,18 @@ class MultiScale(Block):
     def forward(self, x: Array, style: Style) -> Array:
         n = x.shape[-1]
         if self.kind == "crb":
-            return x + Residual(style)(Residual(style)(x))
+            return x + Residual(style=style)(Residual(style=style)(x))
         if self.kind == "msrb_original":
             f = x
             for width in (n, 2 * n):
-                f = join(*(nn.relu(Conv(style, size, width)(f)) for size in (3, 5)))
-            return x + Conv(style, 1, n)(f)
-        a, b = Bottleneck(style, 3)(x), Bottleneck(style, 5)(x)
-        u = GDN()(Conv(style, 1, n)(join(a, b)))
-        v = GDN()(Conv(style, 1, n)(join(b, a)))
-        return x + Conv(style, 1, n)(join(Bottleneck(style, 3)(u), Bottleneck(style, 5)(v)))
+                f = join(*(nn.relu(Conv(size, width, style=style)(f)) for size in (3, 5)))
+            return x + Conv(1, n, style=style)(f)
+        a, b = Bottleneck(3, style=style)(x), Bottleneck(5, style=style)(x)
+        u = GDN()(Conv(1, n, style=style)(join(a, b)))
+        v = GDN()(Conv(1, n, style=style)(join(b, a)))
+        return x + Conv(1, n, style=style)(
+            join(Bottleneck(3, style=style)(u), Bottleneck(5, style=style)(v))
+        )
 
 
 def _has_msrb(count: int, scale: int) -> bool:
@@ -68,21 +71,21 @@ class Encoder(nn.Module):
     def __call__(self, f: Array) -> Features:
         config, style, m = self.config, self.style, self.config.width(16)
         for scale in (2, 4, 8):
-            f = Down(style, config.width(scale))(f)
+            f = Down(config.width(scale), style=style)(f)
             if config.attention and scale == 4:
-                f = Attention(style)(f)
+                f = Attention(style=style)(f)
             if _has_msrb(config.encoder_msrbs, scale):
-                f = MultiScale(style, config.block)(f)
-        y = Conv(style, 3, m, 2, use_bias=False)(f)
+                f = MultiScale(config.block, style=style)(f)
+        y = Conv(3, m, 2, use_bias=False, style=style)(f)
         if config.attention:
-            y = Attention(style)(y)
+            y = Attention(style=style)(y)
         if config.importance == "none":
             return Features(y)
         if config.importance == "first_channel":
             return Features(y, channel_mask(y[..., :1], m))
-        w = t = GDN()(Conv(style, 3, m, 2)(f))
+        w = t = GDN()(Conv(3, m, 2, style=style)(f))
         for _ in range(3):
-            w = Bottleneck(style)(w)
+            w = Bottleneck(style=style)(w)
         return Features(y, nn.soft_sign(jnp.tanh(t + w)))
 
 
@@ -108,14 +111,14 @@ class Decoder(nn.Module):
     def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
         if config.attention:
-            f = Attention(style)(f)
+            f = Attention(style=style)(f)
         for scale in (8, 4, 2):
-            f = Up(style, config.width(scale))(f)
+            f = Up(config.width(scale), style=style)(f)
             if config.attention and scale == 4:
-                f = Attention(style)(f)
+                f = Attention(style=style)(f)
             if _has_msrb(config.decoder_msrbs, scale):
-                f = MultiScale(style, config.block)(f)
-        return SubpixelConv(style, 3, 3)(f)
+                f = MultiScale(config.block, style=style)(f)
+        return SubpixelConv(3, 3, style=style)(f)
 
 
 # `dual_branch` is trained the same way.
@@ -126,6 +129,8 @@ class Asymmetric(EntropyCoded):
     config: AsymmetricConfig
 
     Config = AsymmetricConfig
+    halo = 64
+    fixed_tiles = True
     base_style = Style(gain=1 / 3)
 
     @classmethod
@@ -146,8 +151,8 @@ class Asymmetric(EntropyCoded):
         )
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)
 
     def setup(self) -> None:
         super().setup()

@@ -13,7 +13,8 @@ from jax import Array
 
 from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Width
 from lic_jax.nn.blocks import Attention, Block, Residual, SqueezeExcite, join
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
@@ -37,7 +38,7 @@ class BackprojConfig(CodedConfig):
 
 def _refine(x: Array, style: Style) -> Array:
     """The paper's R: a residual block with plain ReLUs."""
-    return Residual(dataclasses.replace(style, slope=0.0))(x)
+    return Residual(style=dataclasses.replace(style, slope=0.0))(x)
 
 
 class BackProjection(Block):
@@ -49,7 +50,9 @@ class BackProjection(Block):
 
     def forward(self, h: Array, style: Style) -> tuple[Array, Array]:
         def resample(x: Array, features: int, up: bool) -> Array:
-            layer = SubpixelConv(style, 3, features) if up else Conv(style, 3, features, 2)
+            layer = (
+                SubpixelConv(3, features, style=style) if up else Conv(3, features, 2, style=style)
+            )
             return style.leaky(layer(x))
 
         def project(x: Array) -> Array:
@@ -70,7 +73,7 @@ class BackProjection(Block):
         back = project_back(p)
         refined = _refine(back + _refine(h - back, style), style)
         q = project(refined)
-        w = SqueezeExcite(style, self.features)(_refine(p - q, style))
+        w = SqueezeExcite(self.features, style=style)(_refine(p - q, style))
         chosen = w * p + ((1 - w) if self.config.soft_selection else w) * q
         return _refine(chosen.astype(h.dtype), style), refined
 
@@ -84,13 +87,13 @@ class Branch(nn.Module):
         config, style = self.config, self.style
 
         def down(f: Array, scale: int) -> Array:
-            return BackProjection(style, config, config.width(scale), up=False)(f)[0]
+            return BackProjection(config, config.width(scale), up=False, style=style)(f)[0]
 
-        o1 = down(Conv(style, 3, config.width(1))(x), 2)
-        o2 = Attention(style)(down(o1, 4))
-        o3 = down(Conv(style, 1, config.width(4))(join(pool(o1, 2), o2)), 8)
-        dense = Conv(style, 1, config.width(8))(join(pool(o1, 4), pool(o2, 2), o3))
-        return Attention(style)(down(dense, 16))
+        o1 = down(Conv(3, config.width(1), style=style)(x), 2)
+        o2 = Attention(style=style)(down(o1, 4))
+        o3 = down(Conv(1, config.width(4), style=style)(join(pool(o1, 2), o2)), 8)
+        dense = Conv(1, config.width(8), style=style)(join(pool(o1, 4), pool(o2, 2), o3))
+        return Attention(style=style)(down(dense, 16))
 
 
 class Encoder(nn.Module):
@@ -113,12 +116,12 @@ class Encoder(nn.Module):
         both = join(low, high)
         if not config.dual_attention:
             for _ in range(3):
-                both = style.leaky(Conv(style, 3, n)(both))
-            return Features(Conv(style, 3, n)(both))
+                both = style.leaky(Conv(3, n, style=style)(both))
+            return Features(Conv(3, n, style=style)(both))
         u = _refine(both, style)
-        by_channel = SqueezeExcite(style, n)(u)
+        by_channel = SqueezeExcite(n, style=style)(u)
         summary = join(u.mean(axis=-1, keepdims=True), u.max(axis=-1, keepdims=True))
-        by_place = nn.sigmoid(Conv(style, 7, 1)(summary))
+        by_place = nn.sigmoid(Conv(7, 1, style=style)(summary))
         return Features(by_place * by_channel * low + (1 - by_place) * (1 - by_channel) * high)
 
 
@@ -127,8 +130,8 @@ class Decoder(nn.Module):
     style: Style
 
     def setup(self) -> None:
-        self.attention = Attention(self.style)
-        self.first = BackProjection(self.style, self.config, self.config.width(8), up=True)
+        self.attention = Attention(style=self.style)
+        self.first = BackProjection(self.config, self.config.width(8), up=True, style=self.style)
 
     def refine(self, y_hat: Array) -> Array:
         """The latent as the first module refines it, which the rounding loss pulls towards y."""
@@ -139,13 +142,16 @@ class Decoder(nn.Module):
         config, style = self.config, self.style
 
         def up(f: Array, scale: int) -> Array:
-            return BackProjection(style, config, config.width(scale), up=True)(f)[0]
+            return BackProjection(config, config.width(scale), up=True, style=style)(f)[0]
 
         d1 = self.first(self.attention(y_hat))[0]
         d2 = up(d1, 4)
-        d3 = up(Attention(style)(Conv(style, 1, config.width(4))(join(nearest(d1, 2), d2))), 2)
-        dense = Conv(style, 1, config.width(2))(join(nearest(d1, 4), nearest(d2, 2), d3))
-        return Conv(style, 3, 3)(up(dense, 1))
+        d3 = up(
+            Attention(style=style)(Conv(1, config.width(4), style=style)(join(nearest(d1, 2), d2))),
+            2,
+        )
+        dense = Conv(1, config.width(2), style=style)(join(nearest(d1, 4), nearest(d2, 2), d3))
+        return Conv(3, 3, style=style)(up(dense, 1))
 
 
 class Backproj(EntropyCoded):
@@ -153,6 +159,7 @@ class Backproj(EntropyCoded):
 
     Config = BackprojConfig
     halo = 128
+    fixed_tiles = True
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
@@ -174,12 +181,12 @@ class Backproj(EntropyCoded):
         return ContextMixture(self.latent_channels, self.config.channels, self.config.head_channels)
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)
 
     @nn.nowrap
     def frozen(self, phase: int) -> tuple[str, ...]:
-        return (*self.analysis_params, "entropy") if phase else ()
+        return ("encoder", "linear_encoder", "gain", "entropy") if phase else ()
 
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int

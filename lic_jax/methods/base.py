@@ -1,31 +1,27 @@
-"""What every method provides, and the part that all entropy-coded methods share."""
+"""What every method provides."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.schedules import Schedule
+from lic_jax.bitstream.payload import Latents, Payload, Size, each
 from lic_jax.errors import LicError
-from lic_jax.methods import losses
+from lic_jax.methods import recipe
 from lic_jax.methods.fields import Settings, Width
 from lic_jax.nn.conv import Style
-from lic_jax.nn.estimate import EntropyModel, Estimate
-from lic_jax.nn.quantizers import Quantizer
 from lic_jax.nn.shortcut import Gain, LinearAnalysis, LinearSynthesis
-
-if TYPE_CHECKING:
-    from lic_jax.methods.payload import Payload
 
 Params = dict[str, Any]
 Preset = dict[str, Any]  # Values for fields of a method's config and of its recipe.
 
+LOGGED = "logged"  # The Flax collection of the terms that training logs.
 # With shortcuts, the networks start as a small correction to the linear codec.
 _NETWORK_SHARE = 0.1
 
@@ -33,16 +29,29 @@ _NETWORK_SHARE = 0.1
 class Features(NamedTuple):
     """What the analysis transform finds locally, before any choice that needs the whole image."""
 
-    y: Array
+    y: Latents
     weights: Array | None = None  # An importance map that multiplies y.
     linear: Array | None = None  # The shortcut, added last.
 
 
 class Output(NamedTuple):
-    x_hat: Array
-    y: Array
-    y_hat: Array
+    x_hat: Array  # [B, H, W, 3], not clipped.
+    y: Latents
+    y_hat: Latents
     bpp: Array | None  # The mean over the batch; None without an entropy model.
+
+
+class Adversary(NamedTuple):
+    """A second network, which takes one step of its own with each step of the codec.
+
+    Both losses are called as f(judge, x, out), where judge(...) runs the network and `out` is the
+    codec's `Output`. The network's state, such as batch statistics, changes only in `loss`.
+    """
+
+    network: nn.Module
+    optimizer: Any  # An Optax transformation, with its learning rate.
+    loss: Callable[[Callable[..., Any], Array, Output], Array]  # What the network minimises.
+    codec_loss: Callable[[Callable[..., Any], Array, Output], Array]  # Added to the codec's loss.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,25 +84,39 @@ class Method(nn.Module):
 
     Config: ClassVar[type[Config]]
     stride: ClassVar[int] = 16  # Pixels per latent, along each side.
-    multiple: ClassVar[int] = 64
-    halo: ClassVar[int] = 64  # The overlap that hides the seams between tiles, in pixels.
+    multiple: ClassVar[int] = 64  # Pictures are padded to a multiple of this.
+    # The next two are claims about a class's own layers, so its subclasses do not inherit them.
+    # Above 0, large pictures go in tiles that overlap by this many pixels, which bounds memory.
+    halo: ClassVar[int] = 0
+    # Every layer that sees its neighbours is from lic_jax.nn, so that a few compiled shapes can
+    # serve all sizes of picture. It needs a halo.
+    fixed_tiles: ClassVar[bool] = False
     base_style: ClassVar[Style] = Style()
     # Why the method takes no λ and no choice of distortion, if it does not.
     fixed_loss: ClassVar[str] = ""
     lmbda_by_distortion: ClassVar[dict[str, float]] = {"mse": 0.0075, "ms_ssim": 12.0}
-    # The top-level parameters that each direction needs, besides "entropy".
-    analysis_params: ClassVar = ("encoder", "linear_encoder", "gain")
-    synthesis_params: ClassVar = ("decoder", "linear_decoder", "gain", "pqf")
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.halo, cls.fixed_tiles = vars(cls).get("halo", 0), vars(cls).get("fixed_tiles", False)
+        if cls.fixed_tiles and not cls.halo:
+            raise LicError(f"{cls.__name__} has fixed_tiles, so it needs a halo too")
+        if cls.halo and (cls.halo % cls.multiple or 256 % cls.multiple or not 0 < cls.halo < 256):
+            raise LicError(
+                f"the halo of {cls.__name__} must be below 256 and a multiple of its `multiple`, "
+                "which must divide 256"
+            )
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        """The settings of a size that differ from the defaults of `Config` and `Recipe`."""
-        raise NotImplementedError
+        """The settings of a size that differ from the defaults of `Config` and of the recipe."""
+        sizes = {"tiny": recipe.TINY | {"channels": 8}, "small": recipe.PLAIN | {"channels": 64}}
+        return sizes.get(size, {})
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        """The encoder, from images to `Features`, and the decoder, from latents to images."""
-        raise NotImplementedError
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        """The encoder, from images to latents, and the decoder, from latents to images."""
+        raise LicError(f"{type(self).__name__} needs a method transforms(self)")
 
     @nn.nowrap
     def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
@@ -121,12 +144,50 @@ class Method(nn.Module):
         return trained
 
     @property
+    def adversary(self) -> Adversary | None:
+        return None
+
+    @property
+    def inexact(self) -> dict[str, str]:
+        """What must run in float, and an operation of each that says why."""
+        return {}
+
+    @property
+    def portable(self) -> bool:
+        """Whether its files decode on any machine."""
+        return not self.inexact
+
+    @property
+    def encoder_synthesizes(self) -> bool:
+        return False
+
+    @property
+    def style(self) -> Style:
+        """For the blocks of lic_jax.nn. Through it, they follow the recipe's `remat`."""
+        return dataclasses.replace(self.base_style, remat=self.remat)
+
+    @property
     def latent_channels(self) -> int:
         return self.config.width(self.stride)
 
+    @property
+    def latent_layout(self) -> tuple[tuple[int, int], ...]:
+        """Each latent's stride and channels. With several, y is a tuple."""
+        return ((self.stride, self.latent_channels),)
+
+    @nn.nowrap
+    def padded(self, size: Size) -> Size:
+        height, width = (-(-side // self.multiple) * self.multiple for side in size)
+        return height, width
+
+    @nn.nowrap
+    def latent_shapes(self, size: Size) -> list[tuple[int, int, int, int]]:
+        """For one picture of this size."""
+        height, width = self.padded(size)
+        return [(1, height // s, width // s, channels) for s, channels in self.latent_layout]
+
     def setup(self) -> None:
-        style = dataclasses.replace(self.base_style, remat=self.remat)
-        self.encoder, self.decoder = self.transforms(style)
+        self.encoder, self.decoder = self.transforms()
         if self.config.shortcuts:
             self.gain = Gain(self.latent_channels)
             self.linear_encoder = LinearAnalysis(self.stride, self.latent_channels)
@@ -134,6 +195,8 @@ class Method(nn.Module):
 
     def analyze(self, x: Array) -> Features:
         features = self.encoder(x.astype(self.dtype))
+        if not isinstance(features, Features):
+            features = Features(tuple(features) if isinstance(features, list) else features)
         features = jax.tree.map(lambda v: v.astype(jnp.float32), features)
         if not self.config.shortcuts:
             return features
@@ -148,18 +211,23 @@ class Method(nn.Module):
         return features.weights
 
     @nn.nowrap
-    def latent(self, features: Features) -> Array:
+    def latent(self, features: Features) -> Latents:
         """The tensor to quantize, from the features of a whole image."""
         weights = self.importance(features)
         y = features.y if weights is None else features.y * weights
         return y if features.linear is None else y + features.linear
 
-    def synthesize(self, y_hat: Array) -> Array:
+    def synthesize(self, y_hat: Latents) -> Array:
         y_hat = y_hat / self.gain() if self.config.shortcuts else y_hat
-        x_hat = self.decoder(y_hat.astype(self.dtype)).astype(jnp.float32)
+        x_hat = self.decoder(each(lambda v: v.astype(self.dtype), y_hat)).astype(jnp.float32)
         return (
             _NETWORK_SHARE * x_hat + self.linear_decoder(y_hat) if self.config.shortcuts else x_hat
         )
+
+    @nn.nowrap
+    def log(self, **terms: Array) -> None:
+        """Inside `loss`: adds these numbers to the training log."""
+        self.sow(LOGGED, "terms", terms)
 
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         raise NotImplementedError
@@ -169,58 +237,3 @@ class Method(nn.Module):
     ) -> tuple[Array, Output]:
         """The training objective. `clock` is the step, as the recipe's boundaries count it."""
         raise NotImplementedError
-
-
-@dataclasses.dataclass(frozen=True)
-class CodedConfig(Config):
-    distortion: losses.Distortion = "mse"
-    quantizer: Quantizer = "noise"
-
-
-class EntropyCoded(Method):
-    """A method whose latents are range-coded under a learned model, trained on bpp + λ D."""
-
-    settings: ClassVar[Sequence[int]] = (0,)  # Those of its files, from the lowest rate up.
-
-    @property
-    def schedule(self) -> Schedule:
-        raise NotImplementedError
-
-    def setup(self) -> None:
-        super().setup()
-        self.entropy = EntropyModel(self.schedule, self.base_style, self.config.quantizer)
-
-    def estimate(
-        self,
-        y: Array,
-        keys: Array | None = None,
-        decoded: Array | None = None,
-        side: Array | None = None,
-        stiffness: Array | None = None,
-    ) -> Estimate:
-        return self.entropy(y, keys, decoded, side, stiffness)
-
-    def __call__(self, x: Array, keys: Array | None = None) -> Output:
-        y = self.latent(self.analyze(x))
-        estimate = self.estimate(y, keys)
-        bpp = estimate.total().mean() / (x.shape[1] * x.shape[2])
-        return Output(self.synthesize(estimate.y_hat), y, estimate.y_hat, bpp)
-
-    def loss(
-        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
-    ) -> tuple[Array, Output]:
-        out = self(x, keys)
-        assert out.bpp is not None
-        return out.bpp + lmbda * losses.distortion(self.config.distortion, x, out.x_hat), out
-
-    @nn.nowrap
-    def tables(self, params: Params) -> dict[str, Any]:
-        from lic_jax.nn import make_tables
-
-        return make_tables.make(self.schedule, params["entropy"]["prior"])
-
-    @nn.nowrap
-    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
-        from lic_jax.methods.payload import RangeCoded
-
-        return RangeCoded(self, params["entropy"], tables, range_coder)

@@ -11,7 +11,8 @@ from jax import Array
 from lic_jax.bitstream import networks
 from lic_jax.bitstream.schedules import MeanScale
 from lic_jax.methods import recipe
-from lic_jax.methods.base import EntropyCoded, Features, Preset
+from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.mbt2018 import BASELINE_RECIPE, BASELINE_STYLE, BaselineConfig
 from lic_jax.nn.blocks import Attention, Down, Residual, Up
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
@@ -23,7 +24,7 @@ class Cheng2020Config(BaselineConfig):
 
 
 def _attend(f: Array, config: Cheng2020Config, style: Style) -> Array:
-    return Attention(style, rectify=True)(f) if config.attention else f
+    return Attention(rectify=True, style=style)(f) if config.attention else f
 
 
 class Encoder(nn.Module):
@@ -34,9 +35,9 @@ class Encoder(nn.Module):
     def __call__(self, f: Array) -> Features:
         config, style = self.config, self.style
         for scale in (2, 4, 8):
-            f = Down(style, config.width(scale))(f)
-            f = Residual(style)(_attend(f, config, style) if scale == 4 else f)
-        return Features(_attend(Conv(style, 3, config.width(16), 2)(f), config, style))
+            f = Down(config.width(scale), style=style)(f)
+            f = Residual(style=style)(_attend(f, config, style) if scale == 4 else f)
+        return Features(_attend(Conv(3, config.width(16), 2, style=style)(f), config, style))
 
 
 class Decoder(nn.Module):
@@ -46,11 +47,11 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
-        f = Residual(style)(_attend(f, config, style))
+        f = Residual(style=style)(_attend(f, config, style))
         for scale in (8, 4, 2):
-            f = Up(style, config.width(scale), shortcut_size=3)(f)
-            f = Residual(style)(_attend(f, config, style) if scale == 4 else f)
-        return SubpixelConv(style, 3, 3)(f)
+            f = Up(config.width(scale), shortcut_size=3, style=style)(f)
+            f = Residual(style=style)(_attend(f, config, style) if scale == 4 else f)
+        return SubpixelConv(3, 3, style=style)(f)
 
 
 class Cheng2020(EntropyCoded):
@@ -58,6 +59,7 @@ class Cheng2020(EntropyCoded):
 
     Config = Cheng2020Config
     halo = 128
+    fixed_tiles = True
     base_style = BASELINE_STYLE
 
     @classmethod
@@ -77,5 +79,5 @@ class Cheng2020(EntropyCoded):
         return MeanScale(m, self.config.prior, networks.hyper_analysis(n), synthesis, context=True)
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)

@@ -21,7 +21,8 @@ from jax import Array
 from lic_jax.bitstream.schedules import Checkered
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Output, Preset
+from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
 from lic_jax.nn import initializers
 from lic_jax.nn.blocks import Block, join
@@ -126,13 +127,13 @@ class Correction(Block):
         f = join(colour - box_blur(colour, 3).astype(x.dtype), x[..., _MEANS:])
         f *= np.sqrt(_damping(BLOCKS[self.stage], n)).astype(x.dtype)
         if n > 2 * width:
-            f = Conv(style, 1, width)(f)
-        f = Conv(style, 3, width)(f)
+            f = Conv(1, width, style=style)(f)
+        f = Conv(3, width, style=style)(f)
         if self.config.activation == "gelu":
             f = nn.gelu(f)
         else:
-            f *= nn.sigmoid(Conv(style, 1, width)(jnp.log(1 + jnp.abs(f))))
-        return x + Conv(dataclasses.replace(style, gain=1e-3), 1, n)(f)
+            f *= nn.sigmoid(Conv(1, width, style=style)(jnp.log(1 + jnp.abs(f))))
+        return x + Conv(1, n, style=dataclasses.replace(style, gain=0.001))(f)
 
 
 class Encoder(nn.Module):
@@ -148,7 +149,7 @@ class Encoder(nn.Module):
             if stage:
                 f = Mix(config.kept, stage, inverse=False)(space_to_depth(f))
             for _ in range(count):
-                f = Correction(self.style, config, stage)(f)
+                f = Correction(config, stage, style=self.style)(f)
         return Features(f)
 
 
@@ -161,7 +162,7 @@ class Decoder(nn.Module):
         config = self.config
         for stage in (2, 1, 0):
             for _ in range(config.decoder_blocks[stage]):
-                f = Correction(self.style, config, stage)(f)
+                f = Correction(config, stage, style=self.style)(f)
             if stage:
                 f = depth_to_space(Mix(config.kept, stage, inverse=True)(f))
         basis = (_stage_basis(config.kept, 0)[0].T / _GAIN).astype(f.dtype)
@@ -172,6 +173,8 @@ class Compact(EntropyCoded):
     config: CompactConfig
 
     Config = CompactConfig
+    halo = 64
+    fixed_tiles = True
     settings = range(1, _SETTINGS + 1)
     fixed_loss = (
         "it trains on MSE at all rates at once, and one model serves them through --quality"
@@ -225,8 +228,8 @@ class Compact(EntropyCoded):
         return Checkered(c.groups, c.passes, c.channels, c.side_channels, c.dead_zone)
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)
 
     @nn.nowrap
     def contrast(self, setting: Any) -> Any:

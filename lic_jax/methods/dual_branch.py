@@ -13,7 +13,8 @@ from lic_jax.bitstream.schedules import ChannelSlices
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
 from lic_jax.methods.asymmetric import PAPER_RECIPE
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
+from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
 from lic_jax.nn.blocks import Attention, Residual, join
 from lic_jax.nn.conv import Conv, Style, TransposedConv
@@ -40,7 +41,7 @@ class DualBranchConfig(CodedConfig):
 
 def _group(f: Array, config: DualBranchConfig, style: Style) -> Array:
     for _ in range(config.group_blocks):
-        f = Residual(style)(f)
+        f = Residual(style=style)(f)
     return f
 
 
@@ -53,11 +54,11 @@ class Branch(nn.Module):
     def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
         for scale in (2, 4, 8):
-            f = style.leaky(Conv(style, self.size, config.width(scale), 2)(f))
+            f = style.leaky(Conv(self.size, config.width(scale), 2, style=style)(f))
             f = _group(f, config, style)
             if scale == 4:
-                f = Attention(style)(f)
-        return Attention(style)(Conv(style, self.size, config.latent_channels, 2)(f))
+                f = Attention(style=style)(f)
+        return Attention(style=style)(Conv(self.size, config.latent_channels, 2, style=style)(f))
 
 
 class Encoder(nn.Module):
@@ -77,13 +78,13 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         config, style = self.config, self.style
-        f = Attention(style)(y)
+        f = Attention(style=style)(y)
         for scale in (8, 4, 2):
-            f = style.leaky(TransposedConv(style, 3, config.width(scale))(f))
+            f = style.leaky(TransposedConv(3, config.width(scale), style=style)(f))
             if scale == 4:
-                f = Attention(style)(f)
+                f = Attention(style=style)(f)
             f = _group(f, config, style)
-        return TransposedConv(style, 3, 3)(f)
+        return TransposedConv(3, 3, style=style)(f)
 
 
 class DualBranch(EntropyCoded):
@@ -91,6 +92,7 @@ class DualBranch(EntropyCoded):
 
     Config = DualBranchConfig
     halo = 128
+    fixed_tiles = True
     base_style = Style(gain=1 / 3)
 
     @classmethod
@@ -116,5 +118,5 @@ class DualBranch(EntropyCoded):
         )
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)

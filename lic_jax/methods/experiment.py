@@ -10,10 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from lic_jax import methods, ssim
 from lic_jax.errors import LicError, log, unknown
-from lic_jax.methods.base import CodedConfig, Config, Method, Params
+from lic_jax.methods.base import LOGGED, Config, Method, Params
+from lic_jax.methods.coded import CodedConfig
 from lic_jax.methods.recipe import Recipe
 from lic_jax.nn import initializers
 
@@ -25,40 +28,46 @@ _MS_SSIM_CROP = 192
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
-    method: str
+    method: str  # Its name, as files record it.
     size: str
     lmbda: float | None  # None for a method with a fixed loss.
     config: Config
     recipe: Recipe
+    code: type[Method] | None = None  # The class of an outside method.
 
     def model(self) -> Method:
         """The Flax module, as it is trained."""
         dtype = jnp.bfloat16 if self.recipe.bfloat16 else jnp.float32
-        return methods.get(self.method)(self.config, dtype, self.recipe.remat)
+        return (self.code or methods.get(self.method))(self.config, dtype, self.recipe.remat)
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return {k: v for k, v in dataclasses.asdict(self).items() if k != "code"}
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> Experiment:
-        config = methods.get(values["method"]).Config.from_dict(values["config"])
-        recipe = Recipe.from_dict(values["recipe"])
-        return cls(values["method"], values["size"], values["lmbda"], config, recipe)
+    def from_dict(cls, values: Mapping[str, Any], named: methods.Named | None = None) -> Experiment:
+        """`named` is the method as the user gave it, which an outside one needs."""
+        code = methods.for_stored(values["method"], named)
+        config, recipe = code.Config.from_dict(values["config"]), Recipe.from_dict(values["recipe"])
+        return _experiment(code, values["size"], values["lmbda"], config, recipe)
+
+
+def _experiment(
+    code: type[Method], size: str, lmbda: float | None, config: Config, recipe: Recipe
+) -> Experiment:
+    outside = None if methods.is_ours(code) else code
+    return Experiment(methods.name_of(code), size, lmbda, config, recipe, outside)
 
 
 def configure(
-    method: str, size: str = "small", lmbda: float | None = None, **settings: Any
+    method: methods.Named, size: str = "small", lmbda: float | None = None, **settings: Any
 ) -> Experiment:
     """A method's preset, with any field of its config or recipe replaced by `settings`."""
     cls = methods.get(method)
+    method = methods.name_of(cls)
     if size not in SIZES:
         raise unknown("size", size, SIZES)
     if cls.fixed_loss and (lmbda is not None or "distortion" in settings):
         raise LicError(f"{method} takes no --lmbda and no --distortion: {cls.fixed_loss}")
-    known = cls.Config.names() + Recipe.names()
-    for name in settings:
-        if name not in known:
-            raise unknown(f"{method} setting", name, known)
     distortion = settings.get("distortion", "mse")
     if distortion not in DISTORTIONS:
         raise unknown("distortion", distortion, DISTORTIONS)
@@ -70,6 +79,10 @@ def configure(
     if distortion == "ms_ssim":
         values["crop_size"] = max(values.get("crop_size", Recipe.crop_size), _MS_SSIM_CROP)
     values.update(settings)
+    known = cls.Config.names() + Recipe.names()
+    for name in values:
+        if name not in known:
+            raise unknown(f"{method} setting", name, known)
     config = cls.Config(**{k: v for k, v in values.items() if k in cls.Config.names()})
     recipe = Recipe(**{k: v for k, v in values.items() if k in Recipe.names()})
 
@@ -82,7 +95,7 @@ def configure(
         )
     if recipe.phase2_start and not cls(config).frozen(1):
         raise LicError(f"{method} has no second phase, so phase2_start must be 0")
-    return Experiment(method, size, lmbda, config, recipe)
+    return _experiment(cls, size, lmbda, config, recipe)
 
 
 def _check_lmbda(lmbda: float, distortion: str) -> None:
@@ -95,22 +108,36 @@ def _check_lmbda(lmbda: float, distortion: str) -> None:
         )
 
 
-_EXAMPLE = jax.ShapeDtypeStruct((1, 64, 64, 3), jnp.float32)
+def _init(model: Method, seed: Any) -> Params:
+    x = jnp.zeros((1, *model.padded((64, 64)), 3))
+    variables = model.clone(remat=False).init(jax.random.key(seed), x)
+    for name in variables.keys() - {"params", "intermediates", LOGGED}:
+        raise LicError(
+            f"{type(model).__name__} has state in {name!r}, but a codec keeps only parameters: "
+            "use a layer without state, such as LayerNorm"
+        )
+    return dict(variables["params"])
 
 
 @functools.lru_cache(maxsize=16)
 def param_shapes(model: Method) -> Params:
     """The parameters' shapes, with nothing allocated."""
-    return jax.eval_shape(lambda x: model.init(jax.random.key(0), x)["params"], _EXAMPLE)
+    return jax.eval_shape(functools.partial(_init, model), 0)
 
 
 def init_params(model: Method, seed: int) -> Params:
-    """Like `model.init`, but in NumPy: it compiles nothing, and every machine gets the same."""
-    params: Params = {}
+    """Like `model.init`, as NumPy arrays. Our own layers draw theirs without compiling anything."""
+    drawn: dict[tuple[str, ...], Any] = {}
 
-    def keep(x: jax.Array) -> None:
-        params.update(model.clone(remat=False).init(jax.random.key(0), x)["params"])
+    def keep() -> None:
+        for path, leaf in flatten_dict(_init(model, 0)).items():
+            drawn[path] = leaf if isinstance(leaf, np.ndarray) else None
+
+    def the_rest(seed: jax.Array) -> dict[tuple[str, ...], jax.Array]:
+        return {k: v for k, v in flatten_dict(_init(model, seed)).items() if drawn[k] is None}
 
     with initializers.on_host(seed):
-        jax.eval_shape(keep, _EXAMPLE)
-    return params
+        jax.eval_shape(keep)
+    if any(leaf is None for leaf in drawn.values()):  # From Flax's initialisers.
+        drawn |= jax.tree.map(np.array, jax.jit(the_rest)(seed))
+    return unflatten_dict(drawn)

@@ -43,12 +43,16 @@ def _convert(value: Any, kind: Any) -> Any:
             if str(choice) == str(value):
                 return choice
         raise ValueError(f"one of {', '.join(map(str, arguments))}")
-    if origin is tuple:
+    if origin is tuple and len(set(arguments) - {...}) == 1:
         if isinstance(value, str):
             value = [item.strip() for item in value.strip("()[]").split(",") if item.strip()]
         if not isinstance(value, list | tuple) or len(value) > _MAX_ITEMS:
             raise ValueError(f"a list of at most {_MAX_ITEMS} items")
         return tuple(_convert(item, arguments[0]) for item in value)
+    if kind not in (bool, int, float, str):
+        raise ValueError(
+            "of the type int, float, bool, str, Literal or tuple[..., ...] in its class"
+        )
     try:
         return _BOOLEANS[str(value).lower()] if kind is bool else kind(str(value))
     except (KeyError, ValueError):

@@ -10,19 +10,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from lic_jax.bitstream import hevc, jxl
+from lic_jax.bitstream.payload import Content, Payload, Size, Source, Synthesize
 from lic_jax.errors import LicError
 from lic_jax.methods.base import Method
-from lic_jax.methods.payload import Content, Synthesize
 from lic_jax.nn.quantizers import to_levels
 
 _LEVELS = np.dtype([("step", ">f4"), ("zero", "u1")])
 _EXTREMES = struct.Struct(">hh")
 
 
-class Layered:
+class Layered(Payload):
     """A setting is 64 B + QP."""
 
     def __init__(self, method: Method):
+        self._shapes = method.latent_shapes
         self._config = config = method.config
         points = list(zip(config.ladder_bits, config.ladder_qp, strict=True))
         # Between two operating points only the QP moves, so the rate rises in small steps.
@@ -36,17 +37,8 @@ class Layered:
             steps = [(bits, 0) for bits in sorted(set(config.ladder_bits))]
         self.settings = [64 * bits + qp for bits, qp in steps]
 
-    def verify(self) -> None:
-        """Nothing is needed before coding, so exporting works without the codecs."""
-
-    def encode(
-        self,
-        y: np.ndarray,
-        side: np.ndarray | None,
-        setting: int,
-        pixels: np.ndarray,
-        synthesize: Synthesize,
-    ) -> Content:
+    def encode(self, source: Source, setting: int) -> Content:
+        y, size = source.y, (source.pixels.shape[0], source.pixels.shape[1])
         if not np.isfinite(y).all():
             raise LicError("the model gives non-finite latents: its training diverged")
         bits, qp = divmod(setting, 64)
@@ -59,14 +51,22 @@ class Layered:
         stack = np.moveaxis(index[0], -1, 0).reshape(-1, y.shape[2]).astype(np.uint8)
         streams = [levels.tobytes(), jxl.encode(stack, lossless=True, effort=9)]
         if self._config.residual:
-            base = self.decode(streams, setting, y.shape, pixels.shape[:2])
-            streams.append(_pack_residual(pixels.astype(np.int16) - synthesize(base.y_hat), qp))
-        return self.decode(streams, setting, y.shape, pixels.shape[:2])
+            base = self.decode(streams, setting, size)
+            streams.append(
+                _pack_residual(source.pixels.astype(np.int16) - source.synthesize(base.y_hat), qp)
+            )
+        return self.decode(streams, setting, size)
 
-    def decode(
-        self, streams: Sequence[bytes], setting: int, shape: tuple[int, ...], size: tuple[int, int]
-    ) -> Content:
-        _, height, width, channels = shape
+    def pixels(self, content: Content, synthesize: Synthesize) -> np.ndarray:
+        base = synthesize(content.y_hat)
+        return (
+            base
+            if content.residual is None
+            else (base + content.residual).clip(0, 255).astype(np.uint8)
+        )
+
+    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
+        ((_, height, width, channels),) = self._shapes(size)
         if len(streams) not in (2, 3) or len(streams[0]) != channels * _LEVELS.itemsize:
             raise LicError("the file is damaged: its layers do not fit the model")
         levels = np.frombuffer(streams[0], _LEVELS)

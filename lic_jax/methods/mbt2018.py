@@ -11,7 +11,8 @@ from jax import Array
 from lic_jax.bitstream.networks import Layer
 from lic_jax.bitstream.schedules import MeanScale, Prior
 from lic_jax.methods import recipe
-from lic_jax.methods.base import CodedConfig, EntropyCoded, Features, Preset
+from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Width
 from lic_jax.nn.blocks import AnalysisStage, SynthesisStage
 from lic_jax.nn.conv import Conv, Style, TransposedConv
@@ -49,8 +50,8 @@ class Encoder(nn.Module):
     @nn.compact
     def __call__(self, f: Array) -> Features:
         for scale in (2, 4, 8):
-            f = AnalysisStage(self.style, self.config.width(scale))(f)
-        return Features(Conv(self.style, 5, self.config.latent_channels, 2)(f))
+            f = AnalysisStage(self.config.width(scale), style=self.style)(f)
+        return Features(Conv(5, self.config.latent_channels, 2, style=self.style)(f))
 
 
 class Decoder(nn.Module):
@@ -60,14 +61,16 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, f: Array) -> Array:
         for scale in (8, 4, 2):
-            f = SynthesisStage(self.style, self.config.width(scale))(f)
-        return TransposedConv(self.style, 5, 3)(f)
+            f = SynthesisStage(self.config.width(scale), style=self.style)(f)
+        return TransposedConv(5, 3, style=self.style)(f)
 
 
 class Mbt2018(EntropyCoded):
     config: Mbt2018Config
 
     Config = Mbt2018Config
+    halo = 64
+    fixed_tiles = True
     base_style = BASELINE_STYLE
 
     @classmethod
@@ -94,5 +97,5 @@ class Mbt2018(EntropyCoded):
         )
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)

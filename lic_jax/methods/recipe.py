@@ -77,3 +77,5 @@ SMALL: dict[str, Any] = {
     "flip": True,
     "rotate": True,
 }
+# The same without SOAP, at a rate that suits layers of any kind.
+PLAIN: dict[str, Any] = SMALL | {"optimizer": "adam", "learning_rate": 1e-3}

@@ -4,13 +4,14 @@ Normalization"."""
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.bitstream.payload import Payload
 from lic_jax.errors import LicError
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset
@@ -20,9 +21,6 @@ from lic_jax.nn.blocks import Block
 from lic_jax.nn.conv import Conv, Style, TransposedConv
 from lic_jax.nn.gdn import GDN
 from lic_jax.nn.quantizers import round_to_bits
-
-if TYPE_CHECKING:
-    from lic_jax.methods.payload import Payload
 
 Bits = Annotated[int, Between(1, 8)]
 
@@ -75,7 +73,7 @@ class ResidualGdn(Block):
             return x
         f = x
         for _ in range(2):
-            conv = Conv(style, 3, x.shape[-1])
+            conv = Conv(3, x.shape[-1], style=style)
             f = conv(activate(f)) if self.inverse else activate(conv(f))
         return x + f
 
@@ -87,11 +85,11 @@ class Encoder(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Features:
         config, style = self.config, self.style
-        f = _normalize(Conv(style, 7, config.width(1))(2 * x - 1), config, inverse=False)
+        f = _normalize(Conv(7, config.width(1), style=style)(2 * x - 1), config, inverse=False)
         for scale in (2, 4, 8):
-            f = _normalize(Conv(style, 3, config.width(scale), 2)(f), config, inverse=False)
-            f = ResidualGdn(style, config, inverse=False)(f)
-        f = Conv(style, 7, config.code_channels)(f)
+            f = _normalize(Conv(3, config.width(scale), 2, style=style)(f), config, inverse=False)
+            f = ResidualGdn(config, inverse=False, style=style)(f)
+        f = Conv(7, config.code_channels, style=style)(f)
         return Features(GDN()(f) if config.nonlinearity == "gdn" else jnp.tanh(f))
 
 
@@ -104,11 +102,13 @@ class Decoder(nn.Module):
         config, style = self.config, self.style
         # The shortcut's code is larger than a learned one, and each IGDN would square the excess.
         code = code / 8 if config.shortcuts else code
-        f = Conv(style, 7, config.width(8))(_normalize(code, config, inverse=True))
+        f = Conv(7, config.width(8), style=style)(_normalize(code, config, inverse=True))
         for scale in (4, 2, 1):
-            f = TransposedConv(style, 3, config.width(scale))(_normalize(f, config, inverse=True))
-            f = ResidualGdn(style, config, inverse=True)(f)
-        o = Conv(style, 7, 3)(_normalize(f, config, inverse=True))
+            f = TransposedConv(3, config.width(scale), style=style)(
+                _normalize(f, config, inverse=True)
+            )
+            f = ResidualGdn(config, inverse=True, style=style)(f)
+        o = Conv(7, 3, style=style)(_normalize(f, config, inverse=True))
         return ((o if config.nonlinearity == "gdn" else jnp.tanh(o)) + 1) / 2
 
 
@@ -116,6 +116,8 @@ class ResGdn(Method):
     config: ResGdnConfig
 
     Config = ResGdnConfig
+    halo = 64
+    fixed_tiles = True
     stride = 8
     multiple = 8
     fixed_loss = (
@@ -134,12 +136,16 @@ class ResGdn(Method):
         return {**recipe.TINY, "channels": 2, "batch_size": 4, "crop_size": 168}
 
     @property
+    def encoder_synthesizes(self) -> bool:
+        return self.config.residual
+
+    @property
     def latent_channels(self) -> int:
         return self.config.code_channels
 
     @nn.nowrap
-    def transforms(self, style: Style) -> tuple[nn.Module, nn.Module]:
-        return Encoder(self.config, style), Decoder(self.config, style)
+    def transforms(self) -> tuple[nn.Module, nn.Module]:
+        return Encoder(self.config, self.style), Decoder(self.config, self.style)
 
     def _at_depth(self, code: Array, bits: int, keys: Array | None) -> Output:
         if keys is not None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.nn import extent
-from lic_jax.nn.conv import Conv, Style, SubpixelConv, TransposedConv
+from lic_jax.nn.conv import Conv, Style, Styled, SubpixelConv, TransposedConv
 from lic_jax.nn.gdn import GDN
 
 
@@ -22,10 +22,8 @@ def join(*parts: Array) -> Array:
     return jnp.concatenate(parts, axis=-1)
 
 
-class Block(nn.Module):
+class Block(Styled):
     """The unit of rematerialisation. Subclasses define `forward`."""
-
-    style: Style
 
     @nn.compact
     def __call__(self, x: Array) -> Any:
@@ -40,77 +38,83 @@ class Block(nn.Module):
 
 
 class Residual(Block):
-    """x + f(x), f being two 3x3 convolutions, each followed by a leaky ReLU."""
+    """x + f(x) on [B, H, W, C], f being two 3x3 convolutions, each followed by a leaky ReLU."""
 
     def forward(self, x: Array, style: Style) -> Array:
         f = x
         for _ in range(2):
-            f = style.leaky(Conv(style, 3, x.shape[-1])(f))
+            f = style.leaky(Conv(3, x.shape[-1], style=style)(f))
         return x + f
 
 
 class Bottleneck(Block):
+    """x + f(x) on [B, H, W, C], f being a size x size convolution at half the channels."""
+
     size: int = 3
 
     def forward(self, x: Array, style: Style) -> Array:
         half = max(x.shape[-1] // 2, 1)
-        f = nn.relu(Conv(style, 1, half)(x))
-        f = nn.relu(Conv(style, self.size, half)(f))
-        return x + Conv(style, 1, x.shape[-1])(f)
+        f = nn.relu(Conv(1, half, style=style)(x))
+        f = nn.relu(Conv(self.size, half, style=style)(f))
+        return x + Conv(1, x.shape[-1], style=style)(f)
 
 
 class Attention(Block):
-    """x + T(x) sigmoid(G(x)), with three bottlenecks in each of T and G."""
+    """x + T(x) sigmoid(G(x)) on [B, H, W, C], with three bottlenecks in each of T and G."""
 
     rectify: bool = False  # A ReLU after each bottleneck, as in CompressAI.
 
     def forward(self, x: Array, style: Style) -> Array:
         def branch(v: Array) -> Array:
             for _ in range(3):
-                v = Bottleneck(style)(v)
+                v = Bottleneck(style=style)(v)
                 v = nn.relu(v) if self.rectify else v
             return v
 
         trunk, gate = branch(x), branch(x)
-        return x + trunk * nn.sigmoid(Conv(style, 1, x.shape[-1])(gate))
+        return x + trunk * nn.sigmoid(Conv(1, x.shape[-1], style=style)(gate))
 
 
 class Down(Block):
+    """[B, H, W, C] to [B, H / 2, W / 2, features]: a residual block with GDN."""
+
     features: int
 
     def forward(self, x: Array, style: Style) -> Array:
-        f = style.leaky(Conv(style, 3, self.features, 2)(x))
-        f = GDN()(Conv(style, 3, self.features)(f))
-        return f + Conv(style, 1, self.features, 2)(x)
+        f = style.leaky(Conv(3, self.features, 2, style=style)(x))
+        f = GDN()(Conv(3, self.features, style=style)(f))
+        return f + Conv(1, self.features, 2, style=style)(x)
 
 
 class Up(Block):
+    """[B, H, W, C] to [B, 2 H, 2 W, features]: a residual block with inverse GDN."""
+
     features: int
     shortcut_size: int = 1
 
     def forward(self, x: Array, style: Style) -> Array:
-        f = style.leaky(SubpixelConv(style, 3, self.features)(x))
-        f = GDN(inverse=True)(Conv(style, 3, self.features)(f))
-        return f + SubpixelConv(style, self.shortcut_size, self.features)(x)
+        f = style.leaky(SubpixelConv(3, self.features, style=style)(x))
+        f = GDN(inverse=True)(Conv(3, self.features, style=style)(f))
+        return f + SubpixelConv(self.shortcut_size, self.features, style=style)(x)
 
 
 class AnalysisStage(Block):
-    """A 5x5 convolution, then GDN."""
+    """[B, H, W, C] to [B, H / stride, W / stride, features]: a 5x5 convolution, then GDN."""
 
     features: int
     stride: int = 2
 
     def forward(self, x: Array, style: Style) -> Array:
-        return GDN()(Conv(style, 5, self.features, self.stride)(x))
+        return GDN()(Conv(5, self.features, self.stride, style=style)(x))
 
 
 class SynthesisStage(Block):
-    """A 5x5 transposed convolution, then inverse GDN."""
+    """[B, H, W, C] to [B, 2 H, 2 W, features]: a 5x5 transposed convolution, then inverse GDN."""
 
     features: int
 
     def forward(self, x: Array, style: Style) -> Array:
-        return GDN(inverse=True)(TransposedConv(style, 5, self.features)(x))
+        return GDN(inverse=True)(TransposedConv(5, self.features, style=style)(x))
 
 
 class SqueezeExcite(Block):
@@ -123,5 +127,5 @@ class SqueezeExcite(Block):
 
     def forward(self, x: Array, style: Style) -> Array:
         # At least as many units as at the published width: fewer could all start dead.
-        f = nn.relu(Conv(style, 1, max(x.shape[-1] // 16, 8))(extent.mean(x)))
-        return nn.sigmoid(Conv(style, 1, self.features)(f).astype(jnp.float32))
+        f = nn.relu(Conv(1, max(x.shape[-1] // 16, 8), style=style)(extent.mean(x)))
+        return nn.sigmoid(Conv(1, self.features, style=style)(f).astype(jnp.float32))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream.phases import depth_to_space, phase_taps
+from lic_jax.errors import LicError
 from lic_jax.nn import extent, initializers
 from lic_jax.nn.convolve import convolve
-from lic_jax.nn.resample import depth_to_space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +28,22 @@ class Style:
         return nn.leaky_relu(x, self.slope)
 
 
-class _Weighted(nn.Module):
-    style: Style
+class Styled(nn.Module):
+    if TYPE_CHECKING:  # Flax and mypy each know only one way to say this.
+        _: dataclasses.KW_ONLY
+    style: Style = dataclasses.field(default=Style(), kw_only=True)
+
+
+class _Weighted(Styled):
     size: int
     features: int
 
     def kernel(self, x: Array, features: int) -> Array:
+        if self.size % 2 == 0 or x.ndim != 4:
+            raise LicError(
+                f"{type(self).__name__}(size, features) needs an odd size and [B, H, W, C], "
+                f"got {self.size} and {x.shape}"
+            )
         start = initializers.uniform((3 * self.style.gain / (self.size**2 * x.shape[-1])) ** 0.5)
         return self.param("kernel", start, (self.size, self.size, x.shape[-1], features))
 
@@ -46,11 +58,15 @@ class _Weighted(nn.Module):
 
 
 class Conv(_Weighted):
-    stride: int = 1
+    """[B, H, W, C] to [B, H / stride, W / stride, features], padded with zeros as in PyTorch."""
+
+    stride: int = 1  # Or 2.
     use_bias: bool = True
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
+        if self.stride not in (1, 2):
+            raise LicError(f"the stride of a Conv is 1 or 2, got {self.stride}")
         x = self.same(x, self.kernel(x, self.features), self.stride)
         return self.biased(x) if self.use_bias else x
 
@@ -61,7 +77,7 @@ def causal_mask(size: int) -> np.ndarray:
 
 
 class MaskedConv(_Weighted):
-    """Sees only the rows above and the samples to the left."""
+    """[B, H, W, C] to [B, H, W, features]. Sees only the rows above and the samples to the left."""
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
@@ -72,21 +88,15 @@ class MaskedConv(_Weighted):
 
 
 class SubpixelConv(_Weighted):
-    """Doubles both sides: a convolution to four times the channels, then depth-to-space."""
+    """[B, H, W, C] to [B, 2 H, 2 W, features]: a wider convolution, then depth-to-space."""
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         return depth_to_space(self.biased(self.same(x, self.kernel(x, 4 * self.features))))
 
 
-def phase_taps(size: int, phase: int) -> list[tuple[int, int]]:
-    """The (input offset, kernel index) pairs that make output 2 j + phase of a transposed conv."""
-    pairs = ((offset, phase + size // 2 - 2 * offset) for offset in range(-size, size))
-    return [(offset, index) for offset, index in pairs if 0 <= index < size]
-
-
 class TransposedConv(_Weighted):
-    """Doubles both sides: out[n] = sum_j x[j] w[n - 2 j + (size - 1) / 2] along each axis.
+    """[B, H, W, C] to [B, 2 H, 2 W, features]: out[n] = sum_j x[j] w[n - 2 j + (size - 1) / 2].
 
     Each of the four output phases is an ordinary convolution. `lax.conv_transpose` gives the same
     result, but its backward pass is some thirty times slower on a CPU.

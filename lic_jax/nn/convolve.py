@@ -6,7 +6,10 @@ backend runs several times slower than the forward pass. Other platforms keep XL
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,18 @@ from jax import Array, lax
 from lic_jax.nn.cpu import direct, winograd
 from lic_jax.nn.cpu.direct import Padding
 
+_plain = contextvars.ContextVar("plain", default=False)
+
+
+@contextlib.contextmanager
+def plain() -> Iterator[None]:
+    """What is traced in here has XLA's own convolutions, for code that reads the program."""
+    token = _plain.set(True)
+    try:
+        yield
+    finally:
+        _plain.reset(token)
+
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Correlates x [B, H, W, I] with kernel [h, w, I, O], in the dtype of x. Stride is 1 or 2."""
@@ -22,7 +37,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if kernel.shape[:2] == (1, 1):
         x = x[:, ::stride, ::stride]
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:3], -1)
-    return _convolve(x, kernel, stride, padding)
+    return (_native if _plain.get() else _convolve)(x, kernel, stride, padding)
 
 
 def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:

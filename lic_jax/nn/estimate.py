@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
+import math
 import zlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -12,23 +11,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.networks import FloatNetwork
-from lic_jax.bitstream.schedules import Cells, Schedule, Step, in_cells
-from lic_jax.nn import distributions, extent
+from lic_jax.bitstream.distributions import Distribution
+from lic_jax.bitstream.networks import is_layers
+from lic_jax.bitstream.payload import Latents, Refined
+from lic_jax.bitstream.schedules import EVERYWHERE, Cells, Prior, Schedule, Step, in_cells
+from lic_jax.errors import LicError, unknown
+from lic_jax.nn import extent
 from lic_jax.nn.blocks import join
-from lic_jax.nn.bound import bound
 from lic_jax.nn.conv import Style
-from lic_jax.nn.quantizers import Quantizer, neighbours, quantize, rate_pull
+from lic_jax.nn.maths import Maths, bits
+from lic_jax.nn.networks import FloatNetwork
+from lic_jax.nn.prior import FactorizedPrior
+from lic_jax.nn.quantizers import Quantizer, neighbours, quantize
+
+# Marks the operations of the pass itself, to tell them from those that a schedule adds.
+OWN_SCOPE = "lic_jax_pass"
 
 
 class Estimate(NamedTuple):
-    y_hat: Array
-    bits: dict[str, Array]  # [B, h, w] for each stream, at its own resolution.
+    y_hat: Latents
+    bits: dict[str, Array]  # [B] for each stream.
     terms: dict[str, dict[str, Array]]  # Each coded tensor with its distribution's parameters.
 
     def total(self) -> Array:
         """Bits per example, [B]."""
-        return jnp.stack([bits.sum(axis=(1, 2)) for bits in self.bits.values()]).sum(axis=0)
+        return jnp.stack(list(self.bits.values())).sum(axis=0)
+
+
+class Call(NamedTuple):
+    """One use of a network."""
+
+    name: str
+    shape: tuple[int, ...]  # Of its input.
+    where: Cells
+
+
+def prior_module(prior: Prior) -> FactorizedPrior:
+    return FactorizedPrior(prior.channels, prior.depth, prior.has_medians)
 
 
 class EntropyModel(nn.Module):
@@ -38,49 +57,54 @@ class EntropyModel(nn.Module):
     style: Style
     quantizer: Quantizer
 
-    @nn.compact
+    def setup(self) -> None:
+        self.prior = prior_module(self.schedule.prior) if self.schedule.prior else None
+        networks = self.schedule.networks()
+        self.network_names = tuple(networks)
+        for name, network in networks.items():
+            if hasattr(self, name) or not name.isidentifier():
+                raise LicError(f"an entropy network cannot be named {name!r}: choose another name")
+            if is_layers(network):
+                setattr(self, name, FloatNetwork(tuple(network), self.style))
+            elif isinstance(network, nn.Module):
+                setattr(self, name, network.copy(parent=None, name=None))
+            else:
+                raise LicError(f"the network {name} is neither a tuple of Layer nor a Flax module")
+
     def __call__(
         self,
-        y: Array,
+        y: Latents,
         keys: Array | None = None,
-        decoded: Array | None = None,
-        side: Array | None = None,
-        stiffness: Array | None = None,
+        decoded: Latents | None = None,
+        refined: Refined | None = None,
     ) -> Estimate:
         """Quantizes y as in training, or rounds it if there are no keys.
 
-        Effort gives its own `side` information. With a `stiffness`, each value stands for a random
-        choice of its two `neighbours`, and costs the expected bits plus stiffness x its variance.
+        With `refined.stiffness`, each value stands for a random choice of its two `neighbours`,
+        and costs the expected bits plus stiffness x its variance.
 
         A masked context that is rounded around its own means cannot be found in parallel. It is
         taken from `decoded` if that is given, and else approximated by plain rounding.
         """
-        run = _FloatPass(self, keys, decoded, side, stiffness)
+        run = FloatPass(self, keys, decoded, refined)
         return Estimate(self.schedule.code(run, y), run.bits, run.terms)
 
 
-def prior_module(schedule: Schedule) -> distributions.FactorizedPrior:
-    prior = schedule.prior
-    return distributions.FactorizedPrior(
-        prior.channels, prior.depth, prior.has_medians, name="prior"
-    )
-
-
-class _FloatPass:
+class FloatPass:
     def __init__(
         self,
         model: EntropyModel,
-        keys: Array | None,
-        decoded: Array | None,
-        side: Array | None,
-        stiffness: Array | None,
+        keys: Array | None = None,
+        decoded: Latents | None = None,
+        refined: Refined | None = None,
     ):
-        self.model, self.keys, self.decoded = model, keys, decoded
-        self.side, self.stiffness = side, stiffness
-        self.networks = model.schedule.networks()
+        self.model, self.keys, self.decoded, self.refined = model, keys, decoded, refined
+        self.stiffness = refined and refined.stiffness
+        self.networks, self.maths = model.network_names, Maths(model.prior)
         self.bits: dict[str, Array] = {}
         self.terms: dict[str, dict[str, Array]] = {}
-        self.coded: Array | bool = True
+        self.calls: list[Call] = []
+        self.distributions: set[type[Distribution]] = set()
 
     def _quantize(self, name: str, values: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
         keys = self.keys
@@ -88,73 +112,62 @@ class _FloatPass:
             keys = jax.vmap(lambda key: jax.random.fold_in(key, zlib.crc32(name.encode())))(keys)
         return quantize(values, self.model.quantizer, keys, pull)
 
-    def _code(
-        self,
-        name: str,
-        values: Array,
-        likelihood: Callable[[Array], Array],
-        coded: Any = True,
-        pull: Array | float = 0.0,
-        **term: Array,
+    @jax.named_scope(OWN_SCOPE)
+    def code(
+        self, name: str, values: Array, distribution: Distribution, where: Cells = EVERYWHERE
     ) -> Array:
-        """Counts the bits of the values that are `coded`, and returns them quantized."""
+        if name in self.terms:
+            raise LicError(f"the schedule codes {name!r} twice: use names such as y/0 and y/1")
+        self.distributions.add(type(distribution))
+        maths, centre = self.maths, distribution.centre(self.maths)
+        offset = values - centre
         if self.stiffness is None:
-            rated, used = self._quantize(name, values, pull)
-            bits = distributions.bits(likelihood(rated))
+            pull = distribution.pull(maths, offset) if self.refined is None else 0.0
+            rated, used = self._quantize(name, offset, pull)
+            cost = bits(distribution.likelihood(maths, rated))
         else:
-            low, share = neighbours(values)
-            below, above = (distributions.bits(likelihood(v)) for v in (low, low + 1))
+            low, share = neighbours(offset)
+            below, above = (bits(distribution.likelihood(maths, v)) for v in (low, low + 1))
             rated = used = low + share
-            bits = below + share * (above - below) + self.stiffness * share * (1 - share)
-        counted, stream = extent.mask(jnp.broadcast_to(coded, bits.shape)) != 0, name.split("/")[0]
-        self.bits[stream] = self.bits.get(stream, 0) + jnp.where(counted, bits, 0).sum(axis=-1)
-        self.terms[name] = {"counted": counted, "value": rated, **term}
-        return used
+            cost = below + share * (above - below) + self.stiffness * share * (1 - share)
+        here = True if len(where) == 4 else in_cells(values.shape, where)[..., None]
+        counted = extent.mask(jnp.broadcast_to(here & distribution.counted(), cost.shape)) != 0
+        cost, stream = jnp.where(counted, cost, 0), name.split("/")[0]
+        self.bits[stream] = self.bits.get(stream, 0) + cost.sum(axis=-1).sum(axis=(1, 2))
+        term = {"counted": counted, "bits": cost, "value": rated + centre}
+        self.terms[name] = term | distribution.parameters(maths)
+        return used + centre if here is True else jnp.where(here, used + centre, 0)
 
     def join(self, *parts: Array) -> Array:
         return join(*parts)
 
-    def network(self, name: str, *inputs: Array) -> Array:
-        return FloatNetwork(self.networks[name], self.model.style, name=name)(join(*inputs))
-
-    def at(self, cells: Cells, x: Array) -> Array:
-        return x
-
-    def network_at(self, cells: Cells, name: str, x: Array) -> Array:
-        return self.network(name, x)
+    @jax.named_scope(OWN_SCOPE)
+    def network(self, name: str, *inputs: Array, where: Cells = EVERYWHERE) -> Array:
+        if name not in self.networks:
+            raise unknown("entropy network", name, self.networks)
+        x = join(*inputs)
+        self.calls.append(Call(name, x.shape, where))
+        return getattr(self.model, name)(x)
 
     def side_information(self, y: Array) -> Array:
-        return self.network("hyper_analysis", y) if self.side is None else self.side
+        side = self.network("hyper_analysis", y) if self.refined is None else self.refined.side
+        prior = self.model.schedule.prior
+        shape = prior and (*(math.ceil(n / prior.stride) for n in y.shape[1:3]), prior.channels)
+        if side.shape[1:] != shape:
+            raise LicError(
+                f"hyper_analysis gives the shape {side.shape[1:]}, where the schedule's Prior has "
+                f"{shape}: set its channels and stride"
+            )
+        return side
 
-    def skip_zero_channels(self, y: Array) -> None:
-        if self.keys is None and self.stiffness is None:
-            self.coded = (extent.mask(jnp.round(y)) != 0).any(axis=(1, 2), keepdims=True)
-            self.bits["flags"] = jnp.full((len(y), 1, 1), float(y.shape[-1]))
+    @jax.named_scope(OWN_SCOPE)
+    def nonzero_channels(self, y: Array) -> Any:
+        if self.keys is not None or self.stiffness is not None:
+            return True
+        self.bits["flags"] = jnp.full(len(y), float(y.shape[-1]))
+        return (extent.mask(jnp.round(y)) != 0).any(axis=(1, 2), keepdims=True)
 
-    def factorized(self, name: str, values: Array) -> Array:
-        prior = prior_module(self.model.schedule)
-        centre = prior.centre()
-        used = self._code(name, values - centre, lambda v: prior(v + centre))
-        self.terms[name]["value"] += centre
-        return used + centre
-
-    def gaussian(self, name: str, values: Array, mean: Array, scale: Array) -> Array:
-        scale = bound(scale, distributions.SCALE_FLOOR)
-        likelihood = functools.partial(distributions.normal, mean=0.0, scale=scale)
-        return self._code(name, values - mean, likelihood, scale=scale) + mean
-
-    def logistic(
-        self, name: str, values: Array, mean: Array, log_scale: Array, cells: Cells, limit: float
-    ) -> Array:
-        low, high = distributions.LOG_SCALES
-        scale = jnp.exp(-bound(-bound(log_scale, low), -high))
-        here = in_cells(values.shape, cells)[..., None]
-        # Effort, which brings its own side information, has already weighed the rate.
-        pull = rate_pull(values - mean, scale, limit) if self.side is None else 0.0
-        likelihood = functools.partial(distributions.logistic, scale=scale)
-        used = self._code(name, values - mean, likelihood, here, pull, spread=scale)
-        return jnp.where(here, used + mean, 0)
-
+    @jax.named_scope(OWN_SCOPE)
     def compand(self, x: Array) -> Array:
         size = 1 + jnp.abs(x)
         power = (jax.lax.bitcast_convert_type(size, jnp.int32) >> 23) - 127
@@ -162,17 +175,14 @@ class _FloatPass:
         magnitude = power + size * unit - 1
         return join(jnp.where(x < 0, -magnitude, magnitude), magnitude)
 
-    def mixture(self, name: str, values: Array, parameters: Array) -> Array:
-        logits, mean, scale = distributions.mixture_parameters(parameters)
-        likelihood = functools.partial(distributions.mixture, logits=logits, mean=mean, scale=scale)
-        return self._code(
-            name, values, likelihood, self.coded, logits=logits, mean=mean, scale=scale
-        )
-
     def wavefronts(self, name: str, y: Array, side: Array, step: Step, centred: bool) -> Array:
+        context = getattr(self.model, "context", None)
+        if not isinstance(context, FloatNetwork) or [v.kind for v in context.layers] != ["masked"]:
+            raise LicError('wavefronts need a network "context" of one masked Layer')
         # All of y is known, so every position goes at once; the mask hides the later ones.
-        if self.stiffness is not None and not centred:
-            seen = jnp.add(*neighbours(y))
-        else:
-            seen = self._quantize(name, y)[1] if self.decoded is None else self.decoded
+        with jax.named_scope(OWN_SCOPE):
+            if self.stiffness is not None and not centred:
+                seen = jnp.add(*neighbours(y))
+            else:
+                seen = self._quantize(name, y)[1] if self.decoded is None else self.decoded
         return step(y, self.network("context", seen), side)

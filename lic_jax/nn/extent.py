@@ -1,7 +1,8 @@
 """Lets one compiled tile shape serve every smaller image.
 
 Inside `within`, layers that look at neighbours treat everything beyond the true extent as their
-zero padding. The part inside then equals what the unpadded input would give.
+zero padding. The part inside then equals what the unpadded input would give. A layer that
+knows nothing of this is right too: only a method with `fixed_tiles` is ever given such padding.
 """
 
 from __future__ import annotations

@@ -19,7 +19,7 @@ _PEDESTAL = 2.0**-36  # Keeps the gradient of the stored square roots alive at z
 
 
 class GDN(nn.Module):
-    """x_i / sqrt(beta_i + sum_j gamma_ji x_j^2); the inverse multiplies."""
+    """x_i / sqrt(beta_i + sum_j gamma_ji x_j^2) on [..., C]; the inverse multiplies."""
 
     inverse: bool = False
 

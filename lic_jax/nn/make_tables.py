@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,10 +11,9 @@ import numpy as np
 from scipy import special
 
 from lic_jax.bitstream import tables
+from lic_jax.bitstream.distributions import Gaussian, Scaled
 from lic_jax.bitstream.range_coder import TOTAL, Bank
-from lic_jax.bitstream.schedules import Checkered, Schedule
-from lic_jax.nn.distributions import LOG_SCALES, SCALE_FLOOR
-from lic_jax.nn.estimate import prior_module
+from lic_jax.nn.prior import FactorizedPrior
 
 _TAIL = 2.0**-18  # The mass on each side that is left to the escape.
 _PRIOR_REACH = 2048
@@ -52,32 +52,28 @@ def _prior_logits(prior: Any, params: dict[str, Any], edges: jax.Array) -> jax.A
     return bound.logits(edges[:, None] + bound.centre())
 
 
-def make(schedule: Schedule, prior_params: dict[str, Any]) -> dict[str, np.ndarray]:
+def make(
+    scaled: Sequence[type[Scaled]], prior: FactorizedPrior | None = None, params: Any = None
+) -> dict[str, np.ndarray]:
+    """The tables of these distributions, given in the order of their names, and of the prior."""
+    edges = np.arange(-_PRIOR_REACH, _PRIOR_REACH + 2) - 0.5
+    imported = bool(prior and prior.has_medians)
+    first, *further = scaled or [Gaussian]
+    names = [tables.BOUNDS, *(f"{tables.BOUNDS}_{kind.__name__}" for kind in further)]
+    cdfs, bounds = map(
+        list, zip(*(k.tables(edges, imported) for k in (first, *further)), strict=True)
+    )
+    if prior:
+        logits = np.asarray(_prior_logits(prior, params, edges), np.float64)
+        cdfs.insert(1, np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0).T)
+
     rare = map(tables.bernoulli_count, range(tables.BERNOULLI_ROWS))
     rows = [(np.array([count, TOTAL - count]), 0) for count in rare]
-
-    edges = np.arange(-_PRIOR_REACH, _PRIOR_REACH + 2) - 0.5
-    if isinstance(schedule, Checkered):
-        logs = np.linspace(*LOG_SCALES, tables.GAUSSIAN_ROWS)
-        cdf, scales = special.expit, np.exp(logs)
-        bounds = (logs[:-1] + logs[1:]) / 2 + tables.LOG_SCALE_SHIFT
-    else:
-        cdf, scales = (
-            special.ndtr,
-            np.geomspace(SCALE_FLOOR, tables.MAX_SCALE, tables.GAUSSIAN_ROWS),
-        )
-        # An imported model takes the next wider row, as it did in CompressAI; others the nearest.
-        imported = schedule.prior.has_medians
-        bounds = scales[:-1] + 0.5 / tables.ONE if imported else np.sqrt(scales[:-1] * scales[1:])
-    rows += [_row(cdf(edges / scale), -_PRIOR_REACH) for scale in scales]
-    logits = np.asarray(_prior_logits(prior_module(schedule), prior_params, edges), np.float64)
-    cdfs = np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0)
-    rows += [_row(cdf, -_PRIOR_REACH) for cdf in cdfs.T]
-
+    rows += [_row(cdf, -_PRIOR_REACH) for cdf in np.concatenate(cdfs)]
     escapes = [index >= tables.BERNOULLI_ROWS for index in range(len(rows))]
     return {
         "bank": Bank.from_counts([counts for counts, _ in rows], escapes).flat,
         "offsets": np.array([offset for _, offset in rows], np.int32),
-        "scale_bounds": np.ceil(bounds * tables.ONE).astype(np.int32),
+        **{k: np.ceil(v * tables.ONE).astype(np.int32) for k, v in zip(names, bounds, strict=True)},
         **_curves(),
     }

@@ -1,25 +1,32 @@
 """Differentiable stand-ins for rounding.
 
-`keys` holds one random key per example, [B], so that results do not depend on how a batch is split
-among devices.
+`keys` is one random key, or one per example, [B]. The latter makes results independent of how a
+batch is split among devices.
 """
 
 from __future__ import annotations
 
+import typing
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.errors import LicError, unknown
+
 Quantizer = Literal["noise", "ste", "stochastic", "mixed"]
-_STEPS_PER_NAT = 0.1  # High-rate theory gives 1/12.
 _PLATEAU = 0.2  # Lets an optimiser's latents jitter around an integer without effect.
 
 
 def _uniform(keys: Array, like: Array) -> Array:
+    if not jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):  # From `jax.random.PRNGKey`.
+        keys = jax.random.wrap_key_data(keys)
+    if keys.shape not in ((), like.shape[:1]):
+        raise LicError(f"expected one key, or one per example of {like.shape}, got {keys.shape}")
+    keys = keys.reshape(-1)
     # Drawn flat and kept apart: fused into a 4-D loop, the generator takes seconds to compile.
-    flat = jax.vmap(lambda key: jax.random.uniform(key, (like.size // len(like),)))(keys)
+    flat = jax.vmap(lambda key: jax.random.uniform(key, (like.size // len(keys),)))(keys)
     return jax.lax.optimization_barrier(flat).reshape(like.shape)
 
 
@@ -28,25 +35,17 @@ def _with_identity_gradient(y: Array, value: Array) -> Array:
 
 
 def additive_noise(y: Array, keys: Array) -> Array:
+    """y plus noise that is uniform in [-1/2, 1/2). y has any shape."""
     return y + (_uniform(keys, y) - 0.5)
 
 
 def straight_through(y: Array, pull: Array | float = 0.0) -> Array:
-    """Rounds y - pull."""
+    """Rounds y - pull, of any shape, and passes gradients to y unchanged."""
     return _with_identity_gradient(y, jnp.round(y - pull))
 
 
-def rate_pull(y: Any, scale: Any, limit: float) -> Any:
-    """What to take from y before rounding, since smaller symbols are cheaper. Also takes NumPy.
-
-    Squared error plus code length is least if each threshold moves in proportion to the slope of
-    the code length. A logistic's is tanh(y / 2 scale) / scale, here in rational form.
-    """
-    return (_STEPS_PER_NAT * y / (scale * (abs(y) + 2 * scale))).clip(-limit, limit)
-
-
 def stochastic_round(y: Array, keys: Array) -> Array:
-    """floor(y + u): unbiased, with a straight-through gradient."""
+    """floor(y + u) for uniform u: unbiased, with a straight-through gradient. y has any shape."""
     return _with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
 
 
@@ -61,6 +60,8 @@ def quantize(
     y: Array, quantizer: Quantizer, keys: Array | None, pull: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """Returns the values for the rate and those for the synthesis. Without keys, it rounds."""
+    if quantizer not in typing.get_args(Quantizer):
+        raise unknown("quantizer", quantizer, typing.get_args(Quantizer))
     if keys is None or quantizer == "ste":
         return (straight_through(y, pull),) * 2
     if quantizer == "mixed":

@@ -1,26 +1,14 @@
-"""Changes of resolution that have no parameters. Those by reshaping also take NumPy arrays."""
+"""Changes of resolution that have no parameters."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.bitstream.phases import depth_to_space, space_to_depth
 from lic_jax.nn import extent
 
-
-def depth_to_space(x: Any, factor: int = 2) -> Any:
-    """out[f i + a, f j + b, c] = x[i, j, (f a + b) C + c]."""
-    batch, height, width, _ = x.shape
-    x = x.reshape(batch, height, width, factor, -1).transpose(0, 1, 3, 2, 4)
-    return x.reshape(batch, height * factor, width * factor, -1)
-
-
-def space_to_depth(x: Any, factor: int = 2) -> Any:
-    batch, height, width, _ = x.shape
-    x = x.reshape(batch, height // factor, factor, width // factor, -1).transpose(0, 1, 3, 2, 4)
-    return x.reshape(batch, height // factor, width // factor, -1)
+__all__ = ["box_blur", "depth_to_space", "nearest", "pool", "shifts", "space_to_depth"]
 
 
 def pool(x: Array, factor: int) -> Array:

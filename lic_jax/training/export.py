@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from lic_jax import files, methods
-from lic_jax.codec import model_file
+from lic_jax.codec import model_file, self_check
 from lic_jax.errors import LicError
 from lic_jax.training.workdir import Workdir
 
@@ -16,8 +16,10 @@ Step = int | Literal["best"] | None  # None is the newest.
 def export_run(workdir: Workdir, output: Path, half: bool = False, step: Step = None) -> Path:
     experiment = workdir.record()[0]
     step, params = workdir.weights(None if step is None else workdir.find_step(step))
-    module = methods.get(experiment.method)(experiment.config)
-    model_file.write(output, experiment.method, module, params, experiment.lmbda, step, half)
+    module = type(experiment.model())(experiment.config)
+    model_file.write(
+        output, experiment.method, module, params, experiment.lmbda, step, half, self_check.check
+    )
     return output
 
 
@@ -32,10 +34,14 @@ def export_sweep(
 
 
 def export(
-    workdir: files.PathLike, output: files.PathLike, half: bool = False, step: Step = None
+    workdir: files.PathLike,
+    output: files.PathLike,
+    half: bool = False,
+    step: Step = None,
+    method: methods.Named | None = None,
 ) -> list[Path]:
     """Exports a run to a file, or each run of a sweep into a folder."""
-    source, target = Workdir(workdir), files.locate(output)
+    source, target = Workdir(workdir, method), files.locate(output)
     if not (runs := source.sweep_runs()):
         return [export_run(source, target, half, step)]
     if target.suffix == ".safetensors":

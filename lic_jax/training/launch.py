@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from lic_jax import files
+from lic_jax import files, methods
+from lic_jax.bitstream import model_format
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import Params
@@ -56,14 +57,14 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 
 def single_job(experiment: Experiment, workdir: files.PathLike) -> list[Job]:
-    root = Workdir(workdir)
+    root = Workdir(workdir, experiment.code)
     if hosts.from_primary(lambda: bool(root.sweep_runs())):
         raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
     return [(experiment, root)]
 
 
 def sweep_jobs(experiments: Sequence[Experiment], workdir: files.PathLike) -> list[Job]:
-    root = Workdir(workdir)
+    root = Workdir(workdir, experiments[0].code)
     if hosts.from_primary(root.is_run):
         raise LicError(f"{workdir} holds a single run: resume it with lic-jax train")
     jobs = [(experiment, root.for_lmbda(experiment.lmbda or 0)) for experiment in experiments]
@@ -126,6 +127,11 @@ def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
             place = Placement.plan(len(members), recipe)
             layout = place.describe(len(members), recipe)
             log.info(f"{len(members)} {shared.method} run(s) on {layout}")
+            for part, operation in trainer.model.inexact.items():
+                log.warning(
+                    f"{shared.method}: {part} has {operation}, which cannot run in fixed point: "
+                    + methods.MACHINE_BOUND
+                )
             states = [_state(trainer, job, options.init_from) for job in members]
             runs = [_run(job, int(s.step), stack) for job, s in zip(members, states, strict=True)]
             if all(run.start >= stop for run in runs):
@@ -175,12 +181,15 @@ def _state(trainer: Trainer, job: Job, init_from: str | None) -> State:
 def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None) -> State:
     if init_from is None:
         return trainer.init(init_params(trainer.model, trainer.recipe.seed))
+    # Only the weights are read, so the source may be of another method with the same networks.
     same_lmbda = Workdir(init_from).for_lmbda(experiment.lmbda or 0)
     source = same_lmbda if same_lmbda.is_run() else Workdir(init_from)
     if source.path.is_dir():
-        source.record()
+        source.check_is_run()
         params: Params = source.weights()[1]
     else:
-        params = model_file.read(source.path).params
+        stored = model_format.read(source.path)
+        stored.check_intact()
+        params = stored.params
     model_file.check_params(trainer.model, params, f"--init_from={source.path}")
     return trainer.init(params)

@@ -13,6 +13,7 @@ import numpy as np
 from tensorboardX import SummaryWriter
 
 from lic_jax import files
+from lic_jax.training.step import TERM
 from lic_jax.training.workdir import METRICS
 
 
@@ -20,7 +21,7 @@ def summarise(window: list[dict[str, float]]) -> dict[str, Any]:
     """One log line from the statistics of the steps since the line before."""
     good = [stats for stats in window if not stats["bad_steps"]]
     last, line = window[-1], dict[str, Any]()
-    for name in ("loss", "bpp", "mse", "grad_norm"):
+    for name in ("loss", "bpp", "mse", "grad_norm", *(k for k in last if k.startswith(TERM))):
         line[name] = sum(s[name] for s in good) / len(good) if good and name in last else None
     mse = line.pop("mse")
     line["psnr"] = -10 * math.log10(mse) if mse else None

@@ -12,20 +12,23 @@ import numpy as np
 from jax import Array
 
 from lic_jax.methods import losses
-from lic_jax.methods.base import EntropyCoded, Params
+from lic_jax.methods.base import LOGGED, Params
+from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import Experiment, param_shapes
-from lic_jax.training import optimizer
+from lic_jax.training import adversary, optimizer
 from lic_jax.training.layout import Layout
 from lic_jax.training.placement import AXIS, without_empty
 
 __all__ = ["Batch", "State", "Trainer"]
+
+TERM = "loss/"  # Starts the names of a method's own terms, among the statistics and in the log.
 
 
 class State(NamedTuple):
     step: Any
     params: Any  # One vector; `Trainer.layout.unravel` gives the Flax tree.
     average: Any  # Like params, or empty if the recipe keeps no average.
-    optimizer: Any
+    optimizer: Any  # With an adversary, the pair of the codec's and its `AdversaryState`.
     bad_steps: Any  # Non-finite steps in a row.
 
 
@@ -49,24 +52,36 @@ class Trainer:
         self.layout = Layout(param_shapes(self.model))
         self.direction = optimizer.direction(self.recipe, self.layout)
         self.learning_rate = optimizer.learning_rate(self.recipe)
+        self.adversary = self.model.adversary
+
+    def _first_optimizer(self, vector: Array) -> Any:
+        moments, recipe = self.direction.init(vector), self.recipe
+        if not self.adversary:
+            return moments
+        return moments, adversary.start(self.adversary, self.model, recipe.crop_size, recipe.seed)
 
     def init(self, params: Params) -> State:
         vector = np.asarray(self.layout.ravel(params), np.float32)
-        fresh = jax.device_get(jax.jit(self.direction.init)(vector))
+        fresh = jax.device_get(jax.jit(self._first_optimizer)(vector))
         return State(
             np.int32(0), vector, vector if self.recipe.ema else vector[:0], fresh, np.int32(0)
         )
+
+    def restarted(self, state: State) -> State:
+        """With the codec's optimiser as new, for a second phase. An adversary goes on."""
+        fresh = jax.device_get(jax.jit(self.direction.init)(state.params))
+        return state._replace(optimizer=(fresh, state.optimizer[1]) if self.adversary else fresh)
 
     def shapes(self) -> State:
         """What `init` returns, with nothing allocated."""
         vector = jax.ShapeDtypeStruct((self.layout.size,), np.float32)
         average = jax.ShapeDtypeStruct((self.layout.size if self.recipe.ema else 0,), np.float32)
         count = jax.ShapeDtypeStruct((), np.int32)
-        return State(count, vector, average, jax.eval_shape(self.direction.init, vector), count)
+        return State(count, vector, average, jax.eval_shape(self._first_optimizer, vector), count)
 
     def _micro_batch(
-        self, params: Params, batch: Batch, phase: int, pixels: Array, indices: Array
-    ) -> tuple[Array, dict[str, Array], Array]:
+        self, params: Params, second: Any, batch: Batch, phase: int, pixels: Array, indices: Array
+    ) -> tuple[Array, dict[str, Any], Array]:
         x = pixels.astype(jnp.float32) / 255
         step_key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
         keys = jax.vmap(lambda index: jax.random.fold_in(step_key, index))(indices)
@@ -75,24 +90,43 @@ class Trainer:
             frozen = self.model.frozen(phase)
             params = {k: jax.lax.stop_gradient(v) if k in frozen else v for k, v in params.items()}
             arguments = (x, keys, batch.lmbda, batch.clock, phase)
-            return self.model.apply({"params": params}, *arguments, method="loss")
+            (loss, out), sown = self.model.apply(
+                {"params": params}, *arguments, method="loss", mutable=[LOGGED]
+            )
+            terms = {
+                k: v for part in sown.get(LOGGED, {}).get("terms", ()) for k, v in part.items()
+            }
+            if self.adversary:
+                fooling = adversary.codec_loss(self.adversary, second, x, out, keys[0])
+                loss, terms = loss + fooling, terms | {"adversarial": fooling}
+            return loss, (out, terms)
 
         def rounded_bpp(y: Array) -> Array:
             estimate: Any = self.model.apply({"params": params}, y, method="estimate")
             return estimate.total().mean() / (x.shape[1] * x.shape[2])
 
-        (loss, out), gradient = jax.value_and_grad(objective, has_aux=True)(params)
-        stats = {"loss": loss, "mse": losses.mse(x, out.x_hat)}
+        (loss, (out, terms)), gradient = jax.value_and_grad(objective, has_aux=True)(params)
+        stats: dict[str, Any] = {"loss": loss, "mse": losses.mse(x, out.x_hat)}
+        if self.adversary:
+            terms["adversary"], stats["change"] = adversary.change(
+                self.adversary, second, x, out, keys[0]
+            )
+        stats |= {TERM + name: value for name, value in terms.items()}
         if isinstance(self.model, EntropyCoded):
             stats["bpp"] = out.bpp
             stats["bpp_rounded"] = jax.lax.cond(batch.measure, rounded_bpp, lambda _: 0.0, out.y)
         return self.layout.ravel(gradient), stats, out.x_hat[0]
 
     def gradient(
-        self, vector: Array, batch: Batch, phase: int = 0
-    ) -> tuple[Array, dict[str, Array], Array]:
-        """This device's gradient, its statistics, and the reconstruction of its first image."""
-        run = functools.partial(self._micro_batch, self.layout.unravel(vector), batch, phase)
+        self, vector: Array, batch: Batch, phase: int = 0, second: Any = None
+    ) -> tuple[Array, dict[str, Any], Array]:
+        """This device's gradient, its statistics, and the reconstruction of its first image.
+
+        `second` is the state of the adversary, if any. The statistics then hold its "change".
+        """
+        run = functools.partial(
+            self._micro_batch, self.layout.unravel(vector), second, batch, phase
+        )
         inputs, count = (
             (batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))),
             self.recipe.accumulate,
@@ -106,7 +140,7 @@ class Trainer:
 
         parts = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), inputs)
         gradient, (stats, samples) = jax.lax.scan(accumulate, jnp.zeros_like(vector), parts)
-        return gradient, jax.tree.map(jnp.mean, stats), samples[0]
+        return gradient, jax.tree.map(lambda v: v.mean(axis=0), stats), samples[0]
 
     def step(
         self,
@@ -116,21 +150,25 @@ class Trainer:
         average: Callable[[Any], Any] = lambda v: v,
     ) -> tuple[State, dict[str, Array], Array]:
         """One update. `average` takes the mean over the devices that train this state."""
-        gradient, stats, sample = self.gradient(state.params, batch, phase)
+        moments, second = state.optimizer if self.adversary else (state.optimizer, None)
+        gradient, stats, sample = self.gradient(state.params, batch, phase, second)
         gradient, stats = average((gradient, stats))
         norm, rate = jnp.linalg.norm(gradient), self.learning_rate(batch.clock)
         # After averaging, one device's NaN is every replica's, so they all decide alike.
         finite = jnp.isfinite(norm) & jnp.isfinite(stats["loss"])
+        if self.adversary:
+            second = adversary.update(self.adversary, second, stats.pop("change"))
+            finite &= jnp.stack([jnp.isfinite(v).all() for v in jax.tree.leaves(second)]).all()
         due = (state.step == batch.step) & (state.bad_steps < self.recipe.max_bad_steps)
 
-        direction, moments = self.direction.update(jnp.where(finite, gradient, 0), state.optimizer)
+        direction, moments = self.direction.update(jnp.where(finite, gradient, 0), moments)
         params, averaged = state.params - rate * direction, state.average
         if self.recipe.ema:
             decay = jnp.minimum(self.recipe.ema, (1 + state.step) / (10 + state.step))
             averaged += (1 - decay) * (params - averaged)
         params, averaged, moments = jax.tree.map(
             lambda new, old: jnp.where(due & finite, new, old),
-            (params, averaged, moments),
+            (params, averaged, (moments, second) if self.adversary else moments),
             (state.params, state.average, state.optimizer),
         )
         bad_steps = jnp.where(due, jnp.where(finite, 0, state.bad_steps + 1), state.bad_steps)

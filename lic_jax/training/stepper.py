@@ -87,9 +87,8 @@ class Stepper:
     def _restart_optimizer(self, step: int) -> None:
         for i, stacked in enumerate(self._states):
             states = [self._place.fetch(stacked, group) for group in range(self._place.groups)]
-            fresh = self.trainer.init(self.trainer.layout.unravel(states[0].params)).optimizer
             self._states[i] = self._place.put(
-                [s._replace(optimizer=fresh) if s.step == step else s for s in states]
+                [self.trainer.restarted(s) if s.step == step else s for s in states]
             )
 
     def is_idle(self) -> bool:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from lic_jax import files
+from lic_jax import files, methods
 from lic_jax.errors import LicError, log, reason
 from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment
@@ -36,8 +36,9 @@ def _tree(prefix: str, arrays: checkpoints.Arrays) -> Params:
 
 
 class Workdir:
-    def __init__(self, path: files.PathLike):
-        self.path = files.locate(path)
+    def __init__(self, path: files.PathLike, method: methods.Named | None = None):
+        """`method` names the code of an outside method, which `record` needs."""
+        self.path, self._method = files.locate(path), method
         self.checkpoints = self.path / "checkpoints"
         self._record, self._owner = self.path / "run.json", self.path / ".owner"
         self._token = os.urandom(16).hex().encode()
@@ -48,10 +49,10 @@ class Workdir:
     def sweep_runs(self) -> list[Workdir]:
         """The runs of a sweep in this folder."""
         folders = [path for path in files.children(self.path) if path.name.startswith("lmbda_")]
-        return [run for run in map(Workdir, folders) if run.is_run()]
+        return [run for path in folders if (run := Workdir(path, self._method)).is_run()]
 
     def for_lmbda(self, lmbda: float) -> Workdir:
-        return Workdir(self.path / f"lmbda_{lmbda:.12g}")
+        return Workdir(self.path / f"lmbda_{lmbda:.12g}", self._method)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -80,15 +81,20 @@ class Workdir:
         if files.read_bytes(self._owner) != self._token:
             raise LicError(f"stopping, because another process has taken over {self.path}")
 
-    def record(self) -> tuple[Experiment, int]:
-        """The experiment, and the number of steps that its schedule is stretched over."""
+    def check_is_run(self) -> None:
         if not self.is_run():
             problem = "holds no training run" if self.path.is_dir() else "does not exist"
             raise LicError(f"the workdir {self.path} {problem}")
+
+    def record(self) -> tuple[Experiment, int]:
+        """The experiment, and the number of steps that its schedule is stretched over."""
+        self.check_is_run()
         record = files.read_json(self._record)
         try:
             files.check_version(self._record, record["format"], FORMAT)
-            return Experiment.from_dict(record), int(record["planned_steps"])
+            return Experiment.from_dict(record, self._method), int(record["planned_steps"])
+        except LicError as error:
+            raise LicError(f"cannot use the workdir {self.path}: {error}") from None
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 

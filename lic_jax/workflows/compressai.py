@@ -1,4 +1,4 @@
-"""Converts CompressAI's state dicts of mbt2018, mbt2018-mean and cheng2020 into model files."""
+"""Converts CompressAI's state dicts into model files."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 
 from lic_jax import files, methods
-from lic_jax.codec import model_file
+from lic_jax.codec import model_file, self_check
 from lic_jax.errors import LicError, reason, require
 from lic_jax.methods.base import Params
 
@@ -24,6 +24,7 @@ _BUFFERS = re.compile(
 _RENAMES = (
     (r"^(module\.|_orig_mod\.)+", ""),
     (r"\.downsample\.", ".skip."),
+    (r"^latent_codec\.hyper\.", ""),
     (r"\._(matrix|matrices\.)(\d)$", r".matrices.\2"),
     (r"\._(bias|biases\.)(\d)$", r".biases.\2"),
     (r"\._(factor|factors\.)(\d)$", r".factors.\2"),
@@ -49,7 +50,7 @@ def _load(path: files.PathLike) -> Mapping[str, Any]:
         raise LicError(
             f"{path} is not a PyTorch checkpoint of weights alone: save model.state_dict()"
         ) from None
-    for key in ("state_dict", "model", "net"):
+    for key in ("network", "state_dict", "model_state_dict", "model", "net"):
         stored = stored.get(key, stored) if isinstance(stored, Mapping) else {}
     items = stored.items() if isinstance(stored, Mapping) else ()
     return {str(k): v.detach().float().numpy() for k, v in items if isinstance(v, torch.Tensor)}
@@ -67,7 +68,7 @@ class _Weights:
                 self.left[name] = np.asarray(value, np.float32)
 
     def has(self, prefix: str) -> bool:
-        return any(name.startswith(prefix + ".") for name in self.left)
+        return any((name + ".").startswith(prefix + ".") for name in self.left)
 
     def conv(self, at: str) -> Params:
         return {
@@ -93,7 +94,7 @@ class _Weights:
         return {f"Conv_{i}": self.conv(f"{at}.{name}") for i, name in enumerate(names)}
 
     def block(self, at: str) -> tuple[str, Params]:
-        """One entry of a cheng2020 transform, recognised by its parts."""
+        """One entry of a transform, recognised by its parts."""
         if self.has(f"{at}.conv_a"):
             units = [f"{at}.conv_{branch}.{i}.conv" for branch in "ab" for i in range(3)]
             bottlenecks = {
@@ -110,17 +111,26 @@ class _Weights:
                 for i, n in enumerate(("subpel_conv", "upsample"))
             }
             return "Up", ups | self.convs(at, "conv") | {"GDN_0": self.gdn(f"{at}.igdn")}
+        if self.has(f"{at}.conv3"):
+            return "Bottleneck", self.convs(at, "conv1", "conv2", "conv3")
         if self.has(f"{at}.conv1"):
             return "Residual", self.convs(at, "conv1", "conv2")
+        if self.has(f"{at}.gamma"):
+            return "GDN", self.gdn(at)
+        if self.has(f"{at}.0"):
+            return "SubpixelConv", self.subpixel(at)
         return (
-            ("SubpixelConv", self.subpixel(at)) if self.has(f"{at}.0") else ("Conv", self.conv(at))
+            ("TransposedConv", self.transposed(at))
+            if at.startswith("g_s")
+            else ("Conv", self.conv(at))
         )
 
     def blocks(self, at: str) -> Params:
         params: Params = {}
         counts = collections.Counter[str]()
-        while not params or self.has(f"{at}.{len(params)}"):
-            kind, block = self.block(f"{at}.{len(params)}")
+        places = {int(name.split(".")[1]) for name in self.left if name.startswith(f"{at}.")}
+        for place in sorted(places) or [0]:
+            kind, block = self.block(f"{at}.{place}")
             params[f"{kind}_{counts[kind]}"] = block
             counts[kind] += 1
         return params
@@ -183,17 +193,56 @@ def _cheng2020(w: _Weights) -> tuple[dict[str, Any], Params]:
     return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
 
 
+def _hyperprior(w: _Weights) -> tuple[dict[str, Any], Params]:
+    encoder, decoder, entropy = w.blocks("g_a"), w.blocks("g_s"), {}
+    if w.has("h_a"):
+        entropy["hyper_analysis"] = _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4)))
+        ups = w.transposed("h_s.0"), w.transposed("h_s.2")
+        entropy["hyper_synthesis"] = _layers(*ups, w.conv("h_s.4"))
+    n, m = encoder["Conv_3"]["kernel"].shape[2:]
+    config = {"channels": n, "latent_channels": m, "factorized": not entropy}
+    config["nonlinearity"] = "gdn" if "GDN_0" in encoder else "relu"
+    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+
+
+def _elic(w: _Weights) -> tuple[dict[str, Any], Params]:
+    encoder, decoder = w.blocks("g_a"), w.blocks("g_s")
+    ups = w.transposed("h_s.0"), w.transposed("h_s.2")
+    official = len(w.left["h_s.4.weight"]) != len(w.left["h_s.4.bias"])
+    last = w.transposed("h_s.4") if official else w.conv("h_s.4")
+    if official:  # At stride 1, a transposed convolution is a plain one turned by half.
+        last["kernel"] = last["kernel"][::-1, ::-1]
+    entropy = {
+        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4))),
+        "hyper_synthesis": _layers(*ups, last),
+    }
+    groups: list[int] = []
+    while w.has(at := f"latent_codec.y.latent_codec.y{len(groups)}") or not groups:
+        k, spatial = len(groups), w.conv(f"{at}.context_prediction")
+        mask = np.indices(spatial["kernel"].shape[:2]).sum(axis=0) % 2
+        spatial["kernel"] = spatial["kernel"] * mask[..., None, None]
+        entropy[f"spatial_{k}"] = _layers(spatial)
+        entropy[f"head_{k}"] = _layers(*(w.conv(f"{at}.entropy_parameters.{i}") for i in (0, 2, 4)))
+        if k:
+            at = f"latent_codec.y.channel_context.y{k}"
+            entropy[f"channel_{k}"] = _layers(*(w.conv(f"{at}.{i}") for i in (0, 2, 4)))
+        groups.append(spatial["kernel"].shape[2])
+    config: dict[str, Any] = {"channels": len(ups[0]["bias"]), "groups": groups}
+    config["variant"] = "official" if official else "chandelier"
+    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+
+
+_READERS = {"hyperprior": _hyperprior, "mbt2018": _mbt2018, "cheng2020": _cheng2020, "elic": _elic}
+
+
 def convert(
     method: str, checkpoint: files.PathLike, output: files.PathLike, lmbda: float | None = None
 ) -> None:
-    readers = {"mbt2018": _mbt2018, "cheng2020": _cheng2020}
-    if method not in readers:
-        raise LicError(
-            f"import reads mbt2018 (also without its context) and cheng2020, not {method!r}"
-        )
+    if method not in _READERS:
+        raise LicError(f"import reads {', '.join(_READERS)}, not {method!r}")
     weights = _Weights(_load(checkpoint))
     try:
-        config, params = readers[method](weights)
+        config, params = _READERS[method](weights)
         params["entropy"]["prior"] = weights.prior()
     except KeyError as error:
         raise LicError(f"{checkpoint} is not a CompressAI {method}: it lacks {error}") from None
@@ -202,6 +251,5 @@ def convert(
     for name in weights.left:
         raise LicError(f"{checkpoint} is not a CompressAI {method}: it also has {name!r}")
     cls = methods.get(method)
-    model_file.write(
-        output, method, cls(cls.Config.from_dict({**config, "medians": True})), params, lmbda, 0
-    )
+    module = cls(cls.Config.from_dict({**config, "medians": True}))
+    model_file.write(output, method, module, params, lmbda, 0, check=self_check.check)

@@ -31,10 +31,13 @@ def table(result: dict[str, Any], metric: str) -> tables.Table:
 
 def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
     """Writes models/, results.json, summary.txt and rd.png into the workdir. Returns the table."""
-    root, metric = files.locate(workdir), runs[0].record()[0].config.to_dict()["distortion"]
+    root, experiment = files.locate(workdir), runs[0].record()[0]
+    metric = experiment.config.to_dict()["distortion"]
     models = export.export_sweep(runs, root / "models")
     result = evaluate.run(
-        points.learned_curve([str(path) for path in models]), data, root / "results.json"
+        points.learned_curve([str(path) for path in models], method=experiment.code),
+        data,
+        root / "results.json",
     )
     text = tables.render(table(result, metric), ".txt")
     files.write_bytes(root / "summary.txt", text.encode())

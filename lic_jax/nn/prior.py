@@ -1,4 +1,4 @@
-"""Probabilities of unit-wide bins: the rate estimates."""
+"""The learned density of values that have no context."""
 
 from __future__ import annotations
 
@@ -6,43 +6,10 @@ import itertools
 import math
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.nn import initializers
-from lic_jax.nn.bound import bound
-
-SCALE_FLOOR = 0.11
-LOG_SCALES = (-3.25, 4.625)  # The range of a logistic distribution's.
-LIKELIHOOD_FLOOR = 1e-9
-COMPONENTS = 3
-
-
-def bits(likelihood: Array) -> Array:
-    return -jnp.log2(bound(likelihood, LIKELIHOOD_FLOOR))
-
-
-def normal(value: Array, mean: Array | float, scale: Array) -> Array:
-    # Folding onto one tail keeps the difference precise far from the mean.
-    distance, unit = jnp.abs(value - mean), 2**-0.5 / scale
-    return 0.5 * (jax.lax.erfc((distance - 0.5) * unit) - jax.lax.erfc((distance + 0.5) * unit))
-
-
-def logistic(value: Array, scale: Array) -> Array:
-    distance = jnp.abs(value)
-    return nn.sigmoid((0.5 - distance) / scale) - nn.sigmoid((-0.5 - distance) / scale)
-
-
-def mixture(value: Array, logits: Array, mean: Array, scale: Array) -> Array:
-    """value is [..., C]; the parameters are [..., K, C]."""
-    return (nn.softmax(logits, axis=-2) * normal(value[..., None, :], mean, scale)).sum(axis=-2)
-
-
-def mixture_parameters(raw: Array) -> tuple[Array, Array, Array]:
-    """Splits [..., 9 C], ordered (logit, mean, scale) for each component in turn."""
-    groups = raw.reshape(*raw.shape[:-1], COMPONENTS, 3, -1)
-    return groups[..., 0, :], groups[..., 1, :], bound(jnp.abs(groups[..., 2, :]), SCALE_FLOOR)
 
 
 class FactorizedPrior(nn.Module):

@@ -1,0 +1,105 @@
+"""The bytes of an exported model: one safetensors file. docs/formats.md specifies it."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import math
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from lic_jax import files
+from lic_jax.errors import LicError, reason
+
+FORMAT = 1
+_DESCRIPTION, _DIGEST = "lic_jax", "sha256"
+_DTYPES = {"params": ("F32", "F16"), "tables": ("I32", "I64")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    name: str  # Where it came from, for messages.
+    method: str
+    config: dict[str, Any]
+    lmbda: float | None
+    step: int
+    params: dict[str, Any]  # Nested, of float32 NumPy arrays.
+    tables: dict[str, np.ndarray]
+    digest: bytes
+    intact: bool  # Whether that is the digest that the file states.
+
+    def check_intact(self) -> None:
+        if not self.intact:
+            raise LicError(
+                f"the model {self.name} is damaged or was edited: its checksum does not match"
+            )
+
+
+def digest(description: str, tensors: dict[str, np.ndarray]) -> bytes:
+    total = hashlib.sha256(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        total.update(f"\n{name} {tensor.dtype.name} {list(tensor.shape)}\n".encode())
+        total.update(np.ascontiguousarray(tensor).data)
+    return total.digest()
+
+
+def pack(fields: dict[str, Any], tensors: dict[str, np.ndarray]) -> tuple[bytes, bytes]:
+    """The file, and its digest."""
+    description = json.dumps({"format": FORMAT, **fields}, sort_keys=True)
+    total = digest(description, tensors)
+    return safetensors.numpy.save(tensors, {_DESCRIPTION: description, _DIGEST: total.hex()}), total
+
+
+def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    try:
+        if not files.in_bucket(path):
+            files.locate(path).open("rb").close()  # Python names the cause better.
+        with files.on_disk(path) as local, safetensors.safe_open(str(local), "numpy") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            if _DESCRIPTION not in metadata:
+                raise LicError(f"{path} is not a lic_jax model: it has no config")
+            for name in names:
+                if file.get_slice(name).get_dtype() not in _DTYPES.get(name.split("/")[0], ()):
+                    raise LicError(f"{path}: the tensor {name} has an unknown name or type")
+            return metadata, {name: file.get_tensor(name) for name in names}
+    except OSError as error:
+        raise LicError(f"cannot read the model {path}: {reason(error)}") from None
+    except (safetensors.SafetensorError, ValueError) as error:
+        raise LicError(f"{path} is not a whole safetensors model: {reason(error)}") from None
+
+
+def nested(tensors: dict[str, np.ndarray]) -> dict[str, Any]:
+    """From names with slashes to a tree, with float16 widened."""
+    tree: dict[str, Any] = {}
+    for name, tensor in tensors.items():
+        *parents, last = name.split("/")
+        branch = tree
+        for parent in parents:
+            if not isinstance(branch := branch.setdefault(parent, {}), dict):
+                raise ValueError("its tensors have unknown names")
+        if not parents or last in branch:
+            raise ValueError("its tensors have unknown names")
+        branch[last] = tensor.astype(np.float32) if tensor.dtype == np.float16 else tensor
+    return tree
+
+
+def read(path: files.PathLike) -> Stored:
+    metadata, tensors = _contents(path)
+    try:
+        fields: Any = json.loads(metadata[_DESCRIPTION])
+        files.check_version("it", fields["format"], FORMAT)
+        method, config, step = str(fields["method"]), dict(fields["config"]), int(fields["step"])
+        lmbda = None if fields["lmbda"] is None else float(fields["lmbda"])
+        if lmbda is not None and not (math.isfinite(lmbda) and lmbda > 0):
+            raise ValueError("lmbda must be a positive number")
+        tree = nested(tensors)
+    except (LicError, LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise LicError(f"cannot use the model {path}: {reason(error)}") from None
+    found = digest(metadata[_DESCRIPTION], tensors)
+    weights = tree.get("params", {}), tree.get("tables", {})
+    intact = found.hex() == metadata.get(_DIGEST)
+    return Stored(str(path), method, config, lmbda, step, *weights, found, intact)
