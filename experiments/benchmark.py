@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks import efficiency, pictures, processes, race
+from benchmarks import efficiency, parts, pictures, processes, race
 from benchmarks.common import Setup
 from lic_jax import LicError
 from lic_jax.cli import process
@@ -18,6 +18,7 @@ from lic_jax.pictures import images
 
 PARTS = {
     "race": race.run,
+    "parts": parts.run,
     "efficiency": efficiency.run,
     "startup": processes.startup,
     "large": processes.large,
@@ -30,7 +31,7 @@ IMAGES = flags.DEFINE_integer("images", 5, "How many of them the race takes.", l
 PEER = flags.DEFINE_string(
     "compressai_python", ".venv-peer-compressai/bin/python", "`make peers` creates the default."
 )
-ONLY = flags.DEFINE_list("only", [], "Rows of the race and of efficiency, such as mbt2018.")
+ONLY = flags.DEFINE_list("only", [], "Rows of race, parts and efficiency, such as mbt2018.")
 MODEL = flags.DEFINE_string(
     "model", None, "For whole commands. By default, an untrained small one."
 )

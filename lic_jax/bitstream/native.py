@@ -84,7 +84,7 @@ class Kernel:
     def __init__(self, function: Callable[..., int], kinds: tuple[type, ...]):
         self._function, self._kinds = function, kinds
 
-    def _build(self) -> tuple[str, str]:
+    def cfunc(self, **options: Any) -> Any:
         import numba
         from numba.extending import register_jitable
 
@@ -98,9 +98,13 @@ class Kernel:
             numba.int64 if kind is int else numba.types.CPointer(numba.from_dtype(np.dtype(kind)))
             for kind in self._kinds
         ]
-        compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(
-            self._function
+        decorate = numba.cfunc(
+            numba.int64(*types), error_model="numpy", forceinline=True, **options
         )
+        return decorate(self._function)
+
+    def _build(self) -> tuple[str, str]:
+        compiled = self.cfunc()
         text = compiled.inspect_llvm()
         if re.search(r"call .*@(numba_|Py|NRT_)", text):
             _loaded.append(compiled)  # It needs Numba's runtime, so it cannot be kept.

@@ -1,7 +1,6 @@
 """Compiles a method's networks, keeping the traced programs on disk.
 
 Tracing a Flax model takes longer than decoding an image, and JAX's own cache helps only after it.
-Only our own methods are kept: no hash can follow all that a user's code imports or reads.
 """
 
 from __future__ import annotations
@@ -33,6 +32,11 @@ def compiled(function: Callable[..., Any], module: Method, params: Params, *inpu
     return _compile(function, module, structure, shapes)
 
 
+def is_kept(module: Method) -> bool:
+    """No hash can follow all that a user's code imports or reads, so only ours is kept."""
+    return methods.is_ours(type(module))
+
+
 def _stored(function: Callable[..., Any], module: Method, inputs: Any) -> jax.export.Exported:
     setting = jax.__version__, flax.__version__, jax.default_backend(), cache.source_version()
     key = repr((function.__name__, type(module), module.config, inputs, setting))
@@ -51,7 +55,7 @@ def _compile(
     leaves, tree = jax.tree.flatten(params)
     call: Callable[..., Any] = functools.partial(function, module)
     used = tuple(range(len(leaves)))
-    if methods.is_ours(type(module)):
+    if is_kept(module):
         traced = _stored(function, module, (params, *inputs))
         call, used = traced.call, tuple(i for i in traced.module_kept_var_idx if i < len(leaves))
 

@@ -150,6 +150,7 @@ class Trainer:
         average: Callable[[Any], Any] = lambda v: v,
     ) -> tuple[State, dict[str, Array], Array]:
         """One update. `average` takes the mean over the devices that train this state."""
+        second: Any
         moments, second = state.optimizer if self.adversary else (state.optimizer, None)
         gradient, stats, sample = self.gradient(state.params, batch, phase, second)
         gradient, stats = average((gradient, stats))
