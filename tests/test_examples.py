@@ -1,4 +1,4 @@
-"""experiments/examples, run as docs/extending.md runs them."""
+"""experiments/examples, run as docs/extending runs them."""
 
 import json
 import pickle

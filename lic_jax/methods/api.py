@@ -1,4 +1,4 @@
-"""What a method of one's own is written against. docs/extending.md introduces it.
+"""What a method of one's own is written against. docs/extending introduces it.
 
 Later releases keep these names working.
 """

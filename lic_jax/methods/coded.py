@@ -38,7 +38,7 @@ class CodedConfig(Config):
 class EntropyCoded(Method):
     """A method whose latents are range-coded under a learned model, trained on bpp + λ D.
 
-    A subclass needs `transforms`. All else has a default: see docs/extending.md.
+    A subclass needs `transforms`. All else has a default: see docs/extending/method.md.
     """
 
     Config: ClassVar[type[Config]] = CodedConfig

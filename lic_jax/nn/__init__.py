@@ -1,4 +1,4 @@
-"""Parts for a compression model of one's own. docs/parts.md introduces them.
+"""Parts for a compression model of one's own. docs/extending/parts.md introduces them.
 
 Tensors have their channels last. Later releases keep these names; the modules below are internal.
 """
