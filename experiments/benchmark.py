@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks import efficiency, parts, pictures, processes, race
+from benchmarks import efficiency, inputs, parts, pictures, processes, race
 from benchmarks.common import Setup
 from lic_jax import LicError
 from lic_jax.cli import process
@@ -25,6 +25,7 @@ PARTS = {
     "sizes": processes.sizes,
     "sweep": processes.sweep,
     "pictures": pictures.run,
+    "input": inputs.run,
 }
 DATA = flags.DEFINE_string("data", None, "The folder of the Kodak images.", required=True)
 IMAGES = flags.DEFINE_integer("images", 5, "How many of them the race takes.", lower_bound=1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 import contextlib
 import hashlib
-import io
 import itertools
 import json
 import os
@@ -143,7 +142,9 @@ class Prepared:
                 if (reader := self._readers.get(shard)) is None:
                     reader = self._readers[shard] = self._open(shard)
             record = reader[index - self._starts[shard]]
-            return images.as_picture(np.load(io.BytesIO(record), allow_pickle=False))
+            # All headers are alike, and parsing one would take longer than reading its pixels.
+            pixels = np.frombuffer(record, np.uint8, offset=record.index(b"\n") + 1)
+            return images.Picture(pixels.reshape(self.side, self.side, 3))
         except Exception as error:  # ArrayRecord raises several types.
             self._readers.pop(shard, None)  # A reader that has failed once fails for good.
             raise Unreachable(f"cannot read {self.name(index)}: {reason(error)}") from None

@@ -196,6 +196,15 @@ def test_a_lost_image_comes_back_and_many_lost_ones_stop_the_run(damage, tmp_pat
         origins(crops, 5)
 
 
+def test_a_lasting_small_loss_is_not_waited_for_image_by_image(tmp_path, monkeypatch):
+    crops, pauses = Crops(numbered(tmp_path, 200), Recipe(batch_size=4, crop_size=8)), []
+    for path in sorted(tmp_path.iterdir())[:12]:
+        path.unlink()
+    monkeypatch.setattr(crops.pool._outage, "wait", pauses.append)
+    assert min(batch.min() for batch in crops.batches(0, 100, range(4), 1)) == 12
+    assert len(pauses) == 4 * len(pool.RETRY_SECONDS)
+
+
 def test_dropped_alpha_and_depth_are_told_once(tmp_path, capsys):
     for name in "ab":
         Image.new("RGBA", (8, 8), (1, 2, 3, 4)).save(tmp_path / f"alpha_{name}.png")

@@ -64,6 +64,7 @@ def test_a_nan_on_one_device_makes_only_its_lambda_skip():
     assert state.bad_steps.tolist() == [1, 1, 0, 0] and np.isfinite(gradients(state)).all()
 
 
+@pytest.mark.slow
 def test_a_spare_device_adds_nothing_and_one_without_input_holds_all():
     trainer = program(1, 1)[0]
     run, start = (
@@ -94,12 +95,12 @@ def test_soap_solves_one_matrix_at_a_time_only_on_a_cpu():
     direction, vector = soap.scale_by_soap([(3, 4, 4)]), np.ones(48, np.float32)
     traced = jax.jit(direction.update).trace(vector, direction.init(vector))
 
-    def solved(platform):
-        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
-        return "".join(line for line in lines if "custom_call" in line and "syev" in line)
+    def solved(program):
+        return "".join(line for line in program.as_text().splitlines() if "syev" in line)
 
-    assert "<3x4x4xf32>" in solved("cuda") and "<3x4x4xf32>" not in solved("cpu")
-    assert "<4x4xf32>" in solved("cpu")
+    assert "<3x4x4xf32>" in solved(traced.lower(lowering_platforms=("cuda",)))
+    on_cpu = solved(traced.lower().compile())
+    assert "f32[4,4]" in on_cpu and "f32[3,4,4]" not in on_cpu
 
 
 def test_bfloat16_is_close_and_the_average_trails_the_weights():

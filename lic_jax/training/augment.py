@@ -23,12 +23,12 @@ def cut(pixels: np.ndarray, recipe: Recipe, random: np.random.Generator) -> np.n
 def augment(pixels: np.ndarray, recipe: Recipe, random: np.random.Generator) -> np.ndarray:
     """uint8 [size, size, 3], which shares no memory with the image."""
     # With a pixel as one item, NumPy turns and mirrors several times faster.
-    items = np.array(cut(pixels, recipe, random), order="C").view("V3")
+    items = np.ascontiguousarray(cut(pixels, recipe, random)).view("V3")
     if recipe.flip and random.random() < 0.5:
         items = items[:, ::-1]
     if recipe.rotate:
         items = np.rot90(items, int(random.integers(4)))
-    crop = np.ascontiguousarray(items).view(np.uint8)
+    crop = items.copy().view(np.uint8)
     if random.random() < recipe.color_jitter:
         grey = crop.mean(axis=-1, keepdims=True)
         colour = (crop - grey)[..., random.permutation(3)] * random.uniform(0, 1.6)

@@ -10,8 +10,9 @@ from __future__ import annotations
 import bisect
 import collections
 import dataclasses
+import itertools
 import os
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from lic_jax.training.pool import Pool
 _MOST_CROPS_PER_IMAGE = 32
 _WINDOW_BYTES, _WINDOW_CROPS = 512 << 20, 8192  # Limits on a window.
 _PROBES = 8
+_TASK_CROPS = 8  # With fewer, handing a task to a thread would cost as much as its patches do.
 _MOST_THREADS = 32  # More would only queue for Python's lock.
 
 
@@ -101,7 +103,11 @@ class Crops:
             yield from (_Visit(image, window, places) for image, places in by_image.items())
             position = end
 
-    def _crops(self, visit: _Visit) -> dict[int, np.ndarray]:
+    def _crops(self, visits: Iterable[_Visit]) -> dict[int, np.ndarray]:
+        """By position."""
+        return {place: crop for visit in visits for place, crop in self._cut(visit).items()}
+
+    def _cut(self, visit: _Visit) -> dict[int, np.ndarray]:
         seed, size = self.recipe.seed, self.recipe.crop_size
         image, pixels = self.pool.read_any(visit.image, size, [seed, visit.window, 2])
         recipe = self._unscaled if self.pool.is_scaled(image) else self.recipe
@@ -116,9 +122,7 @@ class Crops:
 
     def batch(self, step: int, indices: Sequence[int]) -> np.ndarray:
         """uint8 [len(indices), size, size, 3]: the given examples of a step's global batch."""
-        crops: dict[int, np.ndarray] = {}
-        for visit in self._visits(step, step + 1, indices):
-            crops |= self._crops(visit)
+        crops = self._crops(self._visits(step, step + 1, indices))
         return np.stack([crops[step * self.recipe.batch_size + index] for index in indices])
 
     def batches(
@@ -128,13 +132,17 @@ class Crops:
         threads, size = threads or default_threads(), self.recipe.batch_size
         # The next window is made as fast as this one is used up, so memory stays level.
         share = -(-self.window_crops * len(indices) // size)
-        ahead = share + 2 * threads * self._rounds + 4 * len(indices)
+        per_task = -(-_TASK_CROPS // self._rounds)
+        ahead = share + 2 * threads * per_task * self._rounds + 4 * len(indices)
         visits, workers = self._visits(start, stop, indices), ThreadPoolExecutor(threads)
         coming: dict[int, Future[dict[int, np.ndarray]]] = {}
 
         def take(position: int) -> np.ndarray:
-            while (len(coming) < ahead or position not in coming) and (visit := next(visits, None)):
-                coming.update(dict.fromkeys(visit.positions, workers.submit(self._crops, visit)))
+            while len(coming) < ahead or position not in coming:
+                if not (task := list(itertools.islice(visits, per_task))):
+                    break
+                future = workers.submit(self._crops, task)
+                coming.update((place, future) for visit in task for place in visit.positions)
             return coming.pop(position).result().pop(position)
 
         try:

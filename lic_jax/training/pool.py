@@ -15,6 +15,7 @@ from lic_jax.errors import LicError, log
 
 RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
 _SURVEY, _LARGE_SHARE = 32, 0.25  # An outage: more than this share of so many images is gone.
+_AWAITED = 4  # The lost images that are waited for in vain, and those between later surveys.
 _SUBSTITUTES = 1000  # The images to try in place of an unusable one.
 _NAMED = 50  # The unusable images to name.
 
@@ -34,6 +35,7 @@ class Pool:
         self._room = cache_mb << 20
         self._sides = np.zeros(len(self), np.int32)  # The shorter side of each image once read.
         self._gone: set[int] = set()  # Those that are no longer waited for.
+        self._last_read = 0
         self._skipped: set[int] = set()
         self._notices: set[str] = set()
         self._outage, self._cause = threading.Event(), ""
@@ -73,6 +75,7 @@ class Pool:
         with self._lock:
             self._sides[index] = min(pixels.shape[:2])
             self._gone.discard(index)
+            self._last_read = index
             for notice in {*picture.notices, *dropped} - self._notices:
                 self._notices.add(notice)
                 log.warning(f"{source.name(position)}, and any image like it: {notice}")
@@ -87,7 +90,12 @@ class Pool:
             try:
                 return self._decode(index)
             except sources.Unreachable as error:
-                if not pauses:
+                # Once some are lost for good, waiting for each further one would stall the run.
+                hasty = len(self._gone) >= _AWAITED and not self._is_unreachable(self._last_read)
+                if hasty and len(self._gone) % _AWAITED:
+                    self._gone.add(index)
+                    raise
+                if hasty or not pauses:
                     self._give_up(index, error)
                     raise
             if self._outage.wait(pauses.pop(0)):
