@@ -27,6 +27,12 @@ def build(name: str, widths: dict[str, int]) -> int:
     return sum(p.numel() for p in net.parameters())
 
 
+def move(device: str) -> None:
+    torch.backends.cudnn.benchmark = True  # XLA tunes its kernels too.
+    state["device"] = device
+    state["net"].to(device)
+
+
 def step(crops: str, rate: float) -> float:
     """Seconds for one step as in CompressAI's examples/train.py, on a .npy of uint8 crops."""
     net = state["net"].train()
@@ -35,7 +41,10 @@ def step(crops: str, rate: float) -> float:
         state["optimizers"] = optimizers.net_aux_optimizer(net, settings)
     main, auxiliary = (state["optimizers"][key] for key in ("net", "aux"))
     pixels, start = np.load(crops), time.perf_counter()
-    x = torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous() / 255
+    x = (
+        torch.from_numpy(pixels).to(state.get("device", "cpu")).permute(0, 3, 1, 2).contiguous()
+        / 255
+    )
     main.zero_grad()
     auxiliary.zero_grad()
     losses.RateDistortionLoss(0.01)(net(x), x)["loss"].backward()
@@ -43,6 +52,8 @@ def step(crops: str, rate: float) -> float:
     main.step()
     net.aux_loss().backward()
     auxiliary.step()
+    if x.is_cuda:
+        torch.cuda.synchronize()
     return time.perf_counter() - start
 
 

@@ -1,0 +1,158 @@
+"""The checks and measurements. Each uses the devices only from processes of its own."""
+
+import dataclasses
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lic_jax import LicError, metrics
+from lic_jax.pictures import images
+
+Result = dict[str, Any]  # "passed" is True, False, or None if the part does not apply.
+DTYPES = ("float32", "bfloat16")
+# Relative errors of the loss and the gradient against the CPU's float32. In float32, GPUs and
+# TPUs by default round the factors of a product to 11 or 8 bits.
+TOLERANCES = {"float32": (0.01, 0.05), "bfloat16": (0.03, 0.15)}
+# CompressAI's class for each of our baselines.
+PEERS = {"mbt2018": "JointAutoregressiveHierarchicalPriors", "cheng2020": "Cheng2020Attention"}
+_STEPS = {"tiny": 20, "paper": 100}
+
+
+def _output(command: list[Any], env: dict[str, str], stdin: str = "") -> list[str]:
+    try:
+        done = subprocess.run(
+            list(map(str, command)), input=stdin, env=env, capture_output=True, text=True
+        )
+    except OSError as error:
+        raise LicError(f"cannot run {command[0]}: {error.strerror}") from None
+    if done.returncode:
+        lines = [line for line in done.stderr.splitlines() if line.strip()]
+        errors = [line for line in lines if "error" in line.lower()] or lines
+        cause = errors[-1].removeprefix("error: ") if errors else ""
+        raise LicError(f"{cause} (exit code {done.returncode})")
+    return done.stdout.splitlines()
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    photos: str
+    size: str
+    scratch: Path
+    compressai_python: str
+
+    def environment(self, method: str) -> dict[str, str]:
+        return {
+            "JAX_PLATFORMS": "",  # Whatever JAX finds.
+            **os.environ,
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            "JAX_COMPILATION_CACHE_DIR": str(self.scratch / method / "xla"),
+        }
+
+    def work(self, function: str, method: str, *arguments: Any, cpu: bool = False) -> Result:
+        """Calls a function of worker.py."""
+        env = self.environment(method) | ({"JAX_PLATFORMS": "cpu"} if cpu else {})
+        call = json.dumps([function, method, self.size, *arguments], default=str)
+        return json.loads(_output([sys.executable, "-m", "accelerator.worker", call], env)[-1])
+
+    def train(self, method: str, name: str) -> Path:
+        workdir, steps = self.scratch / method / name, _STEPS[self.size]
+        flags = {"method": method, "size": self.size, "train_data": self.photos, "steps": steps}
+        flags |= {"workdir": workdir, "checkpoint_every": steps // 2}
+        command = [sys.executable, "-m", "lic_jax", "train", "--deterministic"]
+        _output(command + [f"--{k}={v}" for k, v in flags.items()], self.environment(method))
+        return workdir
+
+
+def speed(setup: Setup, method: str) -> Result:
+    shutil.rmtree(setup.scratch / method / "xla", ignore_errors=True)  # So that it compiles.
+    found = {dtype: setup.work("speed", method, setup.photos, dtype) for dtype in DTYPES}
+    return {"passed": True, **found}
+
+
+def within_tolerance(errors: dict[str, dict[str, float | None]]) -> bool:
+    """None stands for a result that is not finite."""
+    pairs = (
+        zip((errors[dtype]["loss_error"], errors[dtype]["gradient_error"]), limits, strict=True)
+        for dtype, limits in TOLERANCES.items()
+    )
+    return all(error is not None and error <= limit for pair in pairs for error, limit in pair)
+
+
+def gradients(setup: Setup, method: str) -> Result:
+    errors = setup.work("gradients", method, setup.photos)
+    return {"passed": within_tolerance(errors), **errors}
+
+
+def resume(setup: Setup, method: str) -> Result:
+    """A new process takes a run's second half again."""
+    whole, resumed = setup.train(method, "whole"), setup.scratch / method / "resumed"
+    shutil.rmtree(resumed, ignore_errors=True)
+    shutil.copytree(whole, resumed)
+    shutil.rmtree(resumed / "checkpoints" / str(_STEPS[setup.size]))
+    setup.train(method, "resumed")
+    found = setup.work("compare_runs", method, whole, resumed, cpu=True)
+    shutil.rmtree(resumed)
+    return {"passed": found["arrays_that_differ"] == 0 < found["weights_that_moved"], **found}
+
+
+def files(setup: Setup, method: str) -> Result:
+    """Decoding checks a file's latents against its checksum, so only pixels are left to compare."""
+    if (
+        not (folder := setup.scratch / method)
+        .joinpath("whole/checkpoints", str(_STEPS[setup.size]))
+        .exists()
+    ):
+        setup.train(method, "whole")
+    setup.work("code", method, setup.photos, folder, "cpu", ["cpu"], cpu=True)
+    found = setup.work("code", method, setup.photos, folder, "device", ["device", "cpu"])
+    if "why" in found:
+        return {"passed": None, **found}
+    setup.work("code", method, setup.photos, folder, "cpu", ["device"], cpu=True)
+    passed = True
+    for writer in "device", "cpu":
+        own, other = (
+            images.read(folder / f"{writer}_on_{reader}.png").rgb
+            for reader in (writer, "cpu" if writer == "device" else "device")
+        )
+        difference = int(np.abs(own.astype(int) - other).max())
+        found[f"written_on_{writer}"] = {
+            "bytes": (folder / f"{writer}.lic").stat().st_size,
+            "psnr": min(metrics.psnr(images.read(folder / "original.png").rgb, other), 100),
+            "largest_pixel_difference": difference,
+        }
+        passed &= difference <= 1 and bool(own.std(axis=(0, 1)).any())  # A blank proves nothing.
+    return {"passed": passed, **found}
+
+
+def compressai(setup: Setup, method: str) -> Result:
+    """The same model, batch and float32 step in both libraries, on one device."""
+    finder = "import importlib.util as u; print(bool(u.find_spec('compressai')))"
+    if _output([setup.compressai_python, "-c", finder], dict(os.environ)) != ["True"]:
+        return {"passed": None, "why": f"{setup.compressai_python} has no CompressAI"}
+    crops = setup.scratch / method / "crops.npy"
+    ours = setup.work("one_device", method, setup.photos, crops)
+    if ours["platform"] == "tpu":
+        return {"passed": None, "why": "CompressAI does not run on a TPU"}
+    calls = [
+        ["build", PEERS[method], ours["widths"]],
+        ["move", "cuda" if ours["platform"] == "gpu" else "cpu"],
+        *[["step", str(crops), 1e-4]] * 25,
+    ]
+    worker = Path(__file__).parents[1] / "peers/compressai_worker.py"
+    lines = _output(
+        [setup.compressai_python, worker], dict(os.environ), "\n".join(map(json.dumps, calls))
+    )
+    theirs = statistics.median(map(float, lines[-20:]))
+    ratio = theirs / ours["seconds_per_step"]
+    return {"passed": True, **ours, "compressai_seconds_per_step": theirs, "times_as_fast": ratio}
+
+
+ALL = {part.__name__: part for part in (speed, gradients, resume, files, compressai)}
+TIMED = ("speed", "compressai")  # These need the machine to themselves.
