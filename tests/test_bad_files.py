@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import tracemalloc
 import zlib
 
 import numpy as np
@@ -14,7 +15,7 @@ from lic_jax import LicError, methods
 from lic_jax.bitstream import container, model_format
 from lic_jax.codec import codec, model_file
 from lic_jax.pictures.picture import Metadata, Picture
-from support import mutations, needs_tfc, photo, pipeline, stored
+from support import FIXTURES, mutations, needs_tfc, photo, pipeline, stored
 
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()
 
@@ -152,3 +153,21 @@ def test_fuzzed_models_are_refused_or_work(tmp_path):
         coded = coder.encode(y)
         assert coder.decode(list(coded.streams.values()), y.shape).crc == coded.crc
     assert refused > 10
+
+
+@pytest.mark.parametrize("emptied", [False, True], ids=["streams", "empty"])
+@pytest.mark.parametrize("name", [*methods.NAMES, "compact-1"])
+def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(name, emptied):
+    coding = pipeline(None if name == "compact-1" else stored(name))
+    file = container.unpack((FIXTURES / f"{name}.lic").read_bytes())
+    kept = int(name in ("asymmetric", "resgdn")) if emptied else len(file.payloads)
+    streams = file.payloads[:kept] + (b"",) * (len(file.payloads) - kept)
+    file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, payloads=streams)
+    tracemalloc.start()
+    try:
+        with pytest.raises(LicError, match=r"too short|does not decode"):
+            coding.decode(container.pack(file))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 250e6

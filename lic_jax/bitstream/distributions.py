@@ -16,6 +16,7 @@ from lic_jax.bitstream import mixture
 from lic_jax.bitstream.tables import MAX_SCALE, ONE, SCALE_ROWS, Tables
 
 Tensor = Any  # [B, h, w, C]: JAX when estimating, NumPy when coding.
+_VALUES_AT_ONCE = 1 << 20
 SCALE_FLOOR = 0.11
 _LOG_SCALES = (-3.25, 4.625)
 _LOG_SCALE_SHIFT = 4  # Makes a log scale positive, as the thresholds between rows are.
@@ -88,11 +89,16 @@ class Learned(Distribution):
         return maths.prior(offset + self.centre(maths))
 
     def code(self, stream: Stream, values: np.ndarray) -> np.ndarray:
-        # Channel follows channel.
-        offsets = (values - stream.medians).reshape(-1, values.shape[-1]).T
-        channels, positions = np.indices(offsets.shape, np.int32)
-        coded = stream.integers(stream.tables.prior_rows(channels), offsets, positions.ravel())
-        return coded.T.reshape(values.shape) + stream.medians
+        # Channel follows channel. A few at a time, so that a stream which runs out costs little.
+        planes = values.reshape(-1, values.shape[-1]).T
+        medians = np.broadcast_to(stream.medians, len(planes))[:, None]
+        count, coded = max(_VALUES_AT_ONCE // planes.shape[1], 1), []
+        for first in range(0, len(planes), count):
+            offsets = planes[first : first + count] - medians[first : first + count]
+            channels, positions = np.indices(offsets.shape, np.int32)
+            rows = stream.tables.prior_rows(first + channels)
+            coded.append(stream.integers(rows, offsets, positions.ravel()))
+        return np.concatenate(coded).T.reshape(values.shape) + stream.medians
 
 
 @dataclasses.dataclass(frozen=True)

@@ -218,6 +218,11 @@ class Reader(_ExactPass):
         super().__init__(coder)
         self._unread = list(streams)
 
+    def compand(self, x: np.ndarray) -> np.ndarray:
+        if not any(x.strides):  # A blank y, whose size no stream has borne out yet.
+            return blank((*x.shape[:-1], 2 * x.shape[-1]))
+        return super().compand(x)
+
     def _next(self, name: str) -> bytes:
         if not self._unread:
             raise LicError(f"the file is damaged: it lacks the stream {name}")
