@@ -193,7 +193,10 @@ def test_a_jpeg_may_lack_its_end_marker_but_no_pixels(options):
 
 def test_a_jpeg_with_stray_bytes_is_read_with_a_notice():
     whole = saved(RGB, "JPEG", quality=90, restart_marker_rows=1)
-    picture = read(whole.replace(b"\xff\xd0", b"stray" * 9 + b"\xff\xd0"))
+    flawed = whole.replace(b"\xff\xd0", b"stray" * 9 + b"\xff\xd0")
+    with pytest.raises(LicError, match="truncated"):
+        read(flawed[:-40] + flawed[-2:])
+    picture = read(flawed)
     assert_array_equal(picture.pixels, FROM_JPEG)
     assert "flaw" in picture.notices[0]
 

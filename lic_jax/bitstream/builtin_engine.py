@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from lic_jax.bitstream import native
-from lic_jax.bitstream.range_coder import SLACK_BYTES, TOTAL, Bank
-from lic_jax.errors import LicError
+from lic_jax.bitstream.range_coder import SLACK_BYTES, TOTAL, Bank, RanOut
 
 _CHUNK = 1 << 16
 _WORDS_PER_SYMBOL = 7  # At worst an escape, 63 bits of Elias gamma and a sign.
@@ -189,4 +188,7 @@ class Decoder:
         self._rare_count += len(rare)
         self._rare_rows.update(np.flatnonzero(np.bincount(rare)).tolist())
         if symbols.any() or (self._rare_count > _MAX_RARE_TAIL and len(self._rare_rows) > 1):
-            raise LicError("the file is damaged: its streams are too short for its picture")
+            raise RanOut(
+                "its streams are too short for its picture: the file is damaged, "
+                "or the decoded latents differ from the encoder's"
+            )

@@ -16,6 +16,10 @@ TOTAL = 1 << PRECISION
 SLACK_BYTES = 16  # How far past its end chance can take the decoder of a valid stream.
 
 
+class RanOut(LicError):
+    """A decoder has needed more than its stream holds."""
+
+
 class Bank:
     """Rows [precision, 0, ..., 2^16] of cumulative counts, end to end, as TFC takes them.
 

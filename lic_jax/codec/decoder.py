@@ -58,12 +58,14 @@ class Decoder:
 
     def content(self, file: Container) -> Content:
         size = file.height, file.width
-        content = self.payload.decode(file.payloads, file.setting, size)
+        hint = "" if methods.is_portable(file.method) else f"; {methods.MACHINE_BOUND}"
+        try:
+            content = self.payload.decode(file.payloads, file.setting, size)
+        except range_coder.RanOut as error:
+            raise LicError(f"{error}{hint}") from None
         if content.crc != file.latent_crc:
             cause = "the decoded latents differ from the encoder's: their checksum does not match"
-            if not methods.is_portable(file.method):
-                cause += f"; {methods.MACHINE_BOUND}"
-            raise LicError(cause)
+            raise LicError(cause + hint)
         return content
 
     def decode(self, data: bytes) -> Picture:

@@ -85,9 +85,12 @@ def _decode(stream: bytes, ended: bool, max_pixels: int | None, notices: list[st
     try:
         return decode(b"", "warning")
     except vips.Refusal as flaw:
-        # Cameras leave harmless flaws. But if pixels depend on what follows the data, it is short.
+        if not ended or "premature end" in str(flaw).lower():
+            raise LicError(_LACKS_PIXELS) from None
+        # Cameras leave harmless flaws, and only the first flaw is told. If pixels depend on what
+        # follows the data, it is short too.
         samples = decode(b"", "none")
-        if not ended or not np.array_equal(samples, decode(b"\x5a" * 256, "none")):
+        if not np.array_equal(samples, decode(b"\x5a" * 256, "none")):
             raise LicError(_LACKS_PIXELS) from None
         notices.append(f"its data has a flaw, so check the picture: {flaw}")
         return samples
