@@ -24,24 +24,31 @@ class Progress:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc=self._title, total=total, initial=done, unit=unit, dynamic_ncols=True
+                desc=self._title,
+                total=total,
+                initial=done,
+                unit=unit,
+                dynamic_ncols=True,
+                smoothing=0,
             )
 
-    def advance(self) -> None:
+    def advance(self, finished: bool = True) -> None:
+        """An item that is only queued on a device says nothing of the time left."""
         self._done += 1
         self._first = self._first or (time.monotonic(), self._done)
         if self._bar is not None:
             self._bar.update()
         elif time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
-            self.show([""])
+            self.show([""], finished)
 
-    def show(self, lines: Sequence[str]) -> None:
+    def show(self, lines: Sequence[str], finished: bool = True) -> None:
         self._last = time.monotonic()
         if self._bar is not None:
             self._bar.set_postfix_str(" | ".join(lines))
         elif not self._quiet:
+            left = self._left() if finished else ""
             for line in lines:
-                log.info(f"{self._title} {self._done}/{self._total}  {line}{self._left()}")
+                log.info(f"{self._title} {self._done}/{self._total}  {line}{left}")
 
     def _left(self) -> str:
         if not self._first or self._done == self._first[1]:

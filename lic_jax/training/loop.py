@@ -82,7 +82,7 @@ class Cohort:
                 save = halt or done == stop or done % options.checkpoint_every == 0
                 report = save or done % options.log_every == 0
                 self._window.append(self._stepper.advance(step, crops, report))
-                progress.advance()
+                progress.advance(finished=False)
                 if report:  # The only place where the host waits for the devices.
                     self._stop_if_starved()
                     halt = any(hosts.gather(int(interrupted())))
