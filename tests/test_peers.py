@@ -96,21 +96,24 @@ def test_a_python_without_tfc_is_refused(cli, photos, tmp_path):
         ("mbt2018", "JointAutoregressiveHierarchicalPriors", {"N": 16, "M": 24}),
         ("hyperprior", "ScaleHyperprior", {"N": 16, "M": 24}),
         ("hyperprior", "FactorizedPrior", {"N": 16, "M": 24}),
-        ("elic", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 4, 8, 8]}),
-        ("elic", "Elic2022Chandelier", {"N": 16, "M": 24, "groups": [4, 4, 8, 8]}),
+        ("elic", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
+        ("elic", "Elic2022Chandelier", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
         ("cheng2020", "Cheng2020Attention", {"N": 16}),
     ],
 )
 def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_path, monkeypatch):
     python = support.interpreter(".venv-peer-compressai", "compressai")
     crops, image, checkpoint = (tmp_path / file for file in ("c.npy", "a.png", "model.pth"))
-    np.save(crops, [photo(64, 64, seed) for seed in range(4)])
+    # ELIC's contexts reach far. Trained on small crops or fast, they leave thousands of outliers,
+    # whose escapes the two coders price differently.
+    side, count, rate = (192, 1, 5e-4) if method == "elic" else (64, 4, 2e-3)
+    np.save(crops, [photo(side, side, seed) for seed in range(count)])
     Image.fromarray(pixels := photo(512, 768)).save(image)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     with contextlib.closing(Peer(python)) as peer:
         peer("build", name, widths)
-        for _ in range(150):
-            peer("step", crops, 2e-3)
+        for _ in range(60 if method == "elic" else 150):
+            peer("step", crops, rate)
         peer("save", checkpoint, "network" if method == "hyperprior" else "state_dict")
         theirs = peer("code", image, tmp_path / "theirs.png")
 
