@@ -2,6 +2,8 @@
 
 import ast
 import dataclasses
+import functools
+import graphlib
 import shutil
 import sys
 
@@ -81,14 +83,42 @@ def test_a_flagfile_parses_and_builds_its_models(path, capsys):
     assert not capsys.readouterr().err
 
 
+@functools.cache
+def imports():
+    """Each of our modules, and all that it imports anywhere, inside functions too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "lic_jax").rglob("*.py")
+    }
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[name] |= {module if module in paths else node.module for module in inner}
+    return found
+
+
 @pytest.mark.parametrize("package", LAYERS)
 def test_a_package_imports_only_those_before_it(package):
-    later = {f"lic_jax.{name}" for name in LAYERS[LAYERS.index(package) + 1 :]}
-    for path in (ROOT / "lic_jax" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-                assert not later & {".".join(name.split(".")[:2]) for name in names}, path
+    later = tuple(f"lic_jax.{name}." for name in LAYERS[LAYERS.index(package) + 1 :])
+    for name, imported in imports().items():
+        if f"{name}.".startswith(f"lic_jax.{package}."):
+            assert not [module for module in imported if f"{module}.".startswith(later)], name
+
+
+def test_no_modules_import_each_other():
+    graphlib.TopologicalSorter(imports()).prepare()
+
+
+def test_pictures_and_bitstreams_need_no_jax():
+    names = [name for name in imports() if name.startswith(("lic_jax.pict", "lic_jax.bitstream"))]
+    names.remove("lic_jax.bitstream.tfc_engine")  # TensorFlow itself imports JAX.
+    script = f"import sys, {', '.join(names)}; assert 'jax' not in sys.modules"
+    assert len(names) > 30
+    support.run(sys.executable, "-c", script)
 
 
 @pytest.mark.slow
