@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lic_jax import ssim
 from lic_jax.errors import LicError
 
-__all__ = ["bd_psnr", "bd_rate", "ms_ssim", "psnr"]
+__all__ = ["bd_psnr", "bd_rate", "ms_ssim", "psnr", "psnr_yuv"]
 
 MIN_POINTS = 4
 
@@ -52,7 +52,25 @@ def ms_ssim(a: ArrayLike, b: ArrayLike) -> float:
     return float(np.mean([ssim.multiscale(x, y, blur, np) for x, y in planes]))
 
 
-def _curve(name: str, bpp: Sequence[float], quality: Sequence[float]) -> np.ndarray:
+def psnr_yuv(a: ArrayLike, b: ArrayLike) -> float:
+    """(6 Y + Cb + Cr) / 8 of the planes' PSNR, in unrounded full-range BT.601 4:4:4.
+
+    Both are uint8 RGB. If the original, `a`, is grey, it has no colour planes, and Y counts alone.
+    """
+    from skimage.color import rgb2ypbpr
+
+    a, b = _pair(a, b)
+    if a.shape[2] != 3:
+        raise LicError(f"YUV PSNR needs RGB images, got {a.shape[2]} channel(s)")
+    errors = np.square(rgb2ypbpr((a.astype(float) - b) / 255)).mean(axis=(0, 1))
+    # The matrix's own rounding leaves about 1e-35 in a plane that is exact.
+    y, cb, cr = (-10 * math.log10(error) if error > 1e-28 else math.inf for error in errors)
+    return y if (a == a[..., :1]).all() else (6 * y + cb + cr) / 8
+
+
+def _curve(
+    name: str, bpp: Sequence[float], quality: Sequence[float], falling: bool = False
+) -> np.ndarray:
     """Returns the rows (log10 bpp, quality), sorted by rate."""
     try:
         points = np.array([bpp, quality], dtype=float).reshape(2, len(bpp))
@@ -66,7 +84,8 @@ def _curve(name: str, bpp: Sequence[float], quality: Sequence[float]) -> np.ndar
             f"the {name} curve has too few points: {points.shape[1]}, "
             f"and BD-rate needs {MIN_POINTS} different ones"
         )
-    falls = np.flatnonzero((np.diff(points, axis=1) <= 0).any(axis=0))
+    steps = np.diff(points, axis=1) * [[1], [-1 if falling else 1]]
+    falls = np.flatnonzero((steps <= 0).any(axis=0))
     if falls.size:
         (r0, r1), (q0, q1) = points[:, falls[0] : falls[0] + 2]
         raise LicError(
@@ -76,13 +95,20 @@ def _curve(name: str, bpp: Sequence[float], quality: Sequence[float]) -> np.ndar
     return np.stack([np.log10(points[0]), points[1]])
 
 
-def _mean_gap(anchor: np.ndarray, test: np.ndarray, axis: str) -> float:
+def _mean_gap(
+    anchor: np.ndarray, test: np.ndarray, axis: str, within: tuple[float, float] | None = None
+) -> float:
     """Mean of test minus anchor in row 1, over the range that both cover in row 0."""
     from scipy.interpolate import PchipInterpolator
 
+    anchor, test = (curve[:, curve[0].argsort()] for curve in (anchor, test))
     low, high = max(anchor[0, 0], test[0, 0]), min(anchor[0, -1], test[0, -1])
     if low >= high:
         raise LicError(f"the curves are disjoint: their ranges of {axis} do not overlap")
+    if within:
+        if not low <= within[0] < within[1] <= high:
+            raise LicError(f"the range {within} is not inside the {low:g} to {high:g} both cover")
+        low, high = within
     areas = [PchipInterpolator(*curve).integrate(low, high) for curve in (anchor, test)]
     return float(areas[1] - areas[0]) / (high - low)
 
@@ -92,13 +118,18 @@ def bd_rate(
     anchor_psnr: Sequence[float],
     test_bpp: Sequence[float],
     test_psnr: Sequence[float],
+    *,
+    within: tuple[float, float] | None = None,
+    falling: bool = False,
 ) -> float:
     """Mean change of rate at equal quality, in percent; negative means fewer bits.
 
-    Log-rate is interpolated piecewise-cubically (PCHIP) over the qualities that both curves cover.
+    Log-rate is interpolated piecewise-cubically (PCHIP) over the qualities that both curves cover,
+    or the part of them `within`. `falling` is for a score of which less is better, such as LPIPS.
     """
-    anchor, test = _curve("anchor", anchor_bpp, anchor_psnr), _curve("test", test_bpp, test_psnr)
-    return float(100 * (10 ** _mean_gap(anchor[::-1], test[::-1], "quality") - 1))
+    anchor = _curve("anchor", anchor_bpp, anchor_psnr, falling)
+    test = _curve("test", test_bpp, test_psnr, falling)
+    return float(100 * (10 ** _mean_gap(anchor[::-1], test[::-1], "quality", within) - 1))
 
 
 def bd_psnr(
@@ -106,7 +137,10 @@ def bd_psnr(
     anchor_psnr: Sequence[float],
     test_bpp: Sequence[float],
     test_psnr: Sequence[float],
+    *,
+    falling: bool = False,
 ) -> float:
     """Mean change of quality at equal rate, in dB, over the rates that both curves cover."""
-    anchor, test = _curve("anchor", anchor_bpp, anchor_psnr), _curve("test", test_bpp, test_psnr)
+    anchor = _curve("anchor", anchor_bpp, anchor_psnr, falling)
+    test = _curve("test", test_bpp, test_psnr, falling)
     return float(_mean_gap(anchor, test, "rate"))

@@ -1,15 +1,18 @@
 import csv
 import json
+import shutil
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import bjontegaard
 import pytest
 
-from lic_jax.evaluation import curves, plots
+from lic_jax.evaluation import compare, curves, plots
+from lic_jax.evaluation.published import IMAGE_SETS
 from support import FIXTURES, ROOT, SHARED, needs_shared
 
 NAME = r"=<script>a|b</script> $x_1$ & 50% \input{x}"
-TABLE = "bpp,psnr\n0.2,27\n0.4,30.5\n0.8,33\n1.6,37\n"
+RESULTS = ROOT / "experiments/results"
 
 
 def compressai_file(path, name, factor=1.0):
@@ -72,38 +75,139 @@ def test_the_report_holds_its_plots_and_crops(photos, cli, tmp_path):
     assert [picture["alt"] for picture in pictures][3:] == ["Original", "JPEG", "WebP"]
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        TABLE.encode("utf-8-sig"),
-        b"name,bpp,psnr\nA,0.2,27\na,0.4,30.5\nA.,0.8,33\n,1.6,37\nTotal,3,127.5\n",
-        TABLE.replace(",", "\t").encode("utf-16"),
-        TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
-        (
-            "My results\n\n" + TABLE.replace("bpp,psnr", '"Rate (bpp)", PSNR [dB]') + "\n,\n"
-        ).encode(),
-    ],
-)
-def test_csv_is_read_as_people_save_it(data, tmp_path):
-    (path := tmp_path / "curve.csv").write_bytes(data)
-    (curve,) = curves.load(str(path))
-    assert (curve.bpp, curve.scores) == ([0.2, 0.4, 0.8, 1.6], {"psnr": [27, 30.5, 33, 37]})
+def curve_file(path, **named):
+    """Each curve is a factor on the rates, and its qualities. Its log-rate is a line."""
+    rows = [
+        f"{name},{factor(q) * 2 ** ((q - 30) / 3)},{q}"
+        for name, (factor, qualities) in named.items()
+        for q in qualities
+    ]
+    path.write_text("\n".join(["name,bpp,psnr", *rows]))
+    return path
+
+
+def compared(cli, *arguments, **flags):
+    return json.loads(cli("compare", *arguments, "--json", **flags).ok().out)
+
+
+def test_curves_are_ranked_over_the_range_common_to_all(cli, tmp_path):
+    # `low` needs 10% more bits than `wide` everywhere, but covers only where the anchor is weak.
+    def saving(q):
+        return 2 ** ((q - 42) / 12)
+
+    path = curve_file(
+        tmp_path / "c.csv",
+        anchor=(lambda q: 1, range(24, 43, 3)),
+        wide=(saving, range(24, 43, 3)),
+        low=(lambda q: 1.1 * saving(q), range(26, 31)),
+    )
+    table = compared(cli, path)
+    assert table["low"]["bd_rate"] < table["wide"]["bd_rate"]
+    assert [table[name]["common_bd_rate"] for name in table] == pytest.approx(
+        [0, 100 * (saving(28) - 1), 100 * (1.1 * saving(28) - 1)]
+    )
+    text = cli("compare", path, output=tmp_path / "r.html").ok().out
+    assert "over 26.00 to 30.00 dB for all" in text and f"{100 * (saving(28) - 1):.3f}" in text
+    assert {"+10.0", "-9.1"} <= set(Page((tmp_path / "r.html").read_text()).texts)
+
+
+def test_curves_with_no_common_range_are_not_ranked(cli, tmp_path):
+    ranges = {"anchor": range(24, 43), "low": range(24, 29), "high": range(35, 40)}
+    path = curve_file(tmp_path / "c.csv", **{k: (lambda q: 1, v) for k, v in ranges.items()})
+    assert {entry["common_bd_rate"] for entry in compared(cli, path).values()} == {None}
+    assert "do not rank" in cli("compare", path).ok().out
+
+
+@pytest.mark.parametrize("anchor", [RESULTS / "jpeg.json", "VTM"])
+def test_the_speed_plot_includes_the_anchor(anchor, monkeypatch):
+    comparison = compare.compare([str(RESULTS / "webp.json")], str(anchor))
+    monkeypatch.setattr(plots, "save", lambda figure, suffix: figure)
+    figure = plots.speed(comparison, ".svg")
+    *points, level = figure.axes[0].lines
+    seconds = comparison.anchor.seconds.get("encoding_time")
+    assert [p.get_xydata().tolist() for p in points[1:]] == ([[[seconds, 0]]] if seconds else [])
+    assert points[0].get_ydata() == pytest.approx(comparison.entries[0].bd_rate)
+    assert level.get_ydata() == [0, 0]
+    assert comparison.anchor.name in figure.legends[0].texts[-1].get_text()
+
+
+@pytest.mark.parametrize("anchor", ["JPEG", "jpeg"])
+def test_an_inputs_curve_wins_over_a_published_one_of_its_name(anchor, cli, tmp_path):
+    shape = range(28, 38, 3)
+    path = curve_file(tmp_path / "c.csv", Ours=(lambda q: 0.9, shape), JPEG=(lambda q: 1, shape))
+    result = cli("compare", path, "--json", anchor=anchor).ok()
+    assert json.loads(result.out)["Ours"]["bd_rate"] == pytest.approx(-10)
+    assert "--anchor='JPEG (published)'" in result.err
+    assert compared(cli, path, anchor="JPEG (published)")["Ours"]["anchor"] == "JPEG (published)"
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("metric", "header", "values"),
     [
-        (TABLE.replace("33", "n/a"), "line 4"),
-        (TABLE.replace("30.5", "30,5"), "more cells"),
-        (TABLE.replace("33", "30"), "not monotone"),
-        (TABLE[:-7], "too few points"),
-        ("x,y\n1,2\n", "bpp column"),
-        ('{"results": []}', "not a result file"),
+        ("lpips", "LPIPS", (0.4, 0.25, 0.1, 0.03)),
+        ("ssimulacra2", "SSIMULACRA 2", (-20, 30, 60, 85)),
+        ("psnr_yuv", "PSNR-YUV (dB)", (30, 33, 36, 40)),
     ],
 )
-def test_an_unfit_curve_is_refused_with_the_cause(text, words, cli, tmp_path):
-    (path := tmp_path / "curve.csv").write_text(text)
-    cli("compare", path, anchor="JPEG").fails(words)
+def test_the_extra_metrics_are_axes(metric, header, values, cli, tmp_path):
+    rows = [
+        f"{n},{f * 2**i},{v}" for n, f in (("a", 0.2), ("b", 0.18)) for i, v in enumerate(values)
+    ]
+    (path := tmp_path / "c.csv").write_text("\n".join([f"name,bpp,{header}", *rows]))
+    entry = compared(cli, path, metric=metric, output=tmp_path / "r.html")["b"]
+    assert entry["bd_rate"] == pytest.approx(-10) and (entry["bd_psnr"] < 0) == (metric == "lpips")
+    assert entry["quality_range"] == [min(values), max(values)]
+    assert curves.METRICS[metric] in Page((tmp_path / "r.html").read_text()).texts
+
+
+def test_a_sweeps_folder_gives_its_result_unless_that_is_stale(cli, tmp_path):
+    result = json.loads((RESULTS / "asymmetric_small.json").read_text())
+    for point in result["points"]:
+        run = tmp_path / f"lmbda_{point['lmbda']:.12g}"
+        (run / f"checkpoints/{point['step']}").mkdir(parents=True)
+        shutil.copy(FIXTURES / "workdir/run.json", run)
+    cli("compare", tmp_path).fails("has not been evaluated", "lic-jax evaluate")
+    (tmp_path / "results.json").write_text(json.dumps(result))
+    expected = compared(cli, tmp_path / "results.json", anchor="VTM")
+    assert compared(cli, tmp_path, anchor="VTM") == expected
+    assert compared(cli, "VTM", anchor=tmp_path)["VTM (published)"]["anchor"] == result["name"]
+    (run / "checkpoints/999999").mkdir()
+    cli("compare", tmp_path).fails("not of the newest step", run.name)
+    cli("compare", run / "checkpoints").fails("no sweep")
+
+
+def test_published_curves_are_those_of_the_chosen_images(cli):
+    flags = {"anchor": "VTM", "published": "clic2020-mobile"}
+    clic = curves.publications("clic2020-mobile")["curves"]
+    columns = [clic[name][column] for name in ("VTM", "HM") for column in ("bpp", "psnr")]
+    assert compared(cli, "HM", **flags)["HM (published)"]["bd_rate"] == pytest.approx(
+        bjontegaard.bd_rate(*columns, method="pchip")
+    )
+    text = cli("compare", FIXTURES / "result.json", **flags).ok().out
+    assert "which split of CLIC" in text and "not checked" in text
+    cli("compare", RESULTS / "webp.json", **flags).fails("different image sets")
+    cli("compare", "ELIC", **flags).fails("on kodak, not on clic2020-mobile")
+    assert "it has VTM" in cli("compare", FIXTURES / "result.json", published=IMAGE_SETS[3]).err
+
+
+def test_an_ms_ssim_table_tells_what_each_model_was_trained_for(cli, tmp_path):
+    names = "hyperprior-ms-ssim", "hyperprior", "BPG444", "ELIC-ms-ssim"
+    cli("compare", *names, metric="ms_ssim", anchor="mbt2018", output=tmp_path / "t.csv").ok()
+    rows = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
+    assert [row["Trained for"] for row in rows] == ["MS-SSIM", "MSE", "", "MS-SSIM"]
+    assert "mbt2018 (published), trained for MSE" in rows[0]["Method"]
+    assert "may be that model" in rows[0]["Method"]
+    assert "Trained for" not in cli("compare", "hyperprior", "VTM").ok().out
+
+
+@needs_shared
+def test_the_other_published_curves_are_the_reference_figures():
+    for images, reference in json.loads((SHARED / "reference/other_rd.json").read_text()).items():
+        suffix = "-ms-ssim" if "MS-SSIM" in images else ""
+        for name, figures in reference.items():
+            (curve,) = curves.load(name + suffix, images.split(",")[0])
+            assert (curve.bpp, curve.scores) == (figures["bpp"], curves.scores(figures))
+            assert (curve.trained_for == "ms_ssim") == bool(suffix)
 
 
 def test_other_image_sets_and_paper_markers_are_no_anchors(cli):

@@ -1,8 +1,11 @@
 import json
+import signal
+import sys
 
 import numpy as np
 import pytest
 from PIL import Image
+from ssimulacra2 import compute_ssimulacra2
 
 import lic_jax
 import support
@@ -34,6 +37,7 @@ def test_rates_are_of_real_files_and_scores_of_their_decoding(run, tmp_path):
             pixels = images.read(tmp_path / "data" / row["image"]).pixels
             rates.append(8 * len(data := codec.compress(pixels)) / (pixels.size / 3))
             scores.append(metrics.psnr(pixels, codec.decompress(data)))
+        assert point["distortion"] == "mse"
         columns = {name: values[index] for name, values in result["results"].items()}
         assert [columns["bpp"], columns["psnr-rgb"]] == pytest.approx(
             [np.mean(rates), np.mean(scores)]
@@ -57,6 +61,30 @@ def test_a_classical_codec_rises_with_quality_and_records_its_library(name, run)
     assert any(map(str.isdigit, result["points"][0]["library"])) and result["points"][0]["settings"]
 
 
+def test_extra_metrics_are_means_over_the_images_large_enough_for_each(run, cli, tmp_path):
+    Image.fromarray(photo(7, 30)).save(tmp_path / "data/thin.png")
+    result = run(codec="jpeg", quality="20,40,60,80", metrics="psnr_yuv,ssimulacra2,psnr")
+    assert result["image_set"] | {"images": 3, "images_in_ssimulacra2": 2} == result["image_set"]
+    yuv, perceptual = [], []
+    for path in (tmp_path / "data").iterdir():
+        Image.open(path).save(jpeg := tmp_path / "a.jpg", quality=20)
+        yuv.append(metrics.psnr_yuv(Image.open(path), Image.open(jpeg)))
+        perceptual += [compute_ssimulacra2(path, jpeg)] if path.stem != "thin" else []
+    found = [result["results"][column][0] for column in ("psnr-yuv", "ssimulacra2")]
+    assert found == pytest.approx([np.mean(yuv), np.mean(perceptual)])
+    assert "YUV PSNR" in cli("compare", tmp_path / "r.json", metric="psnr_yuv").ok().out
+    cli("compare", tmp_path / "r.json", metric="lpips").fails("--metrics=lpips")
+
+
+def test_a_metric_that_cannot_be_had_is_refused_before_any_work(run, monkeypatch, tmp_path):
+    run(codec="jpeg", metrics="ssimulacra").fails("did you mean ssimulacra2")
+    run(codec="jpeg", lpips_backbone="a.pth").fails("--metrics=lpips")
+    for name in "lpips", "ssimulacra2":
+        monkeypatch.setitem(sys.modules, name, None)
+        run(codec="jpeg", metrics=name).fails(f"'.[{name}]'")
+    assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
 def test_an_interrupted_evaluation_resumes(run, monkeypatch, tmp_path):
     measure, calls = evaluate._measure, []
 
@@ -73,6 +101,13 @@ def test_an_interrupted_evaluation_resumes(run, monkeypatch, tmp_path):
     assert not (tmp_path / "r.json.partial").exists()
 
 
+def test_rows_measured_without_a_metric_are_not_resumed_with_it(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(evaluate, "environment", lambda: signal.raise_signal(signal.SIGINT))
+        run(codec="jpeg", quality=50).fails("interrupted")
+    assert run(codec="jpeg", quality=50, metrics="psnr_yuv")["image_set"]["images_in_psnr_yuv"] == 2
+
+
 def test_a_non_finite_score_names_its_image(run, tmp_path):
     Image.new("RGB", (16, 16), (128, 128, 128)).save(tmp_path / "data/flat.png")
     run(codec="jpeg").fails("flat.png", "not finite")
@@ -84,5 +119,6 @@ def test_a_non_finite_score_names_its_image(run, tmp_path):
 @pytest.mark.parametrize(("name", "anchor"), [("jpeg", "JPEG"), ("webp", "WebP")])
 def test_measured_kodak_curves_are_near_the_published_ones(name, anchor, run, cli, tmp_path):
     run(codec=name, data=SHARED / "data/kodak", quality="10,25,50,75,90")
-    table = json.loads(cli("compare", tmp_path / "r.json", "--json", anchor=anchor).ok().out)
-    assert abs(table[anchor]["bd_rate"]) < 3
+    published = f"{anchor} (published)"
+    table = json.loads(cli("compare", tmp_path / "r.json", "--json", anchor=published).ok().out)
+    assert 0 < abs(table[anchor]["bd_rate"]) < 3

@@ -23,6 +23,17 @@ def test_psnr_equals_scikit_images_and_one_level_is_48_131_db():
     assert metrics.psnr(a, a) == np.inf
 
 
+def test_yuv_psnr_weighs_the_planes_of_jpegs_colour_space():
+    a = photo(40, 50) // 2
+    # From T.871: adding 8 to red moves Y by 0.299 * 8, Cb by -0.299 / 1.772 * 8 and Cr by 4.
+    planes = 20 * np.log10(255 / (8 * np.array([0.299, 0.299 / 1.772, 0.5])))
+    redder = a + np.uint8([8, 0, 0])
+    assert metrics.psnr_yuv(a, redder) == pytest.approx(planes @ [6, 1, 1] / 8, abs=1e-4)
+    assert metrics.psnr_yuv(a, a + 1) == np.inf  # The colour planes are exact.
+    grey = a[..., [0, 0, 0]]
+    assert metrics.psnr_yuv(grey, grey + 1) == pytest.approx(48.131, abs=5e-4)
+
+
 def test_the_ms_ssim_loss_equals_the_metric():
     a, b = photo(171, 190), noisy(photo(171, 190), 20)
     assert losses.ms_ssim(a[None] / 255, b[None] / 255) == pytest.approx(
@@ -54,6 +65,20 @@ def test_unfit_images_are_refused():
 def test_rates_times_point_nine_give_minus_ten_percent_in_any_order():
     found = metrics.bd_rate(RATES, SCORES, [0.9 * r for r in RATES[::-1]], SCORES[::-1])
     assert found == pytest.approx(-10, abs=1e-9)
+
+
+def test_a_bd_rate_within_a_range_and_of_a_falling_score_has_its_closed_form():
+    # The log-rates are lines that cross at 32 dB, with a gap of 0.01 for each dB.
+    rates = [[10 ** (slope * (q - 32)) for q in SCORES] for slope in (0.1, 0.11)]
+    pair = rates[0], SCORES, rates[1], SCORES
+    assert metrics.bd_rate(*pair, within=(33, 35)) == pytest.approx(100 * (10**0.02 - 1))
+    with pytest.raises(LicError, match="not inside"):
+        metrics.bd_rate(*pair, within=(33, 38))
+    less = [1 - q / 40 for q in SCORES]
+    falling = rates[0], less, [0.1 * r for r in rates[0]][::-1], less[::-1]
+    assert metrics.bd_rate(*falling, falling=True) == pytest.approx(-90)
+    halved = rates[0], less, [r / 2 for r in rates[0]], less
+    assert metrics.bd_psnr(*halved, falling=True) == pytest.approx(-np.log10(2) / 4)
 
 
 @pytest.mark.parametrize("seed", range(20))

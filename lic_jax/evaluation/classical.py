@@ -23,10 +23,12 @@ class Classical:
     encode: Callable[..., bytes]  # (pixels, **settings)
     decode: Callable[[bytes, int, int], np.ndarray]  # (data, height, width)
     version: Callable[[], str]
+    # Overrides that make a slow encoder quick and keep its sizes close, for a search over quality.
+    draft: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def _pillow(
-    title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]]
+    title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]], **draft: Any
 ) -> Classical:
     def encode(pixels: np.ndarray, **options: Any) -> bytes:
         buffer = io.BytesIO()
@@ -46,7 +48,7 @@ def _pillow(
             )
         return f"Pillow {PIL.__version__}, {feature} {features.version(feature)}"
 
-    return Classical(title, settings, encode, decode, version)
+    return Classical(title, settings, encode, decode, version, draft)
 
 
 def _between(first: float, last: float, quality: float) -> float:
@@ -71,9 +73,12 @@ CODECS = {
         lambda q: {
             "quality": round(q),
             "subsampling": "4:4:4",
-            "speed": 6,
-            "advanced": {"tune": "psnr"},
+            "speed": 3,
+            "autotiling": False,
+            "max_threads": 1,  # With more, the file depends on the machine's cores.
+            "advanced": {"tune": "psnr", "enable-cdef": "1"},  # libaom has it off for stills.
         },
+        speed=6,
     ),
     "jxl": Classical(
         "JPEG XL",

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 from lic_jax import metrics
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation import curves
+from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.curves import Curve
 
 INTERPOLATION = "piecewise cubic (PCHIP)"
@@ -22,6 +24,14 @@ class Entry:
     quality_range: tuple[float, float] | None = None  # The overlaps with the anchor.
     bpp_range: tuple[float, float] | None = None
     error: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranking:
+    """BD-rates over one range. Those over each curve's own overlap with the anchor do not rank."""
+
+    quality_range: tuple[float, float] | None  # None if the curves share none.
+    bd_rates: dict[str, float]  # By the curve's name.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +51,29 @@ class Comparison:
         kodak = curves.publications()["image_set"]
         return kodak if known and known[0]["digest"] == kodak["digest"] else next(iter(known), None)
 
+    @property
+    def caveats(self) -> list[str]:
+        """What a reader must know of the published curves, in sentences."""
+        found = [f"{curve.name}: {curve.caveat}" for curve in self.curves if curve.caveat]
+        for curve in self.curves:
+            if curve.image_set and curve.image_set["digest"] is None:
+                if any(other.origin != "published" for other in self.curves):
+                    name = curve.image_set["name"]
+                    found.append(f"The published curves are of {name}; the others are not checked.")
+                found.append(curve.image_set.get("caveat", ""))
+        return [*filter(None, dict.fromkeys(found))]
+
+    def ranking(self, among: Sequence[Curve] | None = None) -> Ranking:
+        """Over the qualities that the anchor and all the curves with a BD-rate cover."""
+        rated = [entry.curve for entry in self.entries if entry.bd_rate is not None]
+        rated = [self.anchor, *(c for c in rated if among is None or c in among)]
+        span = _overlap(*(curve.quality(self.metric) for curve in rated))
+        if span is None or all(entry.error for entry in self.entries):
+            return Ranking(None, {})
+        return Ranking(span, {c.name: bd_rate(self.anchor, c, self.metric, span) for c in rated})
+
     def to_dict(self) -> dict[str, Any]:
+        ranking = self.ranking()
         return {
             entry.curve.name: {
                 "bd_rate": entry.bd_rate,
@@ -51,7 +83,10 @@ class Comparison:
                 "interpolation": INTERPOLATION,
                 "quality_range": entry.quality_range,
                 "bpp_range": entry.bpp_range,
+                "common_bd_rate": ranking.bd_rates.get(entry.curve.name),
+                "common_range": ranking.quality_range,
                 "origin": entry.curve.origin,
+                "trained_for": entry.curve.trained_for,
                 **({"error": entry.error} if entry.error else {}),
             }
             for entry in self.entries
@@ -64,23 +99,29 @@ class Comparison:
             raise LicError("; ".join(failures))
 
 
-def _overlap(a: list[float], b: list[float]) -> tuple[float, float] | None:
-    low, high = max(min(a), min(b)), min(max(a), max(b))
+def _overlap(*columns: list[float]) -> tuple[float, float] | None:
+    low, high = max(map(min, columns)), min(map(max, columns))
     return (low, high) if low < high else None
+
+
+def bd_rate(
+    anchor: Curve, curve: Curve, metric: str, within: tuple[float, float] | None = None
+) -> float:
+    pair = anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric)
+    return metrics.bd_rate(*pair, within=within, falling=AXES[metric].falling)
 
 
 def _entry(anchor: Curve, curve: Curve, metric: str) -> Entry:
     pair = anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric)
     try:
-        rate = metrics.bd_rate(*pair)
+        rate = bd_rate(anchor, curve, metric)
     except LicError as error:
         return Entry(curve, error=str(error))
     rates = _overlap(anchor.bpp, curve.bpp)
     if rates is None:
         log.warning(f"{curve.name} shares no rate with {anchor.name}, so it has only a BD-rate")
-    return Entry(
-        curve, rate, metrics.bd_psnr(*pair) if rates else None, _overlap(pair[1], pair[3]), rates
-    )
+    gain = metrics.bd_psnr(*pair, falling=AXES[metric].falling) if rates else None
+    return Entry(curve, rate, gain, _overlap(pair[1], pair[3]), rates)
 
 
 def _distinct(loaded: list[Curve]) -> list[Curve]:
@@ -93,26 +134,70 @@ def _distinct(loaded: list[Curve]) -> list[Curve]:
     ]
 
 
-def compare(names: Sequence[str], anchor: str | None = None, metric: str = "psnr") -> Comparison:
-    """`names` and `anchor` are files or published curves; the anchor may also be a curve's name."""
+def _anchor(name: str, loaded: list[Curve], published: str) -> Curve:
+    """A file comes first, then the name of an input's curve, then that of a published one."""
+    if curves.is_input(name):
+        return curves.load(name)[0]
+    inputs = [curve for curve in loaded if curve.origin != "published"]
+    named = [curve for curve in inputs if curve.name == name] or [
+        curve for curve in inputs if curve.name.casefold() == name.casefold()
+    ]
+    if not named:
+        return curves.load(name, published)[0]
+    chosen = f"the anchor is the curve {named[0].name} of {named[0].path}"
+    if len(named) > 1:
+        log.warning(f"{chosen}, the first of {len(named)} with that name")
+    elif other := curves.find_published(name, published):
+        log.info(f"{chosen}; --anchor='{other.name}' takes the published one")
+    return named[0]
+
+
+def _check_images(shown: list[Curve]) -> None:
+    """Only Kodak's pixels are known here, so other published sets can only be told from Kodak."""
+    known = [(curve, curve.image_set) for curve in shown if curve.image_set]
+    kodak = curves.publications()["image_set"]["digest"]
+    for (a, one), (b, other) in itertools.combinations(known, 2):
+        digests = {one["digest"], other["digest"]}
+        if len(digests) > 1 and (None not in digests or kodak in digests):
+            hint = ": --published names the set" if "published" in (a.origin, b.origin) else ""
+            raise LicError(
+                f"{a.name} and {b.name} are from different image sets "
+                f"({one['name']} and {other['name']}), so they cannot be compared{hint}"
+            )
+
+
+def _check_backbones(shown: list[Curve]) -> None:
+    known = [curve for curve in shown if curve.backbone]
+    for curve in known[1:]:
+        if curve.backbone != known[0].backbone:
+            raise LicError(
+                f"{known[0].name} and {curve.name} have LPIPS from different backbones, "
+                "so they cannot be compared"
+            )
+
+
+def compare(
+    names: Sequence[str],
+    anchor: str | None = None,
+    metric: str = "psnr",
+    published: str | None = None,
+) -> Comparison:
+    """`names` and `anchor` are files, sweeps' folders, or curves published for that image set.
+
+    The anchor may also be the name of a curve among them.
+    """
     loaded: list[Curve] = []
     for name in names:
-        loaded += [curve for curve in curves.load(name) if curve not in loaded]
-    try:
-        base = curves.load(anchor)[0] if anchor else loaded[0]
-    except LicError:
-        if not (named := [curve for curve in loaded if curve.name == anchor]):
-            raise
-        base = named[0]
+        loaded += [c for c in curves.load(name, published or "kodak") if c not in loaded]
+    base = _anchor(anchor, loaded, published or "kodak") if anchor else loaded[0]
     everything = loaded if base in loaded else [*loaded, base]
+    if published and all(curve.origin != "published" for curve in everything):
+        choices = ", ".join(curves.published_curves(published))
+        log.warning(f"no curve published for {published} is named: it has {choices}")
     renamed = _distinct(everything)
-    known = [(curve.name, curve.image_set) for curve in renamed if curve.image_set]
-    for name, images in known[1:]:
-        if images["digest"] != known[0][1]["digest"]:
-            raise LicError(
-                f"{known[0][0]} and {name} are from different image sets "
-                f"({known[0][1]['name']} and {images['name']}), so they cannot be compared"
-            )
+    _check_images(renamed)
+    if metric == "lpips":
+        _check_backbones(renamed)
     base = renamed[everything.index(base)]
     return Comparison(
         base, metric, [_entry(base, curve, metric) for curve in renamed[: len(loaded)]]

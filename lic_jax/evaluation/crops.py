@@ -34,17 +34,17 @@ def _rows(curve: Curve, digest: str) -> list[tuple[dict[str, Any], dict[str, Any
 def _encode_near(name: str, codec: classical.Classical, original: np.ndarray, bpp: float) -> Crop:
     """A classical codec is quick enough to search for the rate."""
     height, width = original.shape[:2]
-    encode = functools.cache(lambda quality: codec.encode(original, **codec.settings(quality)))
 
+    @functools.cache
     def rate(quality: int) -> float:
-        return 8 * len(encode(quality)) / (height * width)
+        draft = codec.encode(original, **codec.settings(quality) | codec.draft)
+        return 8 * len(draft) / (height * width)
 
     above = min(1 + bisect.bisect_left(range(1, 101), bpp, key=rate), 100)
     quality = min(above, max(above - 1, 1), key=lambda q: abs(rate(q) - bpp))
-    decoded = codec.decode(encode(quality), height, width)
-    return Crop(
-        name, samples.crop(decoded, original), rate(quality), metrics.psnr(original, decoded)
-    )
+    data = codec.encode(original, **codec.settings(quality))
+    decoded, found = codec.decode(data, height, width), 8 * len(data) / (height * width)
+    return Crop(name, samples.crop(decoded, original), found, metrics.psnr(original, decoded))
 
 
 def _distance(row: dict[str, Any], bpp: float) -> float:
@@ -72,8 +72,10 @@ def _strip(stores: list[tuple[Curve, samples.Store]], digest: str) -> list[Crop]
         point, row = min(_rows(curve, digest), key=lambda pair: _distance(pair[1], bpp))
         if "codec" in point and original is not None:
             with contextlib.suppress(LicError):  # Its library may be missing on this machine.
-                strip.append(_encode_near(curve.name, classical.get(point["codec"]), original, bpp))
-                continue
+                codec = classical.get(point["codec"])
+                if codec.settings(point["quality"]) == point["settings"]:  # Else another curve's.
+                    strip.append(_encode_near(curve.name, codec, original, bpp))
+                    continue
         if (pixels := store.get(digest, point)) is not None:
             strip.append(Crop(curve.name, pixels, row["bpp"], row["psnr-rgb"]))
     return strip

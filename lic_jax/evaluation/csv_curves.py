@@ -1,70 +1,22 @@
-"""Reads curves from tables, as people and spreadsheets save them."""
+"""Turns the rows of a table into curves."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import io
+import itertools
 import math
-import re
-import unicodedata
+import statistics
 from pathlib import Path
 
-from lic_jax import files
-from lic_jax.errors import LicError, reason
+from lic_jax import files, metrics
+from lic_jax.errors import LicError, log, reason
+from lic_jax.evaluation import csv_layout
+from lic_jax.evaluation.axes import AXES, EXTRAS, decibels
+from lic_jax.evaluation.csv_layout import Row, number
 
-# Headers are compared by their letters and digits alone.
-_HEADERS = {
-    "bpp": r"(bit)?rate(bpp|bitsperpixel)?|bpp|bitsperpixel(bpp)?",
-    "psnr": r"(rgb)?psnr(rgb)?(db)?",
-    "ms-ssim": r"msssim(rgb)?(db)?",
-    "name": r"name|codec|method|curve",
-}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_TOTALS = ("total", "sum", "average", "mean")
 
 Columns = dict[str, list[float]]
-
-
-def _text(data: bytes) -> str:
-    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
-
-
-def _header(cells: list[str]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for index, cell in enumerate(cells):
-        letters = re.sub(r"[^a-z0-9]", "", cell.lower())
-        for column, pattern in _HEADERS.items():
-            if re.fullmatch(pattern, letters):
-                places.setdefault(column, index)
-    return places if "bpp" in places and places.keys() & {"psnr", "ms-ssim"} else {}
-
-
-def _table(text: str) -> tuple[dict[str, int], list[tuple[int, list[str]]]]:
-    """The places of the known columns, and the numbered rows from the header on."""
-    for delimiter in ",;\t| ":
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-        )
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        for start, (_, cells) in enumerate(rows):
-            if places := _header(cells):
-                return places, rows[start:]
-    raise ValueError("no row names a bpp column and a psnr or ms-ssim column")
-
-
-def _number(cell: str, line: int, column: str) -> float:
-    plain = re.sub(r"\s*(db|bpp)$", "", cell.lower().replace("\N{MINUS SIGN}", "-")).strip("'=\"")
-    # Neither a rate nor a quality reaches a thousand, so a comma can only be a decimal mark.
-    if not _NUMBER.fullmatch(plain) or not math.isfinite(value := float(plain.replace(",", "."))):
-        raise ValueError(f"line {line} has {cell!r} for {column}, which is not a number")
-    return value
 
 
 def _plain(name: str) -> str:
@@ -72,41 +24,121 @@ def _plain(name: str) -> str:
     return name.casefold().rstrip(".:")
 
 
+def _filled(rows: list[Row], column: str) -> list[str]:
+    """A spreadsheet's merged cells are saved as a value, then blanks."""
+    cells = (row.cells.get(column, "") for row in rows)
+    return list(itertools.accumulate(cells, lambda above, cell: cell or above))
+
+
+def _sums_up(row: Row, above: list[Row]) -> bool:
+    """Whether its rate is the sum or the mean of two or more of the rates just above."""
+    rate, total = number(row.cells["bpp"]) or 0, 0.0
+    for count, other in enumerate(reversed(above), 1):
+        total += number(other.cells["bpp"]) or 0
+        if count > 1 and any(math.isclose(rate, v, rel_tol=0.02) for v in (total, total / count)):
+            return True
+    return False
+
+
+def _total_names(rows: list[Row]) -> list[str]:
+    """A row named Mean is a total, unless there are enough of them for a curve of that name."""
+    names = [_plain(name) for name in _filled(rows, "name")]
+
+    def is_curve(word: str) -> bool:
+        at = [index for index, name in enumerate(names) if name == word]
+        sums = (names[i - 1] != word and _sums_up(rows[i], rows[:i]) for i in at)
+        return len(at) >= metrics.MIN_POINTS and not all(sums)
+
+    return [word for word in _TOTALS if not is_curve(word)]
+
+
+def _by_name(rows: list[Row]) -> dict[str, list[Row]]:
+    """The rows of each curve, without totals."""
+    totals = _total_names(rows)
+    rows = [row for row in rows if _plain(row.cells.get("name", "")) not in totals]
+    found: dict[str, list[Row]] = {}
+    spellings: dict[str, str] = {}
+    for row, name in zip(rows, _filled(rows, "name"), strict=True):
+        found.setdefault(spellings.setdefault(_plain(name), name), []).append(row)
+
+    def is_point(row: Row) -> bool:
+        labels = {row.first, row.cells.get("image", "")} - {row.cells.get("name")}
+        return not any(_plain(label) in _TOTALS for label in labels)
+
+    # Where a curve has nothing but means, they are its points.
+    return {name: [*filter(is_point, own)] or own for name, own in found.items()}
+
+
+def _values(rows: list[Row], column: str) -> list[float]:
+    values = []
+    for row in rows:
+        if not (cell := row.cells.get(column, "")):
+            raise ValueError(f"line {row.line} has no value for {column}")
+        if (value := number(cell)) is None:
+            raise ValueError(f"line {row.line} has {cell!r} for {column}, which is not a number")
+        values.append(value)
+    return values
+
+
+def _columns(rows: list[Row], file: str) -> Columns:
+    columns = {"bpp": _values(rows, "bpp")}
+    for metric in AXES:
+        try:
+            if any(row.cells.get(metric) for row in rows):
+                columns[metric] = _values(rows, metric)
+        except ValueError as error:
+            if metric not in EXTRAS or len(columns) == 1:
+                raise
+            log.warning(f"{file}: {error}, so that column is left out")
+    return columns
+
+
+def _by_setting(rows: list[Row], file: str) -> list[list[int]]:
+    """The rows behind each point: one each, or in a per-image table, one for every image."""
+    images, settings = _filled(rows, "image"), _filled(rows, "setting")
+    single = [[index] for index in range(len(rows))]
+    if len(set(images)) == 1 or len(set(settings)) == len(rows):
+        return single
+    if not any(settings):
+        if len(set(images)) < len(rows):
+            log.warning(f"{file} names several images, but no lmbda, qp or quality to average by")
+        return single
+    points: dict[float | str, dict[str, int]] = {}
+    for index, (image, setting) in enumerate(zip(images, settings, strict=True)):
+        point = points.setdefault(setting if (value := number(setting)) is None else value, {})
+        if point.setdefault(image, index) != index:
+            raise ValueError(f"line {rows[index].line} is a second row for {image} at {setting}")
+    every = set().union(*points.values())
+    for key, point in points.items():
+        if missing := every - point.keys():
+            raise ValueError(f"{min(missing)} has no row at {key}, so the means would not compare")
+    return [list(point.values()) for point in points.values()]
+
+
+def _curve(rows: list[Row], file: str) -> Columns:
+    columns, points = _columns(rows, file), _by_setting(rows, file)
+    if len(points) == len(rows):
+        return columns
+
+    def means(values: list[float]) -> list[float]:
+        return [statistics.fmean(values[index] for index in point) for point in points]
+
+    found = {column: means(values) for column, values in columns.items()}
+    if max(columns.get("ms_ssim", [0])) > 1:  # In dB. As in `evaluate`, the mean comes first.
+        plain = means([1 - 10 ** (-value / 10) for value in columns["ms_ssim"]])
+        found["ms_ssim"] = list(map(decibels, plain))
+    return found
+
+
 def read(path: Path) -> dict[str, Columns]:
     """The columns of each curve, by its name: "" if there is no name column."""
-    found: dict[str, Columns] = {}
-    text = unicodedata.normalize("NFKC", _text(files.read_bytes(path))).rstrip("\x1a\0")
     try:
-        places, ((_, header), *rows) = _table(text)
-        name_at, name = places.pop("name", None), ""
-        for line, cells in rows:
-            if not any(cells) or cells[0].startswith("#") or _header(cells):
-                continue
-            if any(cells[len(header) :]):
-                raise ValueError(
-                    f"line {line} has more cells than the header: quote decimal commas"
-                )
-            cells = cells + [""] * len(header)
-            if (
-                not any(_NUMBER.search(cells[index]) for index in places.values())
-                and sum(map(bool, cells)) == 1
-            ):
-                continue  # A note or a heading.
-            if _plain(cells[name_at or 0]) in ("total", "sum", "average", "mean"):
-                continue
-            name = "" if name_at is None else cells[name_at] or name
-            name = next((known for known in found if _plain(known) == _plain(name)), name)
-            for column, index in places.items():
-                if cells[index] or column == "bpp" or len(places) == 2:
-                    found.setdefault(name, {}).setdefault(column, []).append(
-                        _number(cells[index], line, column)
-                    )
-        for columns in found.values():
-            for column, values in columns.items():
-                if len(values) != len(columns["bpp"]):
-                    raise ValueError(f"some rows have no value for {column}")
+        rows = csv_layout.rows(files.read_bytes(path), str(path))
+        found = _by_name(rows)
+        if totals := {r.line for r in rows} - {r.line for own in found.values() for r in own}:
+            log.info(f"{path}: left out as totals: line {', '.join(map(str, sorted(totals)))}")
         if not found:
             raise ValueError("it has no rows below its header")
+        return {name: _curve(own, str(path)) for name, own in found.items()}
     except (ValueError, csv.Error) as error:
         raise LicError(f"cannot read the curve {path}: {reason(error)}") from None
-    return found

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import hashlib
 import math
 import os
@@ -12,15 +11,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from lic_jax import files
-from lic_jax.errors import LicError, one_line, reason, unknown
+from lic_jax.errors import LicError, log, one_line, reason, unknown
 from lic_jax.evaluation import csv_curves
+from lic_jax.evaluation.axes import AXES, EXTRAS, decibels
+from lic_jax.evaluation.published import IMAGE_SETS, publications
 
 FORMAT = 1  # Of the results that `evaluate` writes.
-METRICS = {"psnr": "PSNR", "ms_ssim": "MS-SSIM"}
-
-
-def decibels(ms_ssim: float) -> float:
-    return -10 * math.log10(1 - ms_ssim) if ms_ssim < 1 else math.inf
+METRICS = {name: axis.title for name, axis in AXES.items()}
+LOSSES = {"mse": "MSE", "ms_ssim": "MS-SSIM"}
 
 
 def set_digest(image_digests: Iterable[str]) -> str:
@@ -34,25 +32,27 @@ class Curve:
     origin: Literal["measured", "published", "imported"]  # Measured means by `evaluate`.
     source: str
     bpp: list[float]
-    scores: dict[str, list[float]]  # In dB, by metric.
+    scores: dict[str, list[float]]  # By metric. MS-SSIM is in dB.
     image_set: dict[str, Any] | None = None  # Its name and digest, where they are known.
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)  # Per image.
     points: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     path: Path | None = None
+    trained_for: str | None = None  # A key of LOSSES, where it is known.
+    backbone: str | None = None  # The digest of the network behind its LPIPS.
+    caveat: str = ""
 
     def quality(self, metric: str) -> list[float]:
         if metric not in self.scores:
-            raise LicError(f"{self.name} has no {METRICS[metric]} values")
+            can_add = self.origin == "measured" and metric in EXTRAS
+            advice = f": evaluate it with --metrics={metric}" if can_add else ""
+            raise LicError(f"{self.name} has no {METRICS[metric]} values{advice}")
         return self.scores[metric]
 
 
 def scores(columns: dict[str, Any]) -> dict[str, list[float]]:
     found = {}
-    for metric, keys in (
-        ("psnr", ("psnr-rgb", "psnr")),
-        ("ms_ssim", ("ms-ssim-rgb", "ms-ssim", "ms_ssim")),
-    ):
-        if values := next((columns[key] for key in keys if key in columns), None):
+    for metric, axis in AXES.items():
+        if values := next((columns[key] for key in axis.columns if key in columns), None):
             found[metric] = [float(value) for value in values]
     if "ms_ssim" in found and max(found["ms_ssim"]) <= 1:
         found["ms_ssim"] = [decibels(value) for value in found["ms_ssim"]]
@@ -61,30 +61,52 @@ def scores(columns: dict[str, Any]) -> dict[str, list[float]]:
     return found
 
 
-@functools.cache
-def publications() -> dict[str, Any]:
-    return files.read_json(Path(__file__).with_name("kodak.json"))
+def published_curves(image_set: str = "kodak") -> dict[str, Curve]:
+    known = publications(image_set)
+    return {
+        key: Curve(
+            f"{key} (published)",
+            "published",
+            entry["source"],
+            entry["bpp"],
+            scores(entry),
+            known["image_set"],
+            trained_for=entry.get("trained_for"),
+            caveat=entry.get("caveat", ""),
+        )
+        for key, entry in (known["curves"] | known.get("curves_for_ms_ssim", {})).items()
+    }
 
 
-def _published(name: str) -> Curve:
-    known = publications()
-    for key, entry in known["curves"].items():
-        if key.lower() == name.lower():
-            return Curve(
-                f"{key} (published)",
-                "published",
-                entry["source"],
-                entry["bpp"],
-                scores(entry),
-                known["image_set"],
-            )
-    if name in known["markers"]:
-        raise LicError(
+def find_published(name: str, image_set: str = "kodak") -> Curve | None:
+    """By its name in any case, with or without " (published)"."""
+    for key, curve in published_curves(image_set).items():
+        if name.lower() in (key.lower(), curve.name.lower()):
+            return curve
+    return None
+
+
+def _missing(name: str, image_set: str) -> LicError:
+    if files.locate(name).is_dir():
+        return LicError(f"{name} is a folder, but no sweep's: name the results in it")
+    if name in publications(image_set).get("markers", ()):
+        return LicError(
             f"the {name} paper prints too few points for a curve: they are only plot markers"
         )
+    if others := [other for other in IMAGE_SETS if find_published(name, other)]:
+        return LicError(f"{name} has a published curve on {', '.join(others)}, not on {image_set}")
     if "." in name or os.sep in name:
-        raise LicError(f"cannot read {name}: no such file")
-    raise unknown("file or published curve", name, known["curves"])
+        return LicError(f"cannot read {name}: no such file")
+    return unknown("file or published curve", name, published_curves(image_set))
+
+
+def _trained_for(result: dict[str, Any], points: list[dict[str, Any]]) -> str | None:
+    if points:
+        losses = {str(point.get("distortion")) for point in points}
+        return loss if len(losses) == 1 and (loss := losses.pop()) in LOSSES else None
+    meta = result.get("meta")  # CompressAI's.
+    said = str(meta.get("opt_metric")) if isinstance(meta, dict) else ""
+    return "ms_ssim" if said.startswith("ms-ssim") else "mse" if said == "mse" else None
 
 
 def _result(path: Path) -> Curve:
@@ -104,6 +126,8 @@ def _result(path: Path) -> Curve:
             for key in ("encoding_time", "decoding_time")
             if ours and columns.get(key)
         }
+        points = [dict(point) for point in result["points"]] if ours else []
+        lpips = dict(result.get("metrics", {})).get("lpips") if ours else None
         return Curve(
             one_line(result.get("name") or path.stem),
             "measured" if ours else "imported",
@@ -114,18 +138,58 @@ def _result(path: Path) -> Curve:
             if ours
             else None,
             {key: math.fsum(values) / len(values) for key, values in times.items()},
-            [dict(point) for point in result["points"]] if ours else [],
+            points,
             path,
+            _trained_for(result, points),
+            lpips and one_line(lpips["backbone"]),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise LicError(f"{path} is not a valid result file: {reason(error)}") from None
 
 
-def load(name: str) -> list[Curve]:
-    """A file's curves, or else the published Kodak curve of that name."""
-    path = files.locate(name)
+def _is_sweep(folder: Path) -> bool:
+    names = [path.name for path in files.children(folder)]
+    return "results.json" in names or any(name.startswith("lmbda_") for name in names)
+
+
+def _sweep(folder: Path) -> Curve:
+    """The result that `sweep --eval_data` left, unless the runs have moved on since."""
+    path = folder / "results.json"
+    advice = f"run lic-jax evaluate --model={folder} --data=IMAGES --output={path}"
     if not path.is_file():
-        return [_published(name)]
+        raise LicError(f"the sweep in {folder} has not been evaluated: {advice}")
+    from lic_jax.training import checkpoints
+    from lic_jax.training.workdir import Workdir
+
+    curve, sweep = _result(path), Workdir(folder)
+    measured = {
+        sweep.for_lmbda(point["lmbda"]).path.name: point.get("step")
+        for point in curve.points
+        if isinstance(point.get("lmbda"), int | float)
+    }
+    for run in sweep.sweep_runs():
+        if newest := checkpoints.steps(run.checkpoints)[:1]:
+            if run.path.name not in measured:
+                log.warning(f"{path} has no point for {run.path.name}: {advice}")
+            elif newest != [measured[run.path.name]]:
+                raise LicError(f"{path} is not of the newest step in {run.path.name}: {advice}")
+    return curve
+
+
+def is_input(name: str) -> bool:
+    """Whether `name` is a file or a sweep's folder."""
+    return (path := files.locate(name)).is_file() or _is_sweep(path)
+
+
+def load(name: str, published: str = "kodak") -> list[Curve]:
+    """The curves of a file or a sweep's folder, or else the published curve of that name."""
+    path = files.locate(name)
+    if not is_input(name):
+        if curve := find_published(name, published):
+            return [curve]
+        raise _missing(name, published)
+    if not path.is_file():
+        return [_sweep(path)]
     if path.suffix.lower() == ".json" or files.starts_with(path, b"{"):
         return [_result(path)]
     return [

@@ -11,6 +11,7 @@ import platform
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,9 @@ import lic_jax
 from lic_jax import files, metrics, sources, ssim
 from lic_jax.errors import LicError, log, reason
 from lic_jax.evaluation import curves, samples
+from lic_jax.evaluation.axes import AXES, EXTRAS, decibels
 from lic_jax.evaluation.points import Curve, Point
+from lic_jax.evaluation.scorers import Scorer
 from lic_jax.progress import Progress
 
 Row = dict[str, Any]
@@ -31,6 +34,7 @@ _MEANS = (
     "bpp-tfc",
     "psnr-rgb",
     "ms-ssim-rgb",
+    *(AXES[metric].columns[0] for metric in EXTRAS),
     "encoding_time",
     "decoding_time",
 )
@@ -81,7 +85,9 @@ def pixel_digest(pixels: np.ndarray) -> str:
     return digest.hexdigest()[:16]
 
 
-def _measure(point: Point, pixels: np.ndarray, scratch: Path) -> tuple[Row, np.ndarray]:
+def _measure(
+    point: Point, pixels: np.ndarray, scratch: Path, extras: Sequence[Scorer]
+) -> tuple[Row, np.ndarray]:
     def clock() -> float:
         compiling = point.compile_seconds()
         return time.perf_counter() - compiling
@@ -101,10 +107,14 @@ def _measure(point: Point, pixels: np.ndarray, scratch: Path) -> tuple[Row, np.n
     row["psnr-rgb"] = metrics.psnr(pixels, decoded)
     if min(height, width) >= ssim.MIN_SIDE:
         row["ms-ssim-rgb"] = metrics.ms_ssim(pixels, decoded)
+    for scorer in extras:
+        if min(height, width) >= scorer.min_side:
+            row[scorer.column] = scorer.score(pixels, decoded)
     for name, value in row.items():
         if not math.isfinite(value):
-            lossless = " (it came back unchanged)" if name == "psnr-rgb" else ""
-            raise LicError(f"its {name} is not finite{lossless}")
+            exact = {"psnr-rgb": "it", "psnr-yuv": "one of its planes"}.get(name)
+            why = f" ({exact} came back unchanged)" if exact else ""
+            raise LicError(f"its {name} is not finite{why}")
     return {**row, "compile_time": point.compile_seconds() - compiled}, decoded
 
 
@@ -114,6 +124,7 @@ def _point_rows(
     journal: Journal,
     keep: samples.Store,
     progress: Progress,
+    extras: Sequence[Scorer],
     say: bool,
 ) -> list[Row]:
     rows = []
@@ -125,10 +136,12 @@ def _point_rows(
             for notice in (*picture.notices, *dropped) if say else ():
                 log.warning(f"{name}: {notice}")
             digest = pixel_digest(pixels)
-            key = json.dumps([point.facts, name, digest], sort_keys=True)
+            key = json.dumps(
+                [point.facts, name, digest, *(s.facts for s in extras)], sort_keys=True
+            )
             if (row := journal.get(key)) is None:
                 try:
-                    scores, decoded = _measure(point, pixels, Path(scratch, "file"))
+                    scores, decoded = _measure(point, pixels, Path(scratch, "file"), extras)
                 except LicError as error:
                     raise LicError(f"{name} at {point.label}: {error}") from None
                 row = {
@@ -153,7 +166,7 @@ def _summary(point: Point, rows: list[Row]) -> Row:
         for name, values in columns.items()
     }
     ms_ssim = means["ms-ssim-rgb"] or 1
-    means["ms-ssim-db"] = curves.decibels(ms_ssim) if ms_ssim < 1 else None
+    means["ms-ssim-db"] = decibels(ms_ssim) if ms_ssim < 1 else None
     means["compile_time"] = math.fsum(row["compile_time"] for row in rows)
     return {"label": point.label, **point.facts, "means": means, "images": rows}
 
@@ -187,6 +200,7 @@ def run(
     output: files.PathLike,
     name: str | None = None,
     max_pixels: int | None = None,
+    extras: Sequence[Scorer] = (),
 ) -> Row:
     """Writes the result to `output`, and returns it."""
     with curve.resources:
@@ -199,7 +213,8 @@ def run(
             with Progress("evaluating", len(source) * len(curve.points)) as progress:
                 points = [
                     _summary(
-                        point, _point_rows(point, source, journal, keep, progress, say=not index)
+                        point,
+                        _point_rows(point, source, journal, keep, progress, extras, say=not index),
                     )
                     for index, point in enumerate(curve.points)
                 ]
@@ -221,7 +236,9 @@ def run(
             "digest": curves.set_digest(row["pixels"] for row in rows),
             "images": len(rows),
             "images_in_ms_ssim": sum("ms-ssim-rgb" in row for row in rows),
+            **{f"images_in_{s.metric}": sum(s.column in row for row in rows) for s in extras},
         },
+        **({"metrics": {scorer.metric: scorer.facts for scorer in extras}} if extras else {}),
         **environment(),
         "points": points,
     }

@@ -14,8 +14,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from lic_jax.evaluation import curves
+from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.compare import Comparison
-from lic_jax.evaluation.curves import METRICS, Curve
+from lic_jax.evaluation.curves import LOSSES, Curve
 
 SUFFIXES = (".png", ".pdf", ".svg")
 _STYLE: Any = {
@@ -97,11 +98,18 @@ def _legend(figure: Figure, handles: list[Any], names: list[str]) -> None:
     figure.legend(handles, labels, loc="outside right center", handlelength=2.8)
 
 
+def _name(curve: Curve, metric: str) -> str:
+    """On PSNR, models trained for MSE go without saying."""
+    if curve.trained_for is None or (curve.trained_for, metric) == ("mse", "psnr"):
+        return curve.name
+    return f"{curve.name}, trained for {LOSSES[curve.trained_for]}"
+
+
 def rate_distortion(
     shown: Sequence[Curve], metric: str, image_set: dict[str, Any] | None, suffix: str
 ) -> bytes:
     with canvas(7.4, max(4.4, 0.19 * len(shown))) as figure:
-        axes, handles, names = figure.subplots(), [], [curve.name for curve in shown]
+        axes, handles, names = figure.subplots(), [], [_name(curve, metric) for curve in shown]
         styles = _styles(shown)
         for curve, style in zip(shown, styles, strict=True):
             points = sorted(zip(curve.bpp, curve.quality(metric), strict=True))
@@ -112,15 +120,15 @@ def rate_distortion(
             paper = (
                 published["markers"].get(method) if image_set == published["image_set"] else None
             )
-            if paper and paper["bpp"] and (name := f"{method} (published points)") not in names:
-                values = curves.scores(paper)[metric]
+            values = curves.scores(paper).get(metric) if paper else None
+            if paper and values and (name := f"{method} (published points)") not in names:
                 handles += axes.plot(
                     paper["bpp"], values, "*", ms=8, mfc="none", mec=style["color"], zorder=4
                 )
                 names.append(name)
         _frame(axes, shown, metric)
         axes.set_xlabel("Rate (bits per pixel)")
-        axes.set_ylabel(f"{METRICS[metric]} (dB)")
+        axes.set_ylabel(AXES[metric].label + (", lower is better" if AXES[metric].falling else ""))
         axes.set_title(image_set["name"] if image_set else "")
         axes.grid()
         _legend(figure, handles, names)
@@ -140,28 +148,30 @@ def _frame(axes: Any, shown: Sequence[Curve], metric: str) -> None:
     ]
     axes.set_xlim(0, right)
     if seen:
-        axes.set_ylim(min(seen) - 0.5, max(seen) + 0.5)
+        margin = 0.5 if AXES[metric].unit else 0.04 * (max(seen) - min(seen)) or 0.01
+        axes.set_ylim(min(seen) - margin, max(seen) + margin)
 
 
 def speed(comparison: Comparison, suffix: str) -> bytes | None:
-    """Time per image against BD-rate, or None if no curve has both."""
-    styles = _styles(comparison.curves)
+    """Time per image against BD-rate over one range, or None if no curve has both."""
+    shown, anchor = comparison.curves, comparison.anchor
+    ranking = comparison.ranking([curve for curve in shown if len(curve.seconds) == 2])
     timed = [
-        (entry, style)
-        for entry, style in zip(comparison.entries, styles, strict=False)
-        if entry.bd_rate is not None and len(entry.curve.seconds) == 2
+        (curve, style | {"ms": 6, "ls": ""})
+        for curve, style in zip(shown, _styles(shown), strict=True)
+        if len(curve.seconds) == 2 and curve.name in ranking.bd_rates
     ]
-    if not timed:
+    if not timed or not ranking.quality_range:
         return None
-    with canvas(7.4, 3.2) as figure:
+    with canvas(7.4, max(3.2, 0.19 * len(timed))) as figure:
         panels = figure.subplots(1, 2, sharey=True)
         for axes, key in zip(panels, ("encoding_time", "decoding_time"), strict=True):
             handles = [
-                axes.plot(entry.curve.seconds[key], entry.bd_rate, **{**style, "ms": 6, "ls": ""})[
-                    0
-                ]
-                for entry, style in timed
+                axes.plot(curve.seconds[key], ranking.bd_rates[curve.name], **style)[0]
+                for curve, style in timed
             ]
+            # An anchor that has no times, such as a published one, still shows as this line.
+            handles.append(axes.axhline(0, color="0.45", lw=0.9, dashes=_DASHES[0]))
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
             axes.xaxis.set_minor_formatter("")
@@ -169,6 +179,7 @@ def speed(comparison: Comparison, suffix: str) -> bytes | None:
             axes.set_xlim(low / 3, high * 3)  # Wide enough to hold a labelled power of ten.
             axes.set_xlabel(f"{key.split('_')[0].capitalize()} (seconds per image)")
             axes.grid()
-        panels[0].set_ylabel("BD-rate (%), lower is better")
-        _legend(figure, handles, [entry.curve.name for entry, _ in timed])
+        span = AXES[comparison.metric].span(ranking.quality_range)
+        panels[0].set_ylabel(f"BD-rate (%), lower is better\nover {span}")
+        _legend(figure, handles, [*(curve.name for curve, _ in timed), f"Anchor: {anchor.name}"])
         return save(figure, suffix)

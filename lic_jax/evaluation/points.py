@@ -84,6 +84,8 @@ def classical_curve(name: str, qualities: Sequence[float] | None) -> Curve:
 
 class LearnedPoint:
     def __init__(self, load: Callable[[], Pipeline], request: Request, oracle: Oracle | None):
+        from lic_jax.methods.coded import EntropyCoded
+
         self._load, self._request, self._oracle = load, request, oracle
         self._setup_seconds: float | None = None
         model, quality = load().model, request.quality
@@ -100,6 +102,9 @@ class LearnedPoint:
             "range_coder": load().engine,
             "tfc_estimate": oracle is not None,
         }
+        # A method that brings its own distortion does not follow the config's.
+        if getattr(type(model.module), "distortion", None) is EntropyCoded.distortion:
+            self.facts["distortion"] = model.module.config.to_dict()["distortion"]
 
     def compile_seconds(self) -> float:
         return (self._setup_seconds or 0.0) + self._load().transforms.compile_seconds

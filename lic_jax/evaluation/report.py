@@ -27,7 +27,7 @@ h2 { margin-top: 2.2rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: .3rem .8rem; border-bottom: 1px solid #ddd; text-align: right; }
-tr > :nth-child(-n+2) { text-align: left; }
+.text { text-align: left; }
 .strip { display: flex; flex-wrap: wrap; gap: 12px; }
 figure { margin: 0; width: 192px; }
 figure img { image-rendering: pixelated; display: block; }
@@ -48,7 +48,10 @@ def _note(text: str) -> str:
 
 def _table(table: tables.Table) -> str:
     def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell or '-')}</{tag}>" for cell in cells) + "</tr>"
+        kinds = ["text" if i < table.text_columns else "number" for i in range(len(cells))]
+        pairs = zip(kinds, cells, strict=True)
+        inner = (f'<{tag} class="{kind}">{escape(cell or "-")}</{tag}>' for kind, cell in pairs)
+        return f"<tr>{''.join(inner)}</tr>"
 
     body = row(table.header, "th") + "".join(row(cells, "td") for cells in table.rows)
     return f'<div class="scroll"><table>{body}</table></div>{_note(table.note)}'
@@ -67,8 +70,13 @@ def render(comparison: Comparison) -> str:
     parts += [
         _note(f"{entry.curve.name}: {entry.error}") for entry in comparison.entries if entry.error
     ]
+    if len(comparison.curves) > 2:
+        parts += ["<h2>Against each other</h2>", _table(tables.head_to_head(comparison))]
     for metric, title in METRICS.items():
-        if shown := [curve for curve in comparison.curves if metric in curve.scores]:
+        shown = [curve for curve in comparison.curves if metric in curve.scores]
+        if metric == "lpips" and len({curve.backbone for curve in shown} - {None}) > 1:
+            parts.append(_note("LPIPS is not drawn: the curves have it from different backbones."))
+        elif shown:
             plot = plots.rate_distortion(shown, metric, comparison.image_set, ".svg")
             parts += [f"<h2>{title}</h2>", _image(plot, "svg+xml", f"{title} against rate", "plot")]
     if speed := plots.speed(comparison, ".svg"):
@@ -79,6 +87,8 @@ def render(comparison: Comparison) -> str:
         parts.append(
             _note("Warm times, averaged over each curve's points, on the machine that measured it.")
         )
+    elif sum(bool(curve.seconds) for curve in comparison.curves) > 1:
+        parts.append(_note("Speed is not drawn: the timed curves have no BD-rate over one range."))
     parts.append("<h2>Crops at equal rate</h2>")
     strips = crops.strips(comparison.curves)
     for name, strip in strips.items():

@@ -8,9 +8,10 @@ import io
 import re
 from typing import Any
 
-from lic_jax.errors import one_line
-from lic_jax.evaluation.compare import INTERPOLATION, Comparison
-from lic_jax.evaluation.curves import METRICS
+from lic_jax.errors import LicError, one_line
+from lic_jax.evaluation.axes import AXES, EXTRAS
+from lic_jax.evaluation.compare import INTERPOLATION, Comparison, Ranking, bd_rate
+from lic_jax.evaluation.curves import LOSSES, Curve
 
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -31,30 +32,73 @@ def _number(value: float | None, spec: str) -> str:
     return "" if value is None else format(value, spec)
 
 
+def _tells_losses(comparison: Comparison) -> bool:
+    """On PSNR, models trained for MSE go without saying."""
+    losses = {curve.trained_for for curve in comparison.curves}
+    return "ms_ssim" in losses or ("mse" in losses and comparison.metric != "psnr")
+
+
+def _note(comparison: Comparison, ranking: Ranking) -> str:
+    axis, anchor = AXES[comparison.metric], comparison.anchor
+    loss = anchor.trained_for if _tells_losses(comparison) else None
+    sentences = [
+        f"Anchor: {anchor.name}{f', trained for {LOSSES[loss]}' if loss else ''}.",
+        f"Metric: {axis.title}{f' in {axis.unit}' if axis.unit else ''}"
+        f"{', of which less is better' if axis.falling else ''}.",
+        f"Images: {comparison.image_set['name']}." if comparison.image_set else "",
+        f"Interpolation: {INTERPOLATION}, over the range shared with the anchor.",
+    ]
+    if ranking.quality_range:
+        span = axis.span(ranking.quality_range)
+        sentences.append(f"Rank by the common BD-rate, which is over {span} for all.")
+    elif any(entry.bd_rate is not None for entry in comparison.entries):
+        sentences.append("No range is common to all, so these do not rank: compare fewer at once.")
+    return " ".join(filter(None, [*sentences, *comparison.caveats]))
+
+
 def of_comparison(comparison: Comparison) -> Table:
-    metric = METRICS[comparison.metric]
+    axis, ranking = AXES[comparison.metric], comparison.ranking()
+    losses = _tells_losses(comparison)
     header = [
         "Curve",
         "Origin",
+        *(["Trained for"] if losses else []),
         "BD-rate (%)",
-        f"BD-{metric} (dB)",
-        "From (dB)",
-        "To (dB)",
+        f"BD-{axis.label}",
+        axis.heading("From"),
+        axis.heading("To"),
         "From (bpp)",
         "To (bpp)",
+        "Common BD-rate (%)",
     ]
     rows = [
-        [e.curve.name, e.curve.origin, _number(e.bd_rate, "+.3f"), _number(e.bd_quality, "+.3f")]
-        + [_number(end, ".2f") for end in e.quality_range or (None, None)]
+        [e.curve.name, e.curve.origin]
+        + ([LOSSES.get(e.curve.trained_for or "", "")] if losses else [])
+        + [_number(e.bd_rate, "+.3f"), _number(e.bd_quality, f"+.{axis.digits + 1}f")]
+        + [_number(end, f".{axis.digits}f") for end in e.quality_range or (None, None)]
         + [_number(end, ".3f") for end in e.bpp_range or (None, None)]
+        + [_number(ranking.bd_rates.get(e.curve.name), "+.3f")]
         for e in comparison.entries
     ]
-    images = f" Images: {comparison.image_set['name']}." if comparison.image_set else ""
-    note = (
-        f"Anchor: {comparison.anchor.name}. Metric: {metric} in dB.{images} "
-        f"Interpolation: {INTERPOLATION}, over the range shared with the anchor."
-    )
-    return Table(header, rows, note, text_columns=2)
+    return Table(header, rows, _note(comparison, ranking), text_columns=2 + losses)
+
+
+def head_to_head(comparison: Comparison) -> Table:
+    """Each curve against each other one, which holds where no range is common to all."""
+
+    def cell(anchor: Curve, curve: Curve) -> str:
+        try:
+            return "" if curve is anchor else f"{bd_rate(anchor, curve, comparison.metric):+.1f}"
+        except LicError:  # They do not overlap, or the main table names the fault.
+            return ""
+
+    shown = comparison.curves
+    rows = [
+        [f"{number}. {curve.name}", *(cell(anchor, curve) for anchor in shown)]
+        for number, curve in enumerate(shown, 1)
+    ]
+    note = "BD-rate (%) of the row against the column, over the range that the two share."
+    return Table(["Curve", *(str(i + 1) for i in range(len(shown)))], rows, note)
 
 
 def of_points(result: dict[str, Any]) -> Table:
@@ -62,6 +106,7 @@ def of_points(result: dict[str, Any]) -> Table:
         "bpp": ("bpp", ".4f"), "bpp-estimated": ("Estimated", ".4f"), "bpp-tfc": ("TFC", ".4f"),
         "psnr-rgb": ("PSNR", ".3f"), "ms-ssim-rgb": ("MS-SSIM", ".5f"),
         "ms-ssim-db": ("in dB", ".2f"),
+        **{AXES[m].columns[0]: (AXES[m].title, f".{AXES[m].digits + 1}f") for m in EXTRAS},
         "encoding_time": ("Encode (s)", ".3f"), "decoding_time": ("Decode (s)", ".3f"),
     }  # fmt: skip
     present = {key: column for key, column in columns.items() if key in result["results"]}
@@ -73,8 +118,13 @@ def of_points(result: dict[str, Any]) -> Table:
         for i, point in enumerate(result["points"])
     ]
     counts, compiling = result["image_set"], sum(result["results"]["compile_time"])
+    partial = ", ".join(
+        f"{axis.title} over {counts[key]}"
+        for metric, axis in AXES.items()
+        if (key := f"images_in_{metric}") in counts
+    )
     note = (
-        f"Means over {counts['images']} images; MS-SSIM over {counts['images_in_ms_ssim']}. "
+        f"Means over {counts['images']} images; {partial}. "
         f"Times leave out {compiling:.1f} s of compiling."
     )
     return Table([result["name"], *(title for title, _ in present.values())], rows, note)

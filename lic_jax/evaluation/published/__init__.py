@@ -1,0 +1,19 @@
+"""Figures that others have published, with their sources: a file for each set of images."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from lic_jax import files
+from lic_jax.errors import unknown
+
+IMAGE_SETS = ("kodak", "clic2020-professional", "clic2020-mobile", "tecnick-rgb-1200")
+
+
+@functools.cache
+def publications(image_set: str = "kodak") -> dict[str, Any]:
+    if image_set not in IMAGE_SETS:
+        raise unknown("image set", image_set, IMAGE_SETS)
+    return files.read_json(Path(__file__).with_name(f"{image_set}.json"))
