@@ -1,4 +1,4 @@
-"""CompressAI's side of the benchmark and of the import tests. It imports nothing of ours.
+"""CompressAI's side of the benchmark and of the tests. It imports nothing of ours.
 
 Each line of standard input is a JSON list [function, arguments...], answered by one line.
 """
@@ -55,6 +55,34 @@ def step(crops: str, rate: float) -> float:
     if x.is_cuda:
         torch.cuda.synchronize()
     return time.perf_counter() - start
+
+
+def follow(batches: str, noises: str, lmbda: float, rate: float) -> list[float]:
+    """The loss of each Adam step, on a .npy of uint8 batches and with the noise of a .npz.
+
+    The noise is [steps, B, h, w, C] for each of y and z. All else is CompressAI's own.
+    """
+    net, noise, found = state["net"].train(), dict(np.load(noises)), []
+    settings = {"net": {"type": "Adam", "lr": rate}, "aux": {"type": "Adam", "lr": 1e-3}}
+    main = optimizers.net_aux_optimizer(net, settings)["net"]
+
+    def noisy_y(y: torch.Tensor, mode: str, means: Any = None) -> torch.Tensor:
+        return y + torch.from_numpy(noise["y"][len(found)]).permute(0, 3, 1, 2)
+
+    def noisy_z(z: torch.Tensor, mode: str, means: Any = None) -> torch.Tensor:
+        drawn = torch.from_numpy(noise["z"][len(found)])
+        return z + drawn.permute(3, 0, 1, 2).reshape(z.shape)  # It comes as [C, 1, B h w].
+
+    net.gaussian_conditional.quantize, net.entropy_bottleneck.quantize = noisy_y, noisy_z
+    for pixels in np.load(batches):
+        x = torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous() / 255
+        main.zero_grad()
+        loss = losses.RateDistortionLoss(lmbda)(net(x), x)["loss"]
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        main.step()
+        found.append(loss.item())
+    return found
 
 
 def save(path: str, key: str = "state_dict") -> None:
