@@ -300,3 +300,42 @@ def test_a_prepared_tfds_data_set_trains_and_evaluates(photos, tmp_path, monkeyp
     assert json.loads((tmp_path / "r.json").read_text())["image_set"]["images"] == 2
     flags = {"train_data": "tfds:pictures", "output": tmp_path / "set", "crop_size": 176}
     assert "6 patches" in cli("prepare", **flags).ok().out
+
+
+@pytest.mark.parametrize("shape", [(90, 300), (400, 130)])
+def test_a_crop_of_a_resized_image_is_a_part_of_pillows_whole_one(shape):
+    pixels = support.photo(*shape)
+    whole = np.asarray(Image.fromarray(pixels).resize((120, 120), Image.Resampling.LANCZOS), int)
+    for seed, side in enumerate([120, 32, 32, 32]):
+        recipe = Recipe(crop_size=side, resize=120)
+        crop = augment(pixels, recipe, np.random.default_rng(seed))
+        windows = np.lib.stride_tricks.sliding_window_view(whole, crop.shape)
+        assert abs(windows - crop).max(axis=(-3, -2, -1)).min() <= 1
+
+
+def test_images_are_resized_once_with_or_without_prepare(cli, tmp_path, capsys):
+    ramp = np.broadcast_to(np.arange(200, dtype=np.uint8)[:, None], (200, 80))
+    Image.fromarray(ramp).save(image := tmp_path / "ramp.png")
+    cli("prepare", train_data=image, output=tmp_path / "set", crop_size=50, set="resize=100").ok()
+    recipe = Recipe(crop_size=25, resize=100)
+    for source, count, per_image in (image, 1, 16), (tmp_path / "set", 4, 4):
+        found = Pool([str(source)])
+        assert (len(found), data.choose_crops_per_image(found, 25, 100)) == (count, per_image)
+        spans = np.ptp(Crops(found, recipe).batch(0, range(8)), axis=(1, 2, 3))
+        assert (abs(spans - 48.0) <= 1).all()  # Two levels a row.
+        found.note_preparation({"resize": 100, "max_images": 0})
+    assert not capsys.readouterr().err
+    found.note_preparation({"resize": 2000})
+    data.choose_crops_per_image(Pool([str(image)]), 25, 2000)
+    warnings = capsys.readouterr().err
+    assert "--set=resize=2000" in warnings and "about 16 times" in warnings
+
+
+def test_max_images_thins_a_set_evenly_and_its_patches_not_again(cli, tmp_path):
+    numbered(tmp_path / "all", 20)
+    flags = {"crop_size": 8, "crops_per_image": 2, "set": "max_images=4"}
+    cli("prepare", train_data=tmp_path / "all", output=tmp_path / "set", **flags).ok()
+    for name, count in ("all", 4), ("set", 8):
+        found = Pool([str(tmp_path / name)], max_images=4)
+        assert len(found) == count
+        assert set(origins(Crops(found, Recipe(crop_size=8)), 3).flat) == {0, 5, 10, 15}

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
+import posixpath
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from absl import flags
 
 from lic_jax import files
-from lic_jax.errors import LicError, reason, unknown
+from lic_jax.errors import LicError, log, reason, unknown
 
 _FLAG = re.compile(r"--?(\w+)(?:(?:\s*=|\s)\s*(.*))?")
 _QUOTED = re.compile(r"""(\w+=)?(?:"([^"]*)"|'([^']*)'|“([^”]*)”)""")
 _DASHES = "\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
+
+
+@dataclasses.dataclass
+class Flagfile:
+    arguments: list[str]  # With those of the files that it includes.
+    includes: list[str]  # Only those that it names itself.
+    comments: list[str]
 
 
 def expand(argv: Sequence[str], values: flags.FlagValues) -> list[str]:
@@ -27,28 +36,49 @@ def expand(argv: Sequence[str], values: flags.FlagValues) -> list[str]:
         elif name not in ("--flagfile", "-flagfile"):
             expanded.append(argument)
         elif has_value or (path := next(rest, "")):
-            expanded += _read(path, values, ()) if path else []
+            expanded += read(path, values).arguments if path else []
         else:
             raise LicError("--flagfile needs a file's name")
     return expanded
 
 
-def _lines(path: str) -> Iterator[tuple[int, str]]:
+def real(path: str) -> str:
+    """One name for all ways to write a file's."""
+    if files.in_bucket(path):
+        return "gs://" + posixpath.normpath(path.removeprefix("gs://"))
+    return os.path.realpath(os.path.expanduser(path))
+
+
+def _included(name: str, by: str) -> str:
+    """absl looks only in the working folder, from where a file could not name its neighbours."""
+    here = os.path.expanduser(name)
+    if os.path.isabs(here) or files.in_bucket(name):
+        return here
+    beside = real(os.path.join(os.path.dirname(real(by)), name))
+    order = (beside, here) if name.startswith("../") else (here, beside)
+    found = [path for path in order if files.locate(path).is_file()] or [order[0]]
+    if real(found[0]) != real(found[-1]):
+        log.warning(f"{by} includes {real(found[0])}, and not {real(found[-1])}")
+    return found[0]
+
+
+def _lines(path: str) -> list[str]:
     data = files.read_bytes(path)
     try:
         text = data.decode(json.detect_encoding(data))  # Goes by the byte-order mark, if any.
     except UnicodeError:
         raise LicError(f"{path} is not UTF-8 text: save it as that") from None
-    for number, line in enumerate(map(str.strip, re.split("\r\n?|\n", text)), 1):
-        if line and not line.startswith(("#", "//")):
-            yield number, line
+    return [line.strip() for line in re.split("\r\n?|\n", text)]
 
 
-def _read(path: str, values: flags.FlagValues, open_files: tuple[str, ...]) -> list[str]:
+def read(path: str, values: flags.FlagValues, open_files: tuple[str, ...] = ()) -> Flagfile:
     path = os.path.expanduser(path)
-    if (real := os.path.realpath(path)) in open_files:
+    if real(path) in open_files:
         raise LicError(f"{path} includes itself")
-    arguments, lines = [], _lines(path)
+    text, marks = _lines(path), ("#", "//")
+    found = Flagfile([], [], [line.lstrip("#/ \t") for line in text if line.startswith(marks)])
+    arguments = found.arguments
+    lines = ((n, line) for n, line in enumerate(text, 1) if line and not line.startswith(marks))
     for number, line in lines:
         try:
             if not (match := _FLAG.fullmatch(line := _unquoted(line))):
@@ -62,13 +92,14 @@ def _read(path: str, values: flags.FlagValues, open_files: tuple[str, ...]) -> l
                 if value is None or value.startswith("--"):
                     raise LicError(f"--{name} needs a value")
             value = value and _value(value)
-            if name == "flagfile":
-                arguments += _read(value, values, (*open_files, real)) if value else []
-            else:
+            if name != "flagfile":
                 arguments.append(_checked(name, value, values))
+            elif value:
+                found.includes.append(other := _included(value, path))
+                arguments += read(other, values, (*open_files, real(path))).arguments
         except LicError as error:
             raise LicError(f"{path}, line {number}: {error}") from None
-    return arguments
+    return found
 
 
 def _unquoted(text: str) -> str:

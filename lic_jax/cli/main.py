@@ -7,12 +7,12 @@ import sys
 from collections.abc import Sequence
 
 import lic_jax
-from lic_jax.cli import compression, evaluation, process, training
+from lic_jax.cli import compression, evaluation, process, study, training
 from lic_jax.errors import LicError, reason, unknown
 
 COMMANDS = {
     command.name: command
-    for command in (*compression.COMMANDS, *training.COMMANDS, *evaluation.COMMANDS)
+    for command in (*compression.COMMANDS, *training.COMMANDS, study.COMMAND, *evaluation.COMMANDS)
 }
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
@@ -35,7 +35,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif _HELP.intersection(rest):
         print(COMMANDS[name].help())
     else:
-        process.prepare(name)
+        process.prepare("sweep" if name == "study" else name)  # It too takes the devices.
         COMMANDS[name](rest)
 
 

@@ -16,12 +16,13 @@ from lic_jax.errors import LicError
 if TYPE_CHECKING:
     from lic_jax.methods.experiment import Experiment
     from lic_jax.training.launch import Job
+    from lic_jax.training.loop import Options
 
 _TRAIN_DATA = c.items(
     "train_data", "Image folders, prepared sets and tfds:NAME[:SPLIT], with commas.", required=True
 )
 _READ_THREADS = c.integer("read_threads", "Threads that read images; one for each core by default.")
-_RUN_FLAGS = (
+RUN_FLAGS = (
     c.text(
         "method",
         f"One of {', '.join(methods.NAMES)}; or FILE.py:Class or module:Class.",
@@ -57,8 +58,13 @@ _RUN_FLAGS = (
 )
 
 
+LMBDA = c.number("lmbda", "λ in bpp + λ D. The default suits the distortion.")
+LMBDAS = c.items("lmbdas", "The values of λ, with commas.", required=True)
+SETTING_FLAGS = ("distortion", "batch_size", "crop_size", "seed")  # `--set` reaches these too.
+
+
 def _settings(flags: Any) -> dict[str, Any]:
-    names = [name for name in ("distortion", "batch_size", "crop_size", "seed") if name in flags]
+    names = [name for name in SETTING_FLAGS if name in flags]
     given = {name: flags[name].value for name in names if flags[name].value is not None}
     return c.settings(flags.set) | given
 
@@ -69,6 +75,19 @@ def experiment(flags: Any, lmbda: float | None) -> Experiment:
     return configure(flags.method, flags.size, lmbda, **_settings(flags))
 
 
+def options(flags: Any) -> Options:
+    from lic_jax.training.loop import Options
+
+    return Options(**{f.name: flags[f.name].value for f in dataclasses.fields(Options)})
+
+
+def connect(flags: Any) -> None:
+    from lic_jax.training import hosts
+
+    hosts.connect(flags.coordinator_address, flags.num_processes, flags.process_id)
+    process.adapt_to_hosts()
+
+
 def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
     """Trains one run or, with `lmbdas`, a sweep. Only the first host gets the finished jobs."""
     if not (flags.workdir or flags.dry_run):
@@ -77,11 +96,8 @@ def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
         process.make_deterministic()
     chosen = [experiment(flags, lmbda) for lmbda in lmbdas or [flags.lmbda]]
     from lic_jax.training import hosts, launch
-    from lic_jax.training.loop import Options
 
-    hosts.connect(flags.coordinator_address, flags.num_processes, flags.process_id)
-    process.adapt_to_hosts()
-    options = Options(**{f.name: flags[f.name].value for f in dataclasses.fields(Options)})
+    connect(flags)
     primary = hosts.is_primary()
     with tempfile.TemporaryDirectory() as empty:
         root = flags.workdir or empty
@@ -89,11 +105,11 @@ def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
         if flags.dry_run:
             from lic_jax.training import dry_run
 
-            report = dry_run.measure(jobs, flags.train_data, options)
+            report = dry_run.measure(jobs, flags.train_data, options(flags))
             if primary:
                 print(json.dumps(report, indent=1))
             return []
-    launch.run_jobs(jobs, flags.train_data, options)
+    launch.run_jobs(jobs, flags.train_data, options(flags))
     hosts.leave()  # At their exit, the others would wait only so long for the first.
     return jobs if primary else []
 
@@ -128,7 +144,9 @@ def _export(flags: Any) -> None:
     from lic_jax.training import export
 
     step = flags.step if flags.step in (None, "best") else int(flags.step)
-    print(*export.export(flags.workdir, flags.output, flags.half, step, flags.method), sep="\n")
+    switches = c.settings(flags.set)
+    paths = export.export(flags.workdir, flags.output, flags.half, step, flags.method, switches)
+    print(*paths, sep="\n")
 
 
 def _import(flags: Any, checkpoint: str) -> None:
@@ -176,13 +194,13 @@ COMMANDS = (
         "train",
         "Trains one model, or resumes its training.",
         _train,
-        (*_RUN_FLAGS, c.number("lmbda", "λ in bpp + λ D. The default suits the distortion.")),
+        (*RUN_FLAGS, LMBDA),
     ),
     c.Command(
         "sweep",
         "Trains one model per λ, spread over all devices.",
         _sweep,
-        (*_RUN_FLAGS, c.items("lmbdas", "The values of λ, with commas.", required=True)),
+        (*RUN_FLAGS, LMBDAS),
     ),
     c.Command(
         "export",
@@ -194,6 +212,9 @@ COMMANDS = (
             c.text("step", "A kept step, or best: that of least validation loss. Else the newest."),
             METHOD,
             c.switch("half", "Stores the weights as float16."),
+            dataclasses.replace(
+                c.SET, help="KEY=VALUE: a switch that leaves the weights alone. Repeatable."
+            ),
         ),
     ),
     c.Command(

@@ -8,6 +8,7 @@ from typing import Literal
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,12 +21,18 @@ from lic_jax.nn.conv import Conv, Style
 from lic_jax.nn.importance import channel_mask
 from lic_jax.nn.resample import nearest, pool
 
+# The shortcut's DCT coefficients would make a wild mask. So its weakest channel starts this high,
+# which makes it the one of the largest sum, and leaves most of the mask open.
+_OPEN = 2.0
+
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveConfig(CodedConfig):
     importance: Literal["adaptive", "first_channel", "none"] = "adaptive"
     perceptual_weight: Weight = 10.0
     hierarchical: bool = True
+    # The shortcut is part of z, so the mask and the perceptual term cover it too.
+    masked_shortcut: bool = False
 
     @property
     def taps(self) -> int:
@@ -74,17 +81,18 @@ class Adaptive(EntropyCoded):
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        # The perceptual term is weighed against 255^2 MSE, and would swamp 1 - MS-SSIM.
-        loss = {} if distortion == "mse" else {"perceptual_weight": 0}
+        common: Preset = {"masked_shortcut": True}
+        if distortion != "mse":  # The term is weighed against 255^2 MSE, and would swamp this one.
+            common["perceptual_weight"] = 0
         if size == "paper":
             wide = lmbda >= (0.015 if distortion == "mse" else 45)
             schedule = {"schedule_steps": 1_000_000, "decay": "drop", "decay_start": 900_000}
             batch = {"batch_size": 32, "crop_size": 128}
-            return {**loss, **schedule, **batch, "channels": 192 if wide else 128}
+            return {**common, **schedule, **batch, "channels": 192 if wide else 128}
         if size == "small":
             aids = {"widths": (8, 16, 32, 61, 61), "shortcuts": True, "quantizer": "mixed"}
-            return {**loss, **recipe.SMALL, **aids, "batch_size": 8, "crop_size": 64}
-        return {**loss, **recipe.TINY, "channels": 8}
+            return {**common, **recipe.SMALL, **aids, "batch_size": 8, "crop_size": 64}
+        return {**common, **recipe.TINY, "channels": 8}
 
     @property
     def latent_channels(self) -> int:
@@ -93,6 +101,25 @@ class Adaptive(EntropyCoded):
     @nn.nowrap
     def transforms(self) -> tuple[nn.Module, nn.Module]:
         return Encoder(self.config, self.style), Decoder(self.config, self.style)
+
+    def _roll_f4(self, z: Array, shift: int) -> Array:
+        """With `first_channel`, the channel that `_OPEN` raises must be the first of f4."""
+        c = self.config
+        if not (c.shortcuts and c.masked_shortcut and c.importance == "first_channel"):
+            return z
+        return join(z[..., : c.taps], jnp.roll(z[..., c.taps :], shift, axis=-1))
+
+    def analyze(self, x: Array) -> Features:
+        features = super().analyze(x)
+        if features.linear is None or not self.config.masked_shortcut:
+            return features
+        z = features.y + features.linear
+        if self.config.importance != "none":
+            z = z.at[..., -1].add(_OPEN)
+        return Features(self._roll_f4(z, 1))
+
+    def synthesize(self, y_hat: Array) -> Array:
+        return super().synthesize(self._roll_f4(y_hat, -1))
 
     @nn.nowrap
     def importance(self, features: Features) -> Array | None:

@@ -4,6 +4,7 @@ Residual Block, Importance Map, and Post-Quantization Filtering"."""
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Literal
 
 import flax.linen as nn
@@ -23,6 +24,10 @@ from lic_jax.nn.gdn import GDN
 from lic_jax.nn.importance import channel_mask
 from lic_jax.nn.resample import shifts
 
+# A map that starts around zero would scramble the shortcut's DCT, so over one it starts open.
+_OPEN = 1.5
+_OPEN_MAP = math.tanh(_OPEN) / (1 + math.tanh(_OPEN))
+
 
 @dataclasses.dataclass(frozen=True)
 class AsymmetricConfig(CodedConfig):
@@ -35,6 +40,9 @@ class AsymmetricConfig(CodedConfig):
     pqf_steps: Step = 20_000  # How long the filter has a loss of its own.
     attention: bool = True
     skip_zero_channels: bool = True
+    masked_shortcut: bool = False  # The shortcut joins y before the importance map, not after it.
+
+    coding_only = ("skip_zero_channels",)
 
 
 class MultiScale(Block):
@@ -86,7 +94,8 @@ class Encoder(nn.Module):
         w = t = GDN()(Conv(3, m, 2, style=style)(f))
         for _ in range(3):
             w = Bottleneck(style=style)(w)
-        return Features(y, nn.soft_sign(jnp.tanh(t + w)))
+        w = t + w + _OPEN if config.shortcuts and config.masked_shortcut else t + w
+        return Features(y, nn.soft_sign(jnp.tanh(w)))
 
 
 class PostQuantizationFilter(nn.Module):
@@ -135,13 +144,15 @@ class Asymmetric(EntropyCoded):
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        common = {"masked_shortcut": True}
         if size == "paper":
             wide = lmbda >= (0.015 if distortion == "mse" else 80)
-            return {**PAPER_RECIPE, "channels": 256 if wide else 128}
+            return {**common, **PAPER_RECIPE, "channels": 256 if wide else 128}
         if size == "small":
             aids = {"widths": (8, 16, 32, 64, 160), "shortcuts": True, "quantizer": "mixed"}
-            return {**recipe.SMALL, **aids, "channels": 64, "head_channels": 192, "pqf_steps": 30}
-        return {**recipe.TINY, "channels": 8, "head_channels": 16, "pqf_steps": 2}
+            sizes = {"channels": 64, "head_channels": 192}
+            return {**common, **recipe.SMALL, **aids, **sizes, "pqf_steps": 30}
+        return {**common, **recipe.TINY, "channels": 8, "head_channels": 16, "pqf_steps": 2}
 
     @property
     def schedule(self) -> ContextMixture:
@@ -157,6 +168,14 @@ class Asymmetric(EntropyCoded):
     def setup(self) -> None:
         super().setup()
         self.pqf = PostQuantizationFilter()
+
+    def analyze(self, x: Array) -> Features:
+        features = super().analyze(x)
+        if features.linear is None or not self.config.masked_shortcut:
+            return features
+        y = features.y + features.linear
+        scale = 1 / _OPEN_MAP if self.config.importance == "network" else 1
+        return Features(scale * y, features.weights)
 
     def synthesize(self, y_hat: Array) -> Array:
         return super().synthesize(self.pqf(y_hat) if self.config.pqf else y_hat)

@@ -15,7 +15,7 @@ from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
-from lic_jax.methods.fields import Width
+from lic_jax.methods.fields import Weight, Width
 from lic_jax.nn.blocks import Attention, Block, Residual, SqueezeExcite, join
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
 from lic_jax.nn.resample import box_blur, nearest, pool
@@ -34,6 +34,7 @@ class BackprojConfig(CodedConfig):
     decompose_resblock: bool = True
     dual_attention: bool = True
     rounding_loss: bool = True
+    hold_refined: Weight = 0.0  # The weight of the rounding loss in the first phase.
 
 
 def _refine(x: Array, style: Style) -> Array:
@@ -188,17 +189,23 @@ class Backproj(EntropyCoded):
     def frozen(self, phase: int) -> tuple[str, ...]:
         return ("encoder", "linear_encoder", "gain", "entropy") if phase else ()
 
+    def rounding_error(self, out: Output) -> Array:
+        """MSE(y, ỹ), in the decoder's units. Only the decoder learns from it."""
+        gain = self.gain() if self.config.shortcuts else 1.0
+        y, y_hat = jax.lax.stop_gradient((out.y / gain, out.y_hat / gain))
+        return losses.mse(y, self.decoder.refine(y_hat.astype(self.dtype)).astype(jnp.float32))
+
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
         if not phase:
-            return super().loss(x, keys, lmbda, clock, phase)
+            loss, out = super().loss(x, keys, lmbda, clock, phase)
+            # Else ỹ drifts far from y, and the second phase wrecks the decoder to pull it back.
+            if self.config.rounding_loss and self.config.hold_refined and keys is not None:
+                loss += self.config.hold_refined * self.rounding_error(out)
+            return loss, out
         out = self(x)
         loss = losses.distortion(self.config.distortion, x, out.x_hat)
         if self.config.rounding_loss:
-            y, y_hat = jax.lax.stop_gradient((out.y, out.y_hat))
-            if self.config.shortcuts:
-                y, y_hat = y / self.gain(), y_hat / self.gain()
-            refined = self.decoder.refine(y_hat.astype(self.dtype)).astype(jnp.float32)
-            loss += (1.0 if self.config.distortion == "mse" else 0.01) * losses.mse(y, refined)
+            loss += (1.0 if self.config.distortion == "mse" else 0.01) * self.rounding_error(out)
         return loss, out

@@ -9,6 +9,7 @@ from typing import Annotated
 import flax.linen as nn
 from jax import Array
 
+from lic_jax.bitstream.networks import Layer, Network
 from lic_jax.bitstream.schedules import ChannelSlices
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
@@ -16,7 +17,7 @@ from lic_jax.methods.asymmetric import PAPER_RECIPE
 from lic_jax.methods.base import Features, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
-from lic_jax.nn.blocks import Attention, Residual, join
+from lic_jax.nn.blocks import Attention, Bottleneck, Residual, join
 from lic_jax.nn.conv import Conv, Style, TransposedConv
 from lic_jax.nn.quantizers import Quantizer
 
@@ -30,6 +31,11 @@ class DualBranchConfig(CodedConfig):
     slices: Annotated[int, Between(1, 32)] = 5
     conditional: bool = True
     two_branches: bool = True
+    # The reading of the paper that has its published sizes: bottlenecks as residual blocks, a
+    # decoder as wide as one branch, and `SlimSlices`.
+    slim: bool = False
+
+    came_with = {"slim": ("slice_channels",)}  # noqa: RUF012
 
     def check(self) -> None:
         super().check()
@@ -39,9 +45,24 @@ class DualBranchConfig(CodedConfig):
             )
 
 
+class SlimSlices(ChannelSlices):
+    """Each slice network opens with a 1x1 layer, whose `hidden[0]` channels the slices share out.
+
+    So more slices add few parameters, as they do in the paper.
+    """
+
+    def networks(self) -> dict[str, Network]:
+        nets = super().networks()
+        for name, layers in nets.items():
+            if self.hidden and not name.startswith("hyper_"):
+                first = Layer(1, -(-self.hidden[0] // self.slices), "gelu")
+                nets[name] = (first, *layers[1:])
+        return nets
+
+
 def _group(f: Array, config: DualBranchConfig, style: Style) -> Array:
     for _ in range(config.group_blocks):
-        f = Residual(style=style)(f)
+        f = (Bottleneck if config.slim else Residual)(style=style)(f)
     return f
 
 
@@ -78,6 +99,8 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         config, style = self.config, self.style
+        if config.slim and config.two_branches:
+            y = Conv(1, config.latent_channels, style=style)(y)
         f = Attention(style=style)(y)
         for scale in (8, 4, 2):
             f = style.leaky(TransposedConv(3, config.width(scale), style=style)(f))
@@ -98,13 +121,13 @@ class DualBranch(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            return PAPER_RECIPE
+            return {**PAPER_RECIPE, "slim": True, "slice_channels": (320, 48, 32)}
         if size == "small":
             aids = {"widths": (8, 16, 32, 64, 80), "shortcuts": True}
-            sizes = {"channels": 64, "latent_channels": 80, "slice_channels": (48, 32)}
-            return {**recipe.SMALL, **aids, **sizes, "group_blocks": 1}
-        sizes = {"channels": 8, "latent_channels": 10, "slice_channels": (8,), "slices": 2}
-        return {**recipe.TINY, **sizes, "group_blocks": 1}
+            sizes = {"channels": 64, "latent_channels": 80, "slice_channels": (240, 48, 32)}
+            return {**recipe.SMALL, **aids, **sizes, "slim": True, "group_blocks": 1}
+        sizes = {"channels": 8, "latent_channels": 10, "slice_channels": (16, 8), "slices": 2}
+        return {**recipe.TINY, **sizes, "slim": True, "group_blocks": 1}
 
     @property
     def latent_channels(self) -> int:
@@ -113,7 +136,7 @@ class DualBranch(EntropyCoded):
     @property
     def schedule(self) -> ChannelSlices:
         c, latents = self.config, 2 if self.config.two_branches else 1
-        return ChannelSlices(
+        return (SlimSlices if c.slim else ChannelSlices)(
             c.latent_channels, latents, c.slices, c.conditional, c.channels, c.slice_channels
         )
 

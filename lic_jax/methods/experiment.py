@@ -40,6 +40,19 @@ class Experiment:
         dtype = jnp.bfloat16 if self.recipe.bfloat16 else jnp.float32
         return (self.code or methods.get(self.method))(self.config, dtype, self.recipe.remat)
 
+    def replace(self, **settings: Any) -> Experiment:
+        """With these fields of its config or recipe changed."""
+        in_recipe = {name: settings.pop(name) for name in Recipe.names() if name in settings}
+        return dataclasses.replace(
+            self,
+            config=self.config.from_dict(self.config.to_dict() | settings),
+            recipe=dataclasses.replace(self.recipe, **in_recipe),
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The fields of its config and recipe."""
+        return self.config.to_dict() | self.recipe.to_dict()
+
     def to_dict(self) -> dict[str, Any]:
         return {k: v for k, v in dataclasses.asdict(self).items() if k != "code"}
 

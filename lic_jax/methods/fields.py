@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import typing
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from lic_jax.errors import LicError, unknown
 
@@ -61,6 +61,13 @@ def _convert(value: Any, kind: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """A new field's default is what files without it mean. New runs get theirs from a preset."""
+
+    # Fields that training never reads, so that `export --set` may change them.
+    coding_only: ClassVar[tuple[str, ...]] = ()
+    # For a new field, the older ones whose presets changed when it came.
+    came_with: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
     def __post_init__(self) -> None:
         for name, kind in self._kinds().items():
             value = getattr(self, name)

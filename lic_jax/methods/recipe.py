@@ -32,6 +32,8 @@ class Recipe(Settings):
     phase2_learning_rate: Fraction = 5e-5
     phase2_halve_every: Count = 100_000
 
+    max_images: Step = 0  # Above 0, a larger set is thinned evenly to so many.
+    resize: Annotated[int, Between(0, 16384)] = 0  # Above 0, images first become squares this wide.
     flip: bool = False
     rotate: bool = False  # By quarter turns, which need no resampling.
     min_scale: Annotated[float, Between(0.05, 1)] = 1.0  # Below 1, images are randomly shrunk.
@@ -47,7 +49,8 @@ class Recipe(Settings):
 
     def preparation(self) -> dict[str, Any]:
         """The settings that decide how an image is cut into patches, as `prepare` records them."""
-        names = "crop_size", "min_scale", "max_scale", "seed"
+        names = ["crop_size", "min_scale", "max_scale", "seed"]
+        names += [name for name in ("max_images", "resize") if getattr(self, name)]
         return {name: getattr(self, name) for name in names}
 
     def check(self) -> None:

@@ -39,6 +39,8 @@ class ResGdnConfig(Config):
     ladder_bits: tuple[Bits, ...] = (3, 4, 5, 6, 7)
     ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
 
+    coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
+
     def check(self) -> None:
         super().check()
         bits, qp = list(self.ladder_bits), list(self.ladder_qp)

@@ -8,12 +8,31 @@ from PIL import Image
 from lic_jax.methods.recipe import Recipe
 
 
+def resized(pixels: np.ndarray, resize: int) -> tuple[int, int]:
+    """An image's height and width after a recipe's `resize`."""
+    return (resize, resize) if resize else (pixels.shape[0], pixels.shape[1])
+
+
+def _resample(pixels: np.ndarray, box: np.ndarray, size: int) -> np.ndarray:
+    """The part between two corners (row, column), which spares resizing the whole image."""
+    reach = 3 * np.maximum((box[1] - box[0]) / size, 1) + 1  # Of the Lanczos filter.
+    start, stop = (box[0] - reach).clip(0).astype(int), (box[1] + reach + 1).astype(int)
+    part = Image.fromarray(pixels[start[0] : stop[0], start[1] : stop[1]])
+    top, left, bottom, right = (box - start).ravel().tolist()
+    square = part.resize((size, size), Image.Resampling.LANCZOS, (left, top, right, bottom))
+    return np.asarray(square)
+
+
 def cut(pixels: np.ndarray, recipe: Recipe, random: np.random.Generator) -> np.ndarray:
     """A random patch, randomly scaled. `lic-jax prepare` does this part ahead of training."""
     size = recipe.crop_size
     scale = recipe.max_scale * (recipe.min_scale / recipe.max_scale) ** random.random()
-    side = min(max(round(size / scale), 1), *pixels.shape[:2])
-    top, left = (random.integers(extent - side + 1) for extent in pixels.shape[:2])
+    shape = resized(pixels, recipe.resize)
+    side = min(max(round(size / scale), 1), *shape)
+    top, left = (random.integers(extent - side + 1) for extent in shape)
+    if shape != pixels.shape[:2]:
+        box = np.array([[top, left], [top + side, left + side]]) * pixels.shape[:2] / shape
+        return _resample(pixels, box, size)
     crop = pixels[top : top + side, left : left + side]
     if side == size:
         return crop

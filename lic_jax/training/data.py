@@ -19,7 +19,7 @@ from typing import NamedTuple
 import grain
 import numpy as np
 
-from lic_jax.errors import LicError
+from lic_jax.errors import LicError, log
 from lic_jax.methods.recipe import Recipe
 from lic_jax.training import graphics
 from lic_jax.training.augment import augment
@@ -37,19 +37,25 @@ def default_threads() -> int:
     return min(max(cores or 1, 2), _MOST_THREADS)
 
 
-def choose_crops_per_image(pool: Pool, crop_size: int) -> int:
+def choose_crops_per_image(pool: Pool, crop_size: int, resize: int = 0) -> int:
     """About as many crops as cover an average image, judged by a few."""
     if not len(pool):
         raise LicError(f"{pool.label} is empty")
     pool.check_side(crop_size)
 
-    def area(index: int) -> int:
-        height, width = pool.read_any(index, crop_size, [0])[1].shape[:2]
-        return height * width
+    def areas(probe: int) -> tuple[int, int]:
+        index, pixels = pool.read_any(probe, crop_size, [0])
+        area = pixels.shape[0] * pixels.shape[1]
+        return area, resize**2 if resize and not pool.is_patch(index) else area
 
     probes = {len(pool) * probe // _PROBES for probe in range(_PROBES)}
-    areas = [area(index) for index in sorted(probes)]
-    return min(sum(areas) // (len(areas) * crop_size**2), _MOST_CROPS_PER_IMAGE)
+    before, after = map(sum, zip(*map(areas, sorted(probes)), strict=True))
+    if after > 4 * before:
+        log.warning(
+            f"resize={resize} enlarges the images of {pool.label} about "
+            f"{(after / before) ** 0.5:.0f} times, which blurs them: --set=resize=0 leaves them be"
+        )
+    return min(max(after // (len(probes) * crop_size**2), 1), _MOST_CROPS_PER_IMAGE)
 
 
 class _Visit(NamedTuple):
@@ -65,7 +71,8 @@ class Crops:
 
     def __init__(self, pool: Pool, recipe: Recipe, crops_per_image: int = 1):
         self.pool, self.recipe, self._rounds = pool, recipe, crops_per_image
-        self._unscaled = dataclasses.replace(recipe, min_scale=1.0, max_scale=1.0)
+        self._unresized = dataclasses.replace(recipe, resize=0)
+        self._unscaled = dataclasses.replace(self._unresized, min_scale=1.0, max_scale=1.0)
         self._order = grain.MapDataset.range(len(pool)).shuffle(seed=recipe.seed).repeat()
         room = min(_WINDOW_BYTES // (3 * recipe.crop_size**2), _WINDOW_CROPS)
         widest = max(room // crops_per_image, 2 * recipe.batch_size) if crops_per_image > 1 else 1
@@ -110,12 +117,14 @@ class Crops:
     def _cut(self, visit: _Visit) -> dict[int, np.ndarray]:
         seed, size = self.recipe.seed, self.recipe.crop_size
         image, pixels = self.pool.read_any(visit.image, size, [seed, visit.window, 2])
-        recipe = self._unscaled if self.pool.is_scaled(image) else self.recipe
+        recipe = self.recipe
+        if self.pool.is_patch(image):
+            recipe = self._unscaled if self.pool.is_scaled(image) else self._unresized
         crops = {}
         for position in visit.positions:
             random = np.random.default_rng([seed, position])
             if recipe.synthetic and random.random() < recipe.synthetic:
-                crops[position] = augment(graphics.draw(size, random), self.recipe, random)
+                crops[position] = augment(graphics.draw(size, random), self._unresized, random)
             else:
                 crops[position] = augment(pixels, recipe, random)
         return crops

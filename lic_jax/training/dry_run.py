@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import functools
 import resource
 import sys
 import time
@@ -105,18 +104,13 @@ def _remaining(job: launch.Job, options: Options, crops_per_image: int) -> tuple
     experiment, workdir = job
     planned, done = experiment.recipe.schedule_steps, 0
     if saved := checkpoints.steps(workdir.checkpoints):
-        workdir.check_settings(experiment)
         planned, done, crops_per_image = workdir.record()[1], saved[0], workdir.crops_per_image()
     return max((options.steps or planned) - done, 0), options.crops_per_image or crops_per_image
 
 
 def measure(jobs: list[launch.Job], data: Sequence[str], options: Options) -> dict[str, Any]:
     """Times add up over cohorts, which train in turn. The other figures are of the longest."""
-    pool, suggested, _ = launch.open_data(jobs[0][0], data, options)
-    if options.init_from:
-        for experiment, _workdir in jobs:
-            arguments = Trainer(experiment), experiment, options.init_from
-            hosts.on_primary(functools.partial(launch.first_state, *arguments))
+    pool, suggested = launch.check(jobs, data, options)
     plans = hosts.from_primary(lambda: [_remaining(job, options, suggested) for job in jobs])
     groups = collections.defaultdict(list)
     for (experiment, _workdir), (steps, per_image) in zip(jobs, plans, strict=True):

@@ -2,19 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from lic_jax import files, methods
 from lic_jax.codec import model_file, self_check
-from lic_jax.errors import LicError
+from lic_jax.errors import LicError, unknown
+from lic_jax.methods.experiment import Experiment
 from lic_jax.training.workdir import Workdir
 
 Step = int | Literal["best"] | None  # None is the newest.
 
+Switches = Mapping[str, Any] | None  # New values for a config's `coding_only` fields.
 
-def export_run(workdir: Workdir, output: Path, half: bool = False, step: Step = None) -> Path:
+
+def _switched(workdir: Workdir, switches: Switches) -> Experiment:
     experiment = workdir.record()[0]
+    free, known = experiment.config.coding_only, experiment.settings()
+    for name in switches or ():
+        if name not in known:
+            raise unknown(f"{experiment.method} setting", name, known)
+        if name not in free:
+            raise LicError(
+                f"{name} decides the weights, so it needs a run of its own: "
+                f"export can set {', '.join(free) or 'nothing'} of {experiment.method}"
+            )
+    return experiment.replace(**(switches or {}))
+
+
+def export_run(
+    workdir: Workdir, output: Path, half: bool = False, step: Step = None, switches: Switches = None
+) -> Path:
+    experiment = _switched(workdir, switches)
     step, params = workdir.weights(None if step is None else workdir.find_step(step))
     module = type(experiment.model())(experiment.config)
     model_file.write(
@@ -24,11 +44,15 @@ def export_run(workdir: Workdir, output: Path, half: bool = False, step: Step = 
 
 
 def export_sweep(
-    runs: list[Workdir], folder: Path, half: bool = False, step: Step = None
+    runs: list[Workdir],
+    folder: Path,
+    half: bool = False,
+    step: Step = None,
+    switches: Switches = None,
 ) -> list[Path]:
     steps = [None if step is None else run.find_step(step) for run in runs]  # All, or none.
     return [
-        export_run(run, folder / f"{run.path.name}.safetensors", half, found)
+        export_run(run, folder / f"{run.path.name}.safetensors", half, found, switches)
         for run, found in zip(runs, steps, strict=True)
     ]
 
@@ -39,11 +63,12 @@ def export(
     half: bool = False,
     step: Step = None,
     method: methods.Named | None = None,
+    switches: Switches = None,
 ) -> list[Path]:
     """Exports a run to a file, or each run of a sweep into a folder."""
     source, target = Workdir(workdir, method), files.locate(output)
     if not (runs := source.sweep_runs()):
-        return [export_run(source, target, half, step)]
+        return [export_run(source, target, half, step, switches)]
     if target.suffix == ".safetensors":
         raise LicError(f"{workdir} holds a sweep of {len(runs)} runs, so --output must be a folder")
-    return export_sweep(runs, target, half, step)
+    return export_sweep(runs, target, half, step, switches)

@@ -23,6 +23,7 @@ class History:
     data: list[dict[str, Any]] = dataclasses.field(default_factory=list)  # {from_step, sources}
     held_out: str | None = None  # The digest of the validation's crops.
     held_out_from_step: int = 0  # Losses up to here are of other crops, and do not compare.
+    init_from: str | None = None
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> History:

@@ -7,6 +7,7 @@ import dataclasses
 import signal
 import threading
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,8 +17,8 @@ from lic_jax.bitstream import model_format
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import Params
-from lic_jax.methods.experiment import Experiment, init_params
-from lic_jax.training import hosts, validation
+from lic_jax.methods.experiment import Experiment, init_params, param_shapes
+from lic_jax.training import checkpoints, hosts, validation
 from lic_jax.training.data import Crops, choose_crops_per_image
 from lic_jax.training.logbook import Logbook
 from lic_jax.training.loop import Cohort, Options, Run
@@ -35,6 +36,17 @@ class Interrupted(LicError):
     def __init__(self, number: int):
         super().__init__("interrupted after saving a checkpoint: the same command resumes")
         self.exit_code = 128 + number
+
+
+class Diverged(LicError):
+    """Raised when all other runs have finished."""
+
+    def __init__(self, paths: list[str]):
+        super().__init__(
+            f"repeated non-finite gradients stopped {', '.join(paths)}; "
+            "checkpoints from before are kept"
+        )
+        self.paths = paths
 
 
 @contextlib.contextmanager
@@ -56,18 +68,34 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
+def _as_started(experiments: Sequence[Experiment], root: Workdir) -> list[Experiment]:
+    """Runs from before a setting existed go on without it, and so does a new λ beside them."""
+
+    def implied() -> dict[str, Any]:
+        runs = root.sweep_runs() or [root]
+        return {k: v for run in runs for k, v in run.implied_settings(method).items()}
+
+    method = experiments[0].method
+    settings = hosts.from_primary(implied)
+    kept = [experiment.replace(**settings) for experiment in experiments]
+    asked, used = experiments[0].settings(), kept[0].settings()
+    if changed := [f"{name}={used[name]}" for name in settings if used[name] != asked[name]]:
+        log.warning(f"{root.path} is from an earlier release, and keeps {', '.join(changed)}")
+    return kept
+
+
 def single_job(experiment: Experiment, workdir: files.PathLike) -> list[Job]:
     root = Workdir(workdir, experiment.code)
     if hosts.from_primary(lambda: bool(root.sweep_runs())):
         raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
-    return [(experiment, root)]
+    return [(_as_started([experiment], root)[0], root)]
 
 
 def sweep_jobs(experiments: Sequence[Experiment], workdir: files.PathLike) -> list[Job]:
     root = Workdir(workdir, experiments[0].code)
     if hosts.from_primary(root.is_run):
         raise LicError(f"{workdir} holds a single run: resume it with lic-jax train")
-    jobs = [(experiment, root.for_lmbda(experiment.lmbda or 0)) for experiment in experiments]
+    jobs = [(e, root.for_lmbda(e.lmbda or 0)) for e in _as_started(experiments, root)]
     if len({folder.path for _, folder in jobs}) < len(jobs):
         raise LicError("--lmbdas lists a value twice")
     return jobs
@@ -83,20 +111,38 @@ def open_data(
     experiment: Experiment, data: Sequence[str], options: Options
 ) -> tuple[Pool, int, list[np.ndarray] | None]:
     """The training images, the crops per image that suit them, and the first host's held-out."""
-    size, multiple = experiment.recipe.crop_size, experiment.model().multiple
+    recipe = experiment.recipe
+    size, multiple = recipe.crop_size, experiment.model().multiple
 
     def held_out() -> list[np.ndarray] | None:
         if not options.eval_data:
             return None
         return validation.centre_crops(Pool([options.eval_data], training=False), size, multiple)
 
-    pool = hosts.together(lambda: Pool(data, options.cache_mb))
-    suggested = hosts.together(lambda: choose_crops_per_image(pool, size))
+    pool = hosts.together(lambda: Pool(data, options.cache_mb, max_images=recipe.max_images))
+    suggested = hosts.together(lambda: choose_crops_per_image(pool, size, recipe.resize))
+    pool.note_preparation({"resize": recipe.resize, "max_images": recipe.max_images})
     described = pool.describe()
     digests = hosts.from_primary(lambda: [source["digest"] for source in described])
     if digests != [source["digest"] for source in described]:
         log.warning(f"this host finds other data in {pool.label} than the first host does")
     return pool, suggested, hosts.on_primary(held_out)
+
+
+def check(jobs: list[Job], data: Sequence[str], options: Options) -> tuple[Pool, int]:
+    """Raises what a launch would, and writes nothing. Returns the data and its crops per image."""
+
+    def check_job(experiment: Experiment, workdir: Workdir) -> None:
+        param_shapes(experiment.model())
+        if checkpoints.steps(workdir.checkpoints):
+            workdir.check_settings(experiment)
+        elif options.init_from:
+            _start_weights(experiment, options.init_from)
+
+    Placement.plan(len(jobs), jobs[0][0].recipe)
+    pool, suggested, _ = open_data(jobs[0][0], data, options)
+    hosts.on_primary(lambda: [check_job(*job) for job in jobs])
+    return pool, suggested
 
 
 def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
@@ -105,7 +151,8 @@ def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
 
     def begin(experiment: Experiment, workdir: Workdir) -> tuple[int, int]:
         stack.enter_context(workdir.locked())
-        workdir.begin(experiment, options.steps or experiment.recipe.schedule_steps, suggested)
+        steps = options.steps or experiment.recipe.schedule_steps
+        workdir.begin(experiment, steps, suggested, options.init_from)
         workdir.note_launch(
             pool.describe(),
             validation.digest(held_out) if held_out else None,
@@ -149,10 +196,7 @@ def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
                 raise Interrupted(received[0] if received else signal.SIGTERM)
             failed += [str(run.workdir.path) for run in runs if run.failed]
     if failed:
-        raise LicError(
-            f"repeated non-finite gradients stopped {', '.join(failed)}; "
-            "checkpoints from before are kept"
-        )
+        raise Diverged(failed)
 
 
 def _run(job: Job, step: int, stack: contextlib.ExitStack) -> Run:
@@ -181,6 +225,10 @@ def _state(trainer: Trainer, job: Job, init_from: str | None) -> State:
 def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None) -> State:
     if init_from is None:
         return trainer.init(init_params(trainer.model, trainer.recipe.seed))
+    return trainer.init(_start_weights(experiment, init_from))
+
+
+def _start_weights(experiment: Experiment, init_from: str) -> Params:
     # Only the weights are read, so the source may be of another method with the same networks.
     same_lmbda = Workdir(init_from).for_lmbda(experiment.lmbda or 0)
     source = same_lmbda if same_lmbda.is_run() else Workdir(init_from)
@@ -191,5 +239,5 @@ def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None)
         stored = model_format.read(source.path)
         stored.check_intact()
         params = stored.params
-    model_file.check_params(trainer.model, params, f"--init_from={source.path}")
-    return trainer.init(params)
+    model_file.check_params(experiment.model(), params, f"--init_from={source.path}")
+    return params

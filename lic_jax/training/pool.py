@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax import sources
+from lic_jax import files, sources
 from lic_jax.errors import LicError, log
 
 RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -27,10 +27,13 @@ class Outage(LicError):
 class Pool:
     """Safe across threads. Only a small image is passed over for good: others are tried again."""
 
-    def __init__(self, specs: Sequence[str], cache_mb: int = 0, training: bool = True):
+    def __init__(
+        self, specs: Sequence[str], cache_mb: int = 0, training: bool = True, max_images: int = 0
+    ):
         self.label, self._specs = ", ".join(specs), specs
         self._sources = [sources.open_source(spec, training=training) for spec in specs]
         self._starts = [0, *itertools.accumulate(map(len, self._sources))]
+        self._kept = self._thinned(max_images) if max_images else range(self._starts[-1])
         self._cache: dict[int, np.ndarray] = {}
         self._room = cache_mb << 20
         self._sides = np.zeros(len(self), np.int32)  # The shorter side of each image once read.
@@ -42,14 +45,28 @@ class Pool:
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
-        return self._starts[-1]
+        return len(self._kept)
+
+    def _thinned(self, most: int) -> Sequence[int]:
+        """Evenly spaced, so that each folder keeps its share. Prepared patches all stay."""
+        kinds = [isinstance(source, sources.Prepared) for source in self._sources]
+        is_patch = np.repeat(kinds, np.diff(self._starts))
+        images = np.flatnonzero(~is_patch)
+        if len(images) > most:
+            images = images[np.arange(most) * len(images) // most]
+        return np.union1d(images, np.flatnonzero(is_patch)).tolist()
 
     def describe(self) -> list[dict[str, Any]]:
         return list(map(sources.describe, self._specs, self._sources))
 
     def _locate(self, index: int) -> tuple[sources.Source, int]:
+        index = self._kept[index]
         which = bisect.bisect_right(self._starts, index) - 1
         return self._sources[which], index - self._starts[which]
+
+    def is_patch(self, index: int) -> bool:
+        """Whether it is from `lic-jax prepare`, and so no whole image."""
+        return isinstance(self._locate(index)[0], sources.Prepared)
 
     def is_scaled(self, index: int) -> bool:
         """Whether `lic-jax prepare` has already applied a recipe's random scaling."""
@@ -63,6 +80,18 @@ class Pool:
                     f"{spec} holds patches of {source.side}, too small for crops of {side}: "
                     f"prepare it with --crop_size={side}"
                 )
+
+    def note_preparation(self, settings: dict[str, int]) -> None:
+        """Warns of patches that were not made with these settings, which only images can take."""
+        for spec, source in zip(self._specs, self._sources, strict=True):
+            if isinstance(source, sources.Prepared):
+                made = files.read_json(files.locate(spec) / source.MANIFEST).get("preparation", {})
+                for name, value in settings.items():
+                    if value and made.get(name) != value:
+                        log.warning(
+                            f"{name}={value} does not apply to the patches of {spec}: "
+                            f"prepare them with --set={name}={value}"
+                        )
 
     def _decode(self, index: int) -> np.ndarray:
         source, position = self._locate(index)

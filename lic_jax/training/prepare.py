@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import hashlib
 import io
 import itertools
@@ -31,7 +32,10 @@ def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[
     if (pixels := pool.read(index, recipe.crop_size)) is None:
         return []
     random, records = np.random.default_rng([recipe.seed, index]), []
-    for _ in range(count or round(pixels.shape[0] * pixels.shape[1] / recipe.crop_size**2)):
+    if pool.is_patch(index):
+        recipe = dataclasses.replace(recipe, resize=0)
+    height, width = augment.resized(pixels, recipe.resize)
+    for _ in range(count or max(round(height * width / recipe.crop_size**2), 1)):
         np.save(record := io.BytesIO(), np.ascontiguousarray(augment.cut(pixels, recipe, random)))
         records.append(record.getvalue())
     return records
@@ -83,7 +87,7 @@ def prepare(
     threads: int | None = None,
 ) -> int:
     """Returns the number of patches. The manifest comes last, and makes the folder a set."""
-    root, pool = files.locate(output), Pool(specs)
+    root, pool = files.locate(output), Pool(specs, max_images=recipe.max_images)
     manifest = root / Prepared.MANIFEST
     origin = {
         "data": pool.describe(),
@@ -96,7 +100,7 @@ def prepare(
         log.info(f"nothing to do: {root} is prepared")
         return len(found)
     _check_empty(root)
-    data.choose_crops_per_image(pool, recipe.crop_size)  # Refuses unusable data at once.
+    data.choose_crops_per_image(pool, recipe.crop_size, recipe.resize)  # Refuses unusable data.
 
     records = _records(pool, recipe, crops_per_image, threads or data.default_threads())
     per_shard, shards = max(SHARD_BYTES // (3 * recipe.crop_size**2), 1), list[dict[str, Any]]()

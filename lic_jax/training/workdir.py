@@ -98,6 +98,15 @@ class Workdir:
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 
+    def implied_settings(self, method: str) -> dict[str, Any]:
+        """The settings that came after this run had started, with the values that it has had."""
+        if not checkpoints.steps(self.checkpoints) or self.record()[0].method != method:
+            return {}
+        experiment, record = self.record()[0], files.read_json(self._record)
+        values, came_with = experiment.settings(), experiment.config.came_with
+        absent = [name for name in values if name not in {*record["config"], *record["recipe"]}]
+        return {name: values[name] for new in absent for name in (new, *came_with.get(new, ()))}
+
     def check_settings(self, experiment: Experiment) -> None:
         before, now = (_settings(e) for e in (self.record()[0], experiment))
         for name, value in before.items():
@@ -107,13 +116,15 @@ class Workdir:
                     "repeat its settings, or use a new workdir with --init_from"
                 )
 
-    def begin(self, experiment: Experiment, steps: int, crops_per_image: int) -> None:
+    def begin(
+        self, experiment: Experiment, steps: int, crops_per_image: int, init_from: str | None = None
+    ) -> None:
         """Records a new run, or checks that a resumed one is the same, and claims the folder."""
         if checkpoints.steps(self.checkpoints):
             self.check_settings(experiment)
         else:
             record = {"format": FORMAT, **experiment.to_dict(), "planned_steps": steps}
-            history = History(crops_per_image=crops_per_image)
+            history = History(crops_per_image=crops_per_image, init_from=init_from)
             files.write_json(self._record, {**record, **dataclasses.asdict(history)})
         files.write_bytes(self._owner, self._token)
 
@@ -223,6 +234,5 @@ class Workdir:
 
 
 def _settings(experiment: Experiment) -> dict[str, Any]:
-    values = experiment.to_dict()
-    config, recipe = values.pop("config"), values.pop("recipe")
-    return {**values, **config, **recipe}
+    names = "method", "size", "lmbda"
+    return {name: getattr(experiment, name) for name in names} | experiment.settings()
