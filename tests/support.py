@@ -61,6 +61,10 @@ def write_photos(folder, count=6, size=(176, 200)):
     return folder
 
 
+# Stored beside each method's first form: the one that new runs have.
+REVISED = ("asymmetric-masked", "adaptive-masked", "dual_branch-slim")
+
+
 def stored(method):
     return FIXTURES / f"{method}.safetensors"
 

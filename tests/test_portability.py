@@ -12,11 +12,15 @@ import pytest
 import reference_decoder
 import support
 from lic_jax import LicError, methods
+from lic_jax.bitstream import model_format
 from lic_jax.bitstream.exact import ExactNetwork
+from lic_jax.methods.experiment import configure
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.pictures import images
+from lic_jax.training import launch
 from support import FIXTURES, pipeline, stored
 
+STORED = (*methods.NAMES, *support.REVISED)
 DECODE = """
 import os, sys
 if "ONE_CORE" in os.environ and hasattr(os, "sched_setaffinity"):
@@ -42,7 +46,7 @@ def assert_stored_pixels(method, pixels):
 
 
 @pytest.mark.parametrize(
-    "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
+    "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in STORED]
 )
 def test_a_stored_file_decodes(method):
     data = (FIXTURES / f"{method}.lic").read_bytes()
@@ -96,7 +100,7 @@ def test_the_float_path_slightly_perturbed_breaks_decoding(method, monkeypatch):
         coding.decode(data)
 
 
-@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "resgdn"])
+@pytest.mark.parametrize("method", [name for name in STORED if name != "resgdn"])
 def test_a_decoder_written_from_the_docs_gets_the_same_latents(method):
     coding, data = pipeline(stored(method)), (FIXTURES / f"{method}.lic").read_bytes()
     found = reference_decoder.latents(stored(method), data)
@@ -110,6 +114,21 @@ def test_a_stored_workdir_exports_and_resumes(cli, photos, tmp_path):
     flags = {"method": "adaptive", "size": "tiny", "set": ["channels=2", "ema=0.9"]}
     cli("train", workdir=workdir, train_data=photos, steps=3, **flags).ok()
     assert [line["step"] for line in support.metrics_of(workdir)] == [2, 3]
+
+
+@pytest.mark.parametrize("method", methods.NAMES)
+def test_later_settings_leave_an_old_models_config_and_so_its_fingerprint(method):
+    config = json.dumps(pipeline(stored(method)).model.module.config.to_stored())
+    assert json.loads(config) == model_format.read(stored(method)).config
+
+
+@pytest.mark.parametrize("method", ["asymmetric", "adaptive", "dual_branch"])
+def test_a_run_from_old_weights_keeps_their_form(method, tmp_path, capsys):
+    asked, old = configure(method, "tiny", shortcuts=True), str(stored(method))
+    assert asked.config != pipeline(stored(method)).model.module.config
+    ((experiment, _),) = launch.single_job(asked, tmp_path, old)
+    assert experiment.config == pipeline(stored(method)).model.module.config
+    assert "=False" in capsys.readouterr().err
 
 
 def test_a_stored_result_opens(cli):

@@ -101,7 +101,10 @@ def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
     primary = hosts.is_primary()
     with tempfile.TemporaryDirectory() as empty:
         root = flags.workdir or empty
-        jobs = launch.sweep_jobs(chosen, root) if lmbdas else launch.single_job(chosen[0], root)
+        if lmbdas:
+            jobs = launch.sweep_jobs(chosen, root, flags.init_from)
+        else:
+            jobs = launch.single_job(chosen[0], root, flags.init_from)
         if flags.dry_run:
             from lic_jax.training import dry_run
 

@@ -81,7 +81,7 @@ def write(
     check_params(module, params, "the model")
     tables = module.tables(params)
     tensors |= {f"tables/{name}": table for name, table in tables.items()}
-    fields = {"method": method, "config": module.config.to_dict(), "lmbda": lmbda, "step": step}
+    fields = {"method": method, "config": module.config.to_stored(), "lmbda": lmbda, "step": step}
     data, digest = model_format.pack(fields, tensors)
     if check:
         check(Model(str(path), method, module, lmbda, step, params, tables, digest))

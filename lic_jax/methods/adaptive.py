@@ -34,6 +34,8 @@ class AdaptiveConfig(CodedConfig):
     # The shortcut is part of z, so the mask and the perceptual term cover it too.
     masked_shortcut: bool = False
 
+    later = {"masked_shortcut": ()}  # noqa: RUF012
+
     @property
     def taps(self) -> int:
         """Latent channels that come from the earlier scales, in front of the last scale's."""

@@ -43,6 +43,7 @@ class AsymmetricConfig(CodedConfig):
     masked_shortcut: bool = False  # The shortcut joins y before the importance map, not after it.
 
     coding_only = ("skip_zero_channels",)
+    later = {"masked_shortcut": ()}  # noqa: RUF012
 
 
 class MultiScale(Block):

@@ -36,6 +36,8 @@ class BackprojConfig(CodedConfig):
     rounding_loss: bool = True
     hold_refined: Weight = 0.0  # The weight of the rounding loss in the first phase.
 
+    later = {"hold_refined": ()}  # noqa: RUF012
+
 
 def _refine(x: Array, style: Style) -> Array:
     """The paper's R: a residual block with plain ReLUs."""

@@ -65,8 +65,8 @@ class Settings:
 
     # Fields that training never reads, so that `export --set` may change them.
     coding_only: ClassVar[tuple[str, ...]] = ()
-    # For a new field, the older ones whose presets changed when it came.
-    came_with: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # Fields that came after the first release, with the older ones whose presets changed then.
+    later: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     def __post_init__(self) -> None:
         for name, kind in self._kinds().items():
@@ -99,3 +99,9 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+    def to_stored(self) -> dict[str, Any]:
+        """Without the later fields that are off, so that an old run exports as it always did."""
+        values = self.to_dict()
+        off = [name for name in self.later if values[name] == getattr(type(self), name)]
+        return {name: value for name, value in values.items() if name not in off}

@@ -47,6 +47,8 @@ class Recipe(Settings):
     ema: Annotated[float, Between(0, 0.999999)] = 0.0  # Decay of the weights' average; 0 is off.
     max_bad_steps: Count = 10  # Non-finite steps in a row that stop a run.
 
+    later = {"max_images": (), "resize": ()}  # noqa: RUF012
+
     def preparation(self) -> dict[str, Any]:
         """The settings that decide how an image is cut into patches, as `prepare` records them."""
         names = ["crop_size", "min_scale", "max_scale", "seed"]

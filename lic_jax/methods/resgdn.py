@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lic_jax.bitstream.payload import Payload
@@ -33,6 +34,7 @@ class ResGdnConfig(Config):
     res_block: Literal["gdn", "relu", "none"] = "gdn"
     train_bits: tuple[Bits, ...] = (2, 4, 8)
     l2_weight: Weight = 2.0
+    depth_power: Weight = 0.0  # A depth of B bits weighs in the loss as B to this power.
     residual: bool = True
     eval_rounding: Literal["nearest", "stochastic"] = "nearest"
     # The operating points (B, QP), spread evenly over the qualities 1 to 100.
@@ -40,6 +42,7 @@ class ResGdnConfig(Config):
     ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
+    later = {"depth_power": ("l2_weight",)}  # noqa: RUF012
 
     def check(self) -> None:
         super().check()
@@ -162,11 +165,12 @@ class ResGdn(Method):
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
         code, loss = self.latent(self.analyze(x)), jnp.zeros(())
-        for bits in self.config.train_bits:
+        weights = np.float32(self.config.train_bits) ** self.config.depth_power
+        for bits, weight in zip(self.config.train_bits, weights / weights.mean(), strict=True):
             out = self._at_depth(code, bits, keys)
             # The L2 term is in the network's range of [-1, 1].
-            loss += self.config.l2_weight * losses.mse(2 * x, 2 * out.x_hat)
-            loss += 1 - losses.ms_ssim(x, out.x_hat)
+            loss += weight * self.config.l2_weight * losses.mse(2 * x, 2 * out.x_hat)
+            loss += weight * (1 - losses.ms_ssim(x, out.x_hat))
         return loss, out
 
     @nn.nowrap

@@ -7,7 +7,6 @@ import dataclasses
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +17,7 @@ from lic_jax.codec import model_file
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment, init_params, param_shapes
-from lic_jax.training import checkpoints, hosts, validation
+from lic_jax.training import checkpoints, earlier, hosts, validation
 from lic_jax.training.data import Crops, choose_crops_per_image
 from lic_jax.training.logbook import Logbook
 from lic_jax.training.loop import Cohort, Options, Run
@@ -68,34 +67,23 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _as_started(experiments: Sequence[Experiment], root: Workdir) -> list[Experiment]:
-    """Runs from before a setting existed go on without it, and so does a new λ beside them."""
-
-    def implied() -> dict[str, Any]:
-        runs = root.sweep_runs() or [root]
-        return {k: v for run in runs for k, v in run.implied_settings(method).items()}
-
-    method = experiments[0].method
-    settings = hosts.from_primary(implied)
-    kept = [experiment.replace(**settings) for experiment in experiments]
-    asked, used = experiments[0].settings(), kept[0].settings()
-    if changed := [f"{name}={used[name]}" for name in settings if used[name] != asked[name]]:
-        log.warning(f"{root.path} is from an earlier release, and keeps {', '.join(changed)}")
-    return kept
-
-
-def single_job(experiment: Experiment, workdir: files.PathLike) -> list[Job]:
+def single_job(
+    experiment: Experiment, workdir: files.PathLike, init_from: str | None = None
+) -> list[Job]:
     root = Workdir(workdir, experiment.code)
     if hosts.from_primary(lambda: bool(root.sweep_runs())):
         raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
-    return [(_as_started([experiment], root)[0], root)]
+    return [(earlier.as_started([experiment], root, init_from)[0], root)]
 
 
-def sweep_jobs(experiments: Sequence[Experiment], workdir: files.PathLike) -> list[Job]:
+def sweep_jobs(
+    experiments: Sequence[Experiment], workdir: files.PathLike, init_from: str | None = None
+) -> list[Job]:
     root = Workdir(workdir, experiments[0].code)
     if hosts.from_primary(root.is_run):
         raise LicError(f"{workdir} holds a single run: resume it with lic-jax train")
-    jobs = [(e, root.for_lmbda(e.lmbda or 0)) for e in _as_started(experiments, root)]
+    experiments = earlier.as_started(experiments, root, init_from)
+    jobs = [(experiment, root.for_lmbda(experiment.lmbda or 0)) for experiment in experiments]
     if len({folder.path for _, folder in jobs}) < len(jobs):
         raise LicError("--lmbdas lists a value twice")
     return jobs
@@ -104,7 +92,7 @@ def sweep_jobs(experiments: Sequence[Experiment], workdir: files.PathLike) -> li
 def train(
     experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options
 ) -> None:
-    run_jobs(single_job(experiment, workdir), data, options)
+    run_jobs(single_job(experiment, workdir, options.init_from), data, options)
 
 
 def open_data(

@@ -98,14 +98,10 @@ class Workdir:
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 
-    def implied_settings(self, method: str) -> dict[str, Any]:
-        """The settings that came after this run had started, with the values that it has had."""
-        if not checkpoints.steps(self.checkpoints) or self.record()[0].method != method:
-            return {}
-        experiment, record = self.record()[0], files.read_json(self._record)
-        values, came_with = experiment.settings(), experiment.config.came_with
-        absent = [name for name in values if name not in {*record["config"], *record["recipe"]}]
-        return {name: values[name] for new in absent for name in (new, *came_with.get(new, ()))}
+    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+        """Its method, and just the fields of the config and recipe that its record has."""
+        method, record = self.record()[0].method, files.read_json(self._record)
+        return method, record["config"] | record["recipe"]
 
     def check_settings(self, experiment: Experiment) -> None:
         before, now = (_settings(e) for e in (self.record()[0], experiment))

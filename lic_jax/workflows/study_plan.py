@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from lic_jax import files
 from lic_jax.errors import LicError
 from lic_jax.methods.experiment import Experiment
-from lic_jax.training import checkpoints, hosts, launch
+from lic_jax.training import checkpoints, earlier, hosts, launch
 from lic_jax.training.loop import Options
 from lic_jax.training.workdir import Workdir
 
@@ -103,7 +103,8 @@ def _folders(users: dict[_Training, list[str]], root: Path) -> list[str]:
 def _trainings(variant: Variant, scratch: Path) -> list[_Training]:
     options, data = variant.options, variant.train_data
     # No run is in `scratch`, so this checks all that a first launch needs.
-    jobs = [(experiment, Workdir(scratch)) for experiment in variant.experiments]
+    experiments = earlier.as_started(variant.experiments, Workdir(scratch), options.init_from)
+    jobs = [(experiment, Workdir(scratch)) for experiment in experiments]
     pool, suggested = launch.check(jobs, data, options)
     digests = tuple(hosts.from_primary(lambda: [source["digest"] for source in pool.describe()]))
     per_image = options.crops_per_image or hosts.from_primary(lambda: suggested)
@@ -111,7 +112,7 @@ def _trainings(variant: Variant, scratch: Path) -> list[_Training]:
         _Training(
             e, options.steps or e.recipe.schedule_steps, digests, per_image, options.init_from
         )
-        for e in variant.experiments
+        for e in experiments
     ]
 
 
