@@ -15,11 +15,9 @@ from lic_jax.methods.experiment import configure
 ROWS = (
     ("kernel", "decode", "mbt2018:paper"),
     ("loader", "decompress", "shipped"),
-    ("programs", "decompress", "shipped"),
+    ("programs", "decompress", "asymmetric:small"),
     ("winograd", "encode", "cheng2020:paper"),
     ("winograd-backward", "step", "mbt2018:paper"),
-    ("winograd-narrow", "encode", "shipped"),
-    ("narrow", "decode", "hyperprior:paper"),
     ("gradients", "step", "mbt2018:small"),
 )
 
@@ -34,19 +32,18 @@ def _seconds(setup: Setup, part: str, job: str, subject: str) -> float:
     env = os.environ | {k: str(v) for k, v in paths.items()}
     env["PYTHONPATH"] += os.pathsep + os.environ.get("PYTHONPATH", "")
     command = [sys.executable, "-m", "benchmarks.plain", part, job]
+    if job == "step":
+        return float(subprocess.check_output([*command, subject, image], env=env))
+    model = shipped.default()
+    if subject != "shipped":
+        model = setup.untrained(configure(*subject.split(":")))
     if job == "decompress":
-        file, flags = setup.scratch / "parts.lic", ("--range_coder=builtin", "--force")
+        file = setup.scratch / "parts.lic"
+        flags = f"--model={model}", "--range_coder=builtin", "--force"
         process(*LIC_JAX, "compress", image, file, *flags)
         times = [process(*command, file, f"{file}.png", *flags, env=env)[0] for _ in range(6)]
         return statistics.median(times[1:])  # The first fills the caches.
-    if job != "step":
-        model = (
-            shipped.default()
-            if subject == "shipped"
-            else setup.untrained(configure(*subject.split(":")))
-        )
-        subject = str(model)
-    return float(subprocess.check_output([*command, subject, image], env=env))
+    return float(subprocess.check_output([*command, model, image], env=env))
 
 
 def run(setup: Setup) -> Iterator[str]:

@@ -58,8 +58,6 @@ PLAIN = {
     "programs": jax_cache,
     "winograd": lambda: replace("cpu.winograd", "pays", lambda *_: False),
     "winograd-backward": lambda: replace("cpu.winograd", "pays_backward", lambda *_: False),
-    "winograd-narrow": lambda: replace("cpu.winograd", "_NARROW", 0),
-    "narrow": lambda: replace("convolve", "_is_narrow", lambda *_: False),
     "gradients": xla_gradients,
 }
 

@@ -44,15 +44,9 @@ def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     return direct.correlate(x, kernel, (stride, stride), padding)
 
 
-def _is_narrow(kernel: Array, stride: int) -> bool:
-    return stride == 1 and kernel.shape[-1] <= 16 and kernel.shape[-2] >= 64
-
-
 def _on_cpu(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if winograd.pays(x, kernel, stride) and sum(padding[0]) == len(kernel) - 1:
         return winograd.correlate(x, kernel, stride, padding)
-    if _is_narrow(kernel, stride):
-        return direct.correlate_narrow(x, kernel, padding)
     return _native(x, kernel, stride, padding)
 
 
@@ -64,8 +58,8 @@ def _by_platform(x: Array, kernel: Array, stride: int, padding: Padding) -> Arra
 
 
 def _value(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    special = winograd.pays(x, kernel, stride) or _is_narrow(kernel, stride)
-    return (_by_platform if special else _native)(x, kernel, stride, padding)
+    form = _by_platform if winograd.pays(x, kernel, stride) else _native
+    return form(x, kernel, stride, padding)
 
 
 def _unit_stride_gradients(

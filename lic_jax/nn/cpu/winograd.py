@@ -22,7 +22,6 @@ _ROWS = 4
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
 _MIN_CHANNELS, _MIN_MACS = 32, 300_000_000  # Smaller layers gain less than they cost to compile.
 _MIN_BACKWARD_TILES = 64
-_NARROW = 64  # Up to this many outputs, a matrix product gains from taking all taps side by side.
 _BAND_SIZE = 1 << 21  # The transformed parts take four times the input, so large ones go in bands.
 
 
@@ -57,13 +56,6 @@ def _mix(weights: np.ndarray, parts: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def _along_rows(x: Array, row: Array, stride: int, padding: Padding) -> Array:
-    inputs, outputs = row.shape[2:]
-    if stride == 1 and outputs < inputs and outputs <= _NARROW:
-        return direct.correlate_narrow(x, row, padding)
-    return direct.correlate(x, row, (1, stride), padding)
-
-
 def _band(padded: Array, kernel: Array, stride: int, columns: tuple[int, int]) -> Array:
     """The correlation of rows that bring their own padding above and below."""
     height, every, terms = padded.shape[1] - len(kernel) + 1, stride * _ROWS, []
@@ -73,7 +65,7 @@ def _band(padded: Array, kernel: Array, stride: int, columns: tuple[int, int]) -
         rows = [padded[:, start : start + height - every + 1 : every] for start in starts]
         for of_rows, of_taps, shares in zip(*_matrices(len(taps)), strict=True):
             part, row = _mix(of_rows, rows), _mix(of_taps, list(taps))[None]
-            product = _along_rows(part, row, stride, ((0, 0), columns))
+            product = direct.correlate(part, row, (1, stride), ((0, 0), columns))
             terms.append(product[:, :, None] * shares.astype(np.float32)[:, None, None])
     out = sum(terms[1:], terms[0])
     return out.reshape(len(padded), -1, *out.shape[3:])
