@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Makes experiments/results/METHOD_small.json. Run it again to resume.
-# Usage: experiments/small.sh METHOD TRAINING_FOLDER KODAK_FOLDER
+# Usage: experiments/small.sh METHOD TRAINING_FOLDER KODAK_FOLDER [more flags of lic-jax train]
 set -euo pipefail
 method=$1 photos=$2 kodak=$3
-recipes=$(dirname "$0")/$method runs=runs/${method}_small
+shift 3
+recipes=$(dirname "$0")/$method results=$(dirname "$0")/results runs=runs/${method}_small
 
-lic-jax train --flagfile="$recipes/small.flags" --train_data="$photos" --workdir="$runs/base"
+lic-jax train --flagfile="$recipes/small.flags" --train_data="$photos" --workdir="$runs/base" "$@"
 model=$runs/base
 if [ -f "$recipes/small_sweep.flags" ]; then
   model=$runs/sweep
@@ -13,11 +14,11 @@ if [ -f "$recipes/small_sweep.flags" ]; then
     --init_from="$runs/base" --workdir="$model"
 fi
 lic-jax evaluate --model="$model" --data="$kodak" --range_coder=builtin --name="$method (small)" \
-  --output="$(dirname "$0")/results/${method}_small.json"
+  --output="$results/${method}_small.json"
 
-if [ -f "$recipes/small_base_layer.flags" ]; then
-  lic-jax train --flagfile="$recipes/small_base_layer.flags" --train_data="$photos" \
-    --init_from="$model" --workdir="$runs/base_layer"
-  lic-jax evaluate --model="$runs/base_layer" --data="$kodak" --name="$method (small), base layer" \
-    --output="$(dirname "$0")/results/${method}_small_base_layer.json"
+if [ "$method" = resgdn ]; then
+  lic-jax export --workdir="$model" --output="$runs/base_layer.safetensors" --set=residual=false \
+    --set=ladder_bits=3,4,5,6,7,8 --set=ladder_qp=0,0,0,0,0,0
+  lic-jax evaluate --model="$runs/base_layer.safetensors" --data="$kodak" \
+    --name="resgdn (small), base layer" --output="$results/resgdn_small_base_layer.json"
 fi

@@ -137,7 +137,9 @@ class ResGdn(Method):
             return {**decay, "batch_size": 16, "learning_rate": 2e-5}
         if size == "small":
             aids = {"widths": (4, 8, 24, 48, 48), "shortcuts": True}
-            return {**recipe.SMALL, **aids, "batch_size": 2, "crop_size": 168}
+            # With equal weights, so small a decoder learns little but to hide the 2-bit noise.
+            loss = {"depth_power": 4, "l2_weight": 30}
+            return {**recipe.SMALL, **aids, **loss, "batch_size": 2, "crop_size": 168}
         return {**recipe.TINY, "channels": 2, "batch_size": 4, "crop_size": 168}
 
     @property
