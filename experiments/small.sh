@@ -7,14 +7,14 @@ shift 3
 recipes=$(dirname "$0")/$method results=$(dirname "$0")/results runs=runs/${method}_small
 
 lic-jax train --flagfile="$recipes/small.flags" --train_data="$photos" --workdir="$runs/base" "$@"
-model=$runs/base
+model=$runs/base qualities=--quality=1,15,30,45,60,80,100
 if [ -f "$recipes/small_sweep.flags" ]; then
-  model=$runs/sweep
+  model=$runs/sweep qualities=
   lic-jax sweep --flagfile="$recipes/small_sweep.flags" --train_data="$photos" \
     --init_from="$runs/base" --workdir="$model"
 fi
 lic-jax evaluate --model="$model" --data="$kodak" --range_coder=builtin --name="$method (small)" \
-  --output="$results/${method}_small.json"
+  $qualities --output="$results/${method}_small.json"
 
 if [ "$method" = resgdn ]; then
   lic-jax export --workdir="$model" --output="$runs/base_layer.safetensors" --set=residual=false \

@@ -8,6 +8,7 @@ import jax
 import jax.export
 import numpy as np
 import pytest
+from PIL import Image
 from flax.traverse_util import flatten_dict
 
 from lic_jax import LicError, methods, metrics
@@ -255,13 +256,23 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
     assert [k for k, v in parts.items() if any(map(np.any, jax.tree.leaves(v)))] == ["decoder"]
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("backproj")
+def test_backprojs_second_phase_lowers_the_held_out_loss(cli, photos, tmp_path):
+    Image.fromarray(photo(128, 128, seed=99)).save(held_out := tmp_path / "held_out.png")
+    flags = {"method": "backproj", "size": "tiny", "steps": 100, "checkpoint_every": 25}
+    cli("train", workdir=tmp_path / "run", train_data=photos, eval_data=held_out, **flags).ok()
+    *_, first, second = (line for line in metrics_of(tmp_path / "run") if "val_loss" in line)
+    assert (first["phase"], second["phase"]) == (1, 2) and second["val_loss"] < first["val_loss"]
+
+
 @pytest.mark.parametrize(
     ("method", "setting", "count"),
     [
         ("asymmetric", "channels=128", 11_360_396),
         ("asymmetric", "channels=256", 41_987_084),
-        ("dual_branch", "slices=5", 77_345_219),
-        ("dual_branch", "conditional=false", 67_668_419),
+        ("dual_branch", "slices=5", 17_163_875),
+        ("dual_branch", ["slim=false", "slice_channels=224,128"], 77_345_219),
         ("resgdn", "code_channels=8", 12_824_091),
         ("resgdn", "res_block=none", 4_217_115),
         ("adaptive", "channels=128", 2_592_338),
@@ -273,3 +284,24 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
 def test_the_published_sizes_have_the_parameters_of_their_tables(method, setting, count, cli):
     facts = json.loads(cli("info", "--json", method=method, size="paper", set=setting).ok().out)
     assert facts["parameters"] == count and facts["kmacs_encode"] > 0 < facts["kmacs_decode"]
+
+
+def test_dual_branch_has_both_of_its_papers_sizes():
+    def megabytes(slices):
+        shapes = param_shapes(configure("dual_branch", "paper", slices=slices).model())
+        return 4e-6 * sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+    five, ten = megabytes(5), megabytes(10)
+    assert (five, ten - five) == pytest.approx((68.6, 1.6), rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["asymmetric", "adaptive"])
+def test_a_closed_importance_map_zeroes_the_shortcut_too(method):
+    model = pipeline(stored(f"{method}-masked")).model
+    module = model.module
+    features = jax.jit(functools.partial(module.apply, method="analyze"))(
+        {"params": model.params}, X[:1, :64, :64]
+    )
+    weights = module.importance(features)
+    assert module.config.shortcuts and np.abs(features.y).max() > 5  # The DC of a block.
+    np.testing.assert_array_equal(module.latent(features), features.y * weights)

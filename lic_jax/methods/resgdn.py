@@ -42,7 +42,7 @@ class ResGdnConfig(Config):
     ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
-    later = {"depth_power": ("l2_weight",)}  # noqa: RUF012
+    later = {"depth_power": ("l2_weight", "ladder_bits", "ladder_qp")}  # noqa: RUF012
 
     def check(self) -> None:
         super().check()
@@ -139,7 +139,8 @@ class ResGdn(Method):
             aids = {"widths": (4, 8, 24, 48, 48), "shortcuts": True}
             # With equal weights, so small a decoder learns little but to hide the 2-bit noise.
             loss = {"depth_power": 4, "l2_weight": 30}
-            return {**recipe.SMALL, **aids, **loss, "batch_size": 2, "crop_size": 168}
+            ladder = {"ladder_bits": (3, 4, 4, 5, 5), "ladder_qp": (48, 42, 36, 31, 25)}
+            return {**recipe.SMALL, **aids, **loss, **ladder, "batch_size": 2, "crop_size": 168}
         return {**recipe.TINY, "channels": 2, "batch_size": 4, "crop_size": 168}
 
     @property
