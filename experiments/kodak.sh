@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures the classical codecs and the shipped model where a result is missing, then draws
-# docs/kodak.png and prints the table of docs/results.md.
+# docs/kodak.png and prints the tables of docs/results.md.
 # Usage: experiments/kodak.sh KODAK_FOLDER
 set -euo pipefail
 kodak=$(realpath "$1")
@@ -15,4 +15,9 @@ done
 
 lic-jax compare compact.json ./*_small.json jpeg.json webp.json avif.json BPG444 VTM \
   --anchor=jpeg.json --output=../../docs/kodak.png > /dev/null
-lic-jax compare ./*.json WebP hyperprior BPG444 VTM --anchor=JPEG
+anchor='--anchor=JPEG (published)'
+lic-jax compare compact.json hevc.json avif.json jpeg2000.json webp.json jxl.json jpeg.json \
+  WebP hyperprior BPG444 AV1 VTM "$anchor"
+for other in avif.json BPG444 VTM; do lic-jax compare compact.json --anchor=$other; done
+lic-jax compare avif.json --anchor=AV1
+for metric in psnr ms_ssim; do lic-jax compare ./*_small.json "$anchor" --metric=$metric; done

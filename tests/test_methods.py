@@ -8,8 +8,8 @@ import jax
 import jax.export
 import numpy as np
 import pytest
-from PIL import Image
 from flax.traverse_util import flatten_dict
+from PIL import Image
 
 from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, transforms

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import itertools
 import math
 import statistics
 from pathlib import Path
@@ -26,8 +25,10 @@ def _plain(name: str) -> str:
 
 def _filled(rows: list[Row], column: str) -> list[str]:
     """A spreadsheet's merged cells are saved as a value, then blanks."""
-    cells = (row.cells.get(column, "") for row in rows)
-    return list(itertools.accumulate(cells, lambda above, cell: cell or above))
+    filled = [""]
+    for row in rows:
+        filled.append(row.cells.get(column) or filled[-1])
+    return filled[1:]
 
 
 def _sums_up(row: Row, above: list[Row]) -> bool:

@@ -119,7 +119,11 @@ def _without_header(text: str, file: str) -> list[Row] | None:
         lines = _split(comment.sub("", text), delimiter)
         rows = {line: filled for line, cells in lines if (filled := [*filter(None, cells)])}
         pairs = [[v for v in map(number, cells) if v is not None] for cells in rows.values()]
-        if rows and all(len(cells) == 2 for cells in (*rows.values(), *pairs)):
+        if (
+            rows
+            and all(len(cells) == 2 for cells in rows.values())
+            and all(len(pair) == 2 for pair in pairs)
+        ):
             columns = _described_columns(comment.findall(text), pairs, file)
             return [Row(i, row[0], dict(zip(columns, row, strict=True))) for i, row in rows.items()]
     return None

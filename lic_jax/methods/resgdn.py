@@ -168,7 +168,7 @@ class ResGdn(Method):
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
         code, loss = self.latent(self.analyze(x)), jnp.zeros(())
-        weights = np.float32(self.config.train_bits) ** self.config.depth_power
+        weights = np.array(self.config.train_bits, np.float32) ** self.config.depth_power
         for bits, weight in zip(self.config.train_bits, weights / weights.mean(), strict=True):
             out = self._at_depth(code, bits, keys)
             # The L2 term is in the network's range of [-1, 1].

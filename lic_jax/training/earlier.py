@@ -42,10 +42,11 @@ def as_started(
 ) -> list[Experiment]:
     """Also a new λ in an old sweep, which must match the others."""
     first = experiments[0]
-    config, recipe = type(first.config), type(first.recipe)
-    # Weights bring their config along, but not their recipe.
-    sources = [(Workdir(init_from, first.code), [config])] if init_from else []
-    for source, kinds in (*sources, (root, [config, recipe])):
+    sources: list[tuple[Workdir, list[type[Settings]]]] = []
+    if init_from:  # Weights bring their config along, but not their recipe.
+        sources.append((Workdir(init_from, first.code), [type(first.config)]))
+    sources.append((root, [type(first.config), type(first.recipe)]))
+    for source, kinds in sources:
         settings = hosts.from_primary(functools.partial(_implied, source, first.method, kinds))
         asked = experiments[0].settings()
         experiments = [experiment.replace(**settings) for experiment in experiments]

@@ -120,16 +120,17 @@ def open_data(
 def check(jobs: list[Job], data: Sequence[str], options: Options) -> tuple[Pool, int]:
     """Raises what a launch would, and writes nothing. Returns the data and its crops per image."""
 
-    def check_job(experiment: Experiment, workdir: Workdir) -> None:
-        param_shapes(experiment.model())
-        if checkpoints.steps(workdir.checkpoints):
-            workdir.check_settings(experiment)
-        elif options.init_from:
-            _start_weights(experiment, options.init_from)
+    def check_jobs() -> None:
+        for experiment, workdir in jobs:
+            param_shapes(experiment.model())
+            if checkpoints.steps(workdir.checkpoints):
+                workdir.check_settings(experiment)
+            elif options.init_from:
+                _start_weights(experiment, options.init_from)
 
     Placement.plan(len(jobs), jobs[0][0].recipe)
     pool, suggested, _ = open_data(jobs[0][0], data, options)
-    hosts.on_primary(lambda: [check_job(*job) for job in jobs])
+    hosts.on_primary(check_jobs)
     return pool, suggested
 
 
