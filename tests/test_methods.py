@@ -9,7 +9,6 @@ import jax.export
 import numpy as np
 import pytest
 from flax.traverse_util import flatten_dict
-from PIL import Image
 
 from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, transforms
@@ -17,6 +16,7 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training.step import Batch, Trainer
+from lic_jax.training.workdir import Workdir
 from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored
 
 # One worker takes all of a method, so that each program compiles once.
@@ -258,12 +258,16 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("backproj")
-def test_backprojs_second_phase_lowers_the_held_out_loss(cli, photos, tmp_path):
-    Image.fromarray(photo(128, 128, seed=99)).save(held_out := tmp_path / "held_out.png")
-    flags = {"method": "backproj", "size": "tiny", "steps": 100, "checkpoint_every": 25}
-    cli("train", workdir=tmp_path / "run", train_data=photos, eval_data=held_out, **flags).ok()
-    *_, first, second = (line for line in metrics_of(tmp_path / "run") if "val_loss" in line)
-    assert (first["phase"], second["phase"]) == (1, 2) and second["val_loss"] < first["val_loss"]
+def test_backprojs_first_phase_ends_with_the_refined_latent_near_y(cli, photos, tmp_path):
+    flags = {"method": "backproj", "size": "tiny", "steps": 75, "train_data": photos}
+    cli("train", workdir=tmp_path, set="phase2_start=0", **flags).ok()
+    variables, module = (
+        {"params": Workdir(tmp_path).weights()[1]},
+        configure("backproj", "tiny").model(),
+    )
+    out = jax.jit(module.apply)(variables, X[:, :64, :64])
+    error = jax.jit(functools.partial(module.apply, method="rounding_error"))(variables, out)
+    assert error < 1  # Rounding itself causes 1/12.
 
 
 @pytest.mark.parametrize(
