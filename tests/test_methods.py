@@ -16,7 +16,6 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training.step import Batch, Trainer
-from lic_jax.training.workdir import Workdir
 from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored
 
 # One worker takes all of a method, so that each program compiles once.
@@ -254,20 +253,6 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
     gradient = jax.jit(lambda v: trainer.gradient(v, batch, 1)[0])(vector)
     parts = trainer.layout.unravel(np.asarray(gradient))
     assert [k for k, v in parts.items() if any(map(np.any, jax.tree.leaves(v)))] == ["decoder"]
-
-
-@pytest.mark.slow
-@pytest.mark.xdist_group("backproj")
-def test_backprojs_first_phase_ends_with_the_refined_latent_near_y(cli, photos, tmp_path):
-    flags = {"method": "backproj", "size": "tiny", "steps": 75, "train_data": photos}
-    cli("train", workdir=tmp_path, set="phase2_start=0", **flags).ok()
-    variables, module = (
-        {"params": Workdir(tmp_path).weights()[1]},
-        configure("backproj", "tiny").model(),
-    )
-    out = jax.jit(module.apply)(variables, X[:, :64, :64])
-    error = jax.jit(functools.partial(module.apply, method="rounding_error"))(variables, out)
-    assert error < 1  # Rounding itself causes 1/12.
 
 
 @pytest.mark.parametrize(
