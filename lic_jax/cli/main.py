@@ -35,7 +35,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif _HELP.intersection(rest):
         print(COMMANDS[name].help())
     else:
-        process.prepare("sweep" if name == "study" else name)  # It too takes the devices.
+        process.prepare(name)
         COMMANDS[name](rest)
 
 

@@ -19,7 +19,7 @@ from absl import flags
 from lic_jax import cache
 from lic_jax.errors import log, one_line
 
-_TRAINING = ("train", "sweep")  # The commands that take the devices for themselves.
+_TRAINING = ("train", "sweep", "study")  # The commands that take the devices for themselves.
 _WITHOUT_DEVICES = ("prepare", "export", "import", "compare")
 _UNREADABLE_ENTRY = "Error reading persistent compilation cache entry for '([^']*)'"
 _DETERMINISTIC = "--xla_gpu_deterministic_ops=true"

@@ -65,8 +65,9 @@ def _figure(crop: crops.Crop) -> str:
     return f"<figure>{_image(buffer.getvalue(), 'png', crop.name)}{caption}</figure>"
 
 
-def render(comparison: Comparison) -> str:
-    parts = [_HEAD, "<h2>Bjøntegaard differences</h2>", _table(tables.of_comparison(comparison))]
+def render(comparison: Comparison, study: tables.Table | None = None) -> str:
+    parts = [_HEAD, "<h2>Study</h2>", _table(study)] if study else [_HEAD]
+    parts += ["<h2>Bjøntegaard differences</h2>", _table(tables.of_comparison(comparison))]
     parts += [
         _note(f"{entry.curve.name}: {entry.error}") for entry in comparison.entries if entry.error
     ]

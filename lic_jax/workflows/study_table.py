@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import statistics
 from collections.abc import Sequence
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +64,7 @@ def _points(variant: Variant, result: dict[str, Any]) -> list[Row]:
 def _bd_rate(anchor: curves.Curve, curve: curves.Curve, metric: str) -> float | None:
     if min(len(anchor.bpp), len(curve.bpp)) < metrics.MIN_POINTS:
         return None
-    return metrics.bd_rate(anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric))
+    return compare.bd_rate(anchor, curve, metric)
 
 
 def table(results: Sequence[tuple[Variant, Path]], metric: str) -> tables.Table:
@@ -109,17 +108,6 @@ def table(results: Sequence[tuple[Variant, Path]], metric: str) -> tables.Table:
     return tables.Table(["Flagfile", *shown], cells, note)
 
 
-def _html(table: tables.Table) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
-
-    body = line(table.header, "th") + "".join(line(row, "td") for row in table.rows)
-    return (
-        f'<h2>Study</h2>\n<div class="scroll"><table>{body}</table></div>\n'
-        f'<p class="note">{escape(table.note)}</p>\n'
-    )
-
-
 def _for_terminal(table: tables.Table) -> str:
     """The long quotations go below the rows."""
     if table.header[-1] != _PUBLISHED:
@@ -141,7 +129,7 @@ def write(results: Sequence[tuple[Variant, Path]], failures: Sequence[str], root
         made = dataclasses.replace(made, note=f"{made.note} Left out: {'; '.join(failures)}.")
     for suffix in ".md", ".csv":
         files.write_bytes(root / f"table{suffix}", tables.render(made, suffix).encode())
-    page = report.render(compare.compare([str(path) for _, path in results], metric=metric))
-    files.write_bytes(root / "report.html", page.replace("<h2", _html(made) + "<h2", 1).encode())
+    comparison = compare.compare([str(path) for _, path in results], metric=metric)
+    files.write_bytes(root / "report.html", report.render(comparison, made).encode())
     log.info(f"wrote table.md, table.csv and report.html in {root}")
     return _for_terminal(made)
