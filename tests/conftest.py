@@ -1,5 +1,7 @@
 import functools
+import gc
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -25,6 +27,14 @@ process.prepare()
 os.environ["EPATH_USE_TF"] = "false"
 for protocol in "gs", "gcs":
     fsspec.register_implementation(protocol, buckets.InMemory, clobber=True)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """JAX keeps its programs mapped, and crashes at Linux's limit of 65,530 mappings."""
+    if support.mappings() > 30_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 def once(name, make):

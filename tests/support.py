@@ -41,6 +41,12 @@ def xla_flags(devices, *more):
     return " ".join([*flags, f"--xla_force_host_platform_device_count={devices}", *more])
 
 
+def mappings():
+    """How many memory mappings this process has, on Linux."""
+    path = Path("/proc/self/maps")
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
 def photo(height, width, seed=0):
     """Noise with a photograph's spectrum, under a few discs."""
     random = np.random.default_rng(seed)

@@ -74,7 +74,9 @@ def test_a_study_trains_once_tabulates_real_files_and_resumes(cli, flags, photos
         tmp_path / "a", **{k: f"--flagfile=../recipe.flags\n{v}" for k, v in texts.items()}
     )
     root = flags["workdir"]
+    mapped = support.mappings()
     assert "published: 1 dB" in cli("study", folder, steps=2, **flags).ok().out
+    assert support.mappings() < mapped + 2500  # Each train step that JAX keeps has about 3,000.
     assert [p.parts[-3] for p in sorted(root.rglob("run.json"))] == ["recipe", "seed"]
     rows = rows_of(root)
     assert [row["Flagfile"] for row in rows] == ["recipe", "'=<i>all", "seed"]

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from lic_jax import files, sources
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation import curves, evaluate, points
@@ -70,6 +72,9 @@ def _train(plans: list[Plan]) -> list[str]:
         except launch.Diverged as error:
             log.warning(str(error))
             diverged += error.paths
+        # JAX keeps every pmapped program, each in thousands of memory mappings. Linux allows a
+        # process 65,530 of those, and XLA crashes past that.
+        jax.clear_caches()
     return diverged
 
 
