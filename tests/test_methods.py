@@ -16,7 +16,7 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training.step import Batch, Trainer
-from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored
+from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored, write_photos
 
 # One worker takes all of a method, so that each program compiles once.
 EACH = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
@@ -253,6 +253,25 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
     gradient = jax.jit(lambda v: trainer.gradient(v, batch, 1)[0])(vector)
     parts = trainer.layout.unravel(np.asarray(gradient))
     assert [k for k, v in parts.items() if any(map(np.any, jax.tree.leaves(v)))] == ["decoder"]
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("backproj")
+@pytest.mark.parametrize(("size", "steps", "first"), [("tiny", 100, 75), ("small", 60, 54)])
+def test_backprojs_second_phase_lowers_the_held_out_loss(size, steps, first, cli, tmp_path):
+    # On a handful of pictures, so short a run would learn little but their mean colour.
+    photos, held_out = write_photos(tmp_path / "photos", 232, (96, 96)), tmp_path / "held_out"
+    held_out.mkdir()
+    for name in (f"{seed}.png" for seed in range(32)):
+        (photos / name).rename(held_out / name)
+    flags = {"train_data": photos, "eval_data": held_out, "workdir": tmp_path / "run"}
+    flags |= {"crop_size": 64, "checkpoint_every": first, "log_every": 1}
+    cli("train", method="backproj", size=size, steps=steps, **flags).ok()
+    log = metrics_of(tmp_path / "run")
+    before, start, after = log[first - 1], log[first], log[-1]
+    assert (before["phase"], start["phase"]) == (1, 2)
+    assert start["loss/rounding"] < 1  # Rounding itself causes 1/12.
+    assert after["val_loss"] < before["val_loss"] and after["val_bpp"] == before["val_bpp"]
 
 
 @pytest.mark.parametrize(

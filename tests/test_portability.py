@@ -131,6 +131,24 @@ def test_a_run_from_old_weights_keeps_their_form(method, tmp_path, capsys):
     assert "=False" in capsys.readouterr().err
 
 
+def test_what_the_user_sets_wins_over_what_old_weights_bring(tmp_path):
+    old = str(stored("resgdn"))
+    ((experiment, _),) = launch.single_job(configure("resgdn", l2_weight=7), tmp_path, old)
+    assert (experiment.config.l2_weight, experiment.config.depth_power) == (7, 0)
+
+
+def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
+    method = "adaptive"
+    old = configure(method, "small", batch_size=8, crop_size=64, learning_rate=2e-3, lapped=False)
+    workdir = shutil.copytree(FIXTURES / "workdir", tmp_path / "run")
+    record = json.loads((workdir / "run.json").read_text())
+    record |= old.to_dict() | {"config": old.config.to_stored()}
+    (workdir / "run.json").write_text(json.dumps(record))
+    assert launch.single_job(configure(method, "small"), workdir)[0][0] == old
+    fresh = launch.single_job(configure(method, "small"), tmp_path / "new", str(workdir))[0][0]
+    assert fresh.recipe == configure(method, "small").recipe != old.recipe
+
+
 def test_a_stored_result_opens(cli):
     table = json.loads(cli("compare", FIXTURES / "result.json", "--json").ok().out)
     assert table["JPEG"]["origin"] == "measured" and table["JPEG"]["bd_rate"] == 0

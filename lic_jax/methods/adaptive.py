@@ -19,7 +19,7 @@ from lic_jax.methods.fields import Weight
 from lic_jax.nn.blocks import AnalysisStage, SynthesisStage, join
 from lic_jax.nn.conv import Conv, Style
 from lic_jax.nn.importance import channel_mask
-from lic_jax.nn.resample import nearest, pool
+from lic_jax.nn.resample import depth_to_space, nearest, pool, space_to_depth
 
 # The shortcut's DCT coefficients would make a wild mask. So its weakest channel starts this high,
 # which makes it the one of the largest sum, and leaves most of the mask open.
@@ -33,8 +33,14 @@ class AdaptiveConfig(CodedConfig):
     hierarchical: bool = True
     # The shortcut is part of z, so the mask and the perceptual term cover it too.
     masked_shortcut: bool = False
+    # A training aid: a linear path between each 8x8 block and the latents around it. A factorized
+    # prior gains nothing from what neighbours share, so the transform has to take that out.
+    lapped: bool = False
 
-    later = {"masked_shortcut": ()}  # noqa: RUF012
+    later = {  # noqa: RUF012
+        "masked_shortcut": (),
+        "lapped": ("batch_size", "crop_size", "learning_rate"),
+    }
 
     @property
     def taps(self) -> int:
@@ -42,18 +48,25 @@ class AdaptiveConfig(CodedConfig):
         return 3 if self.hierarchical else 0
 
 
+def _lapped(features: int) -> Conv:
+    return Conv(3, features, use_bias=False, style=Style(gain=0), name="lapped")
+
+
 class Encoder(nn.Module):
     config: AdaptiveConfig
     style: Style
 
     @nn.compact
-    def __call__(self, f: Array) -> Features:
-        config, style, taps = self.config, self.style, []
+    def __call__(self, x: Array) -> Features:
+        config, style, f, taps = self.config, self.style, x, []
         for scale in (1, 2, 4):
             f = AnalysisStage(config.width(scale), min(scale, 2), style=style)(f)
             if config.hierarchical:
                 taps.append(pool(Conv(3, 1, style=style)(f), 8 // scale))
-        return Features(join(*taps, Conv(5, config.width(8), 2, style=style)(f)))
+        z = join(*taps, Conv(5, config.width(8), 2, style=style)(f))
+        if config.lapped:
+            z += _lapped(z.shape[-1])(space_to_depth(x - 0.5, 8))
+        return Features(z)
 
 
 class Decoder(nn.Module):
@@ -68,7 +81,8 @@ class Decoder(nn.Module):
             f = SynthesisStage(config.width(scale), style=style)(f)
             if config.hierarchical:
                 f = join(f, nearest(z[..., tap : tap + 1], 8 // scale))
-        return Conv(5, 3, style=style)(f)
+        x_hat = Conv(5, 3, style=style)(f)
+        return x_hat + depth_to_space(_lapped(3 * 8 * 8)(z), 8) if config.lapped else x_hat
 
 
 class Adaptive(EntropyCoded):
@@ -93,7 +107,8 @@ class Adaptive(EntropyCoded):
             return {**common, **schedule, **batch, "channels": 192 if wide else 128}
         if size == "small":
             aids = {"widths": (8, 16, 32, 61, 61), "shortcuts": True, "quantizer": "mixed"}
-            return {**common, **recipe.SMALL, **aids, "batch_size": 8, "crop_size": 64}
+            steps = {"batch_size": 2, "learning_rate": 5e-3}
+            return {**common, **recipe.SMALL, **aids, **steps, "lapped": True}
         return {**common, **recipe.TINY, "channels": 8}
 
     @property

@@ -166,18 +166,19 @@ class Backproj(EntropyCoded):
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        common = {"hold_refined": 1.0}
         if size == "paper":
             wide = lmbda >= (0.015 if distortion == "mse" else 45)
             phases = {"schedule_steps": 2_000_000, "phase2_start": 1_500_000}
             decay = {"decay_start": 1_200_000, "lr_halve_every": 50_000}
-            return {**phases, **decay, "batch_size": 4, "channels": 192 if wide else 128}
+            return {**common, **phases, **decay, "batch_size": 4, "channels": 192 if wide else 128}
         if size == "small":
             aids = {"widths": (4, 8, 16, 32, 128), "shortcuts": True, "quantizer": "mixed"}
             second = {"phase2_start": 1800, "phase2_halve_every": 50, "phase2_learning_rate": 2e-4}
             sizes = {"channels": 64, "head_channels": 192}
-            return {**recipe.SMALL, **aids, **sizes, **second}
+            return {**common, **recipe.SMALL, **aids, **sizes, **second}
         phases = {"decay_start": 60, "phase2_start": 75, "phase2_halve_every": 5}
-        return {**recipe.TINY, **phases, "channels": 4, "head_channels": 16}
+        return {**common, **recipe.TINY, **phases, "channels": 4, "head_channels": 16}
 
     @property
     def schedule(self) -> ContextMixture:
@@ -209,5 +210,7 @@ class Backproj(EntropyCoded):
         out = self(x)
         loss = losses.distortion(self.config.distortion, x, out.x_hat)
         if self.config.rounding_loss:
-            loss += (1.0 if self.config.distortion == "mse" else 0.01) * self.rounding_error(out)
+            error = self.rounding_error(out)
+            self.log(rounding=error)
+            loss += (1.0 if self.config.distortion == "mse" else 0.01) * error
         return loss, out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -28,26 +29,37 @@ def _stored(source: Workdir) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _implied(source: Workdir, method: str, kinds: Sequence[type[Settings]]) -> dict[str, Any]:
-    found = {}
+    found, names = {}, {name for kind in kinds for name in kind.names()}
     for stored in (fields for name, fields in _stored(source) if name == method):
         for kind in kinds:
             for new in kind.later.keys() - stored.keys():
                 found[new] = getattr(kind, new)
-                found |= {name: stored[name] for name in kind.later[new] if name in stored}
+                found |= {name: stored[name] for name in names & stored.keys() & {*kind.later[new]}}
     return found
+
+
+def _chosen(experiment: Experiment) -> set[str]:
+    """The settings that the user changed from the preset."""
+    asked = experiment.settings()
+    preset = experiment.model().preset(
+        experiment.size, asked.get("distortion", "mse"), experiment.lmbda or 0.0
+    )
+    fields = (*dataclasses.fields(experiment.config), *dataclasses.fields(experiment.recipe))
+    return {f.name for f in fields if asked[f.name] != preset.get(f.name, f.default)}
 
 
 def as_started(
     experiments: Sequence[Experiment], root: Workdir, init_from: str | None
 ) -> list[Experiment]:
-    """Also a new λ in an old sweep, which must match the others."""
-    first = experiments[0]
+    """Also a new λ in an old sweep, which must match the others. What the user chose stays."""
+    first, chosen = experiments[0], _chosen(experiments[0])
     sources: list[tuple[Workdir, list[type[Settings]]]] = []
     if init_from:  # Weights bring their config along, but not their recipe.
         sources.append((Workdir(init_from, first.code), [type(first.config)]))
     sources.append((root, [type(first.config), type(first.recipe)]))
     for source, kinds in sources:
-        settings = hosts.from_primary(functools.partial(_implied, source, first.method, kinds))
+        implied = hosts.from_primary(functools.partial(_implied, source, first.method, kinds))
+        settings = {name: implied[name] for name in sorted(implied.keys() - chosen)}
         asked = experiments[0].settings()
         experiments = [experiment.replace(**settings) for experiment in experiments]
         used = experiments[0].settings()
