@@ -22,7 +22,8 @@ def summarise(window: list[dict[str, float]]) -> dict[str, Any]:
     good = [stats for stats in window if not stats["bad_steps"]]
     last, line = window[-1], dict[str, Any]()
     for name in ("loss", "bpp", "mse", "grad_norm", *(k for k in last if k.startswith(TERM))):
-        line[name] = sum(s[name] for s in good) / len(good) if good and name in last else None
+        values = [s[name] for s in good if name in s]  # A term may belong to one phase.
+        line[name] = sum(values) / len(values) if values and name in last else None
     mse = line.pop("mse")
     line["psnr"] = -10 * math.log10(mse) if mse else None
     if "bpp" in last:  # These two are of one batch, so that they can be compared.
