@@ -41,7 +41,7 @@ def _implied(source: Workdir, method: str, kinds: Sequence[type[Settings]]) -> d
 def _chosen(experiment: Experiment) -> set[str]:
     """The settings that the user changed from the preset."""
     asked = experiment.settings()
-    preset = experiment.model().preset(
+    preset = type(experiment.model()).preset(
         experiment.size, asked.get("distortion", "mse"), experiment.lmbda or 0.0
     )
     fields = (*dataclasses.fields(experiment.config), *dataclasses.fields(experiment.recipe))
