@@ -204,7 +204,7 @@ def test_an_ablation_changes_the_result_and_round_trips(path, tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(  # These two quantize through the same schedule as `asymmetric`.
+@pytest.mark.parametrize(  # These two quantize as `asymmetric` and `mbt2018` do.
     "method", [param for param in CODED if param.values[0] not in ("backproj", "cheng2020")]
 )
 def test_each_quantizer_gives_its_own_loss_and_round_trips(method, tmp_path_factory):
