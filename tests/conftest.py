@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -23,6 +24,8 @@ from lic_jax.cli import main, process  # noqa: E402
 
 os.environ["XLA_FLAGS"] = support.xla_flags(devices=4)
 process.prepare()
+# A shell makes its background jobs ignore Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # No test can reach a real bucket, or look for credentials.
 os.environ["EPATH_USE_TF"] = "false"
 for protocol in "gs", "gcs":
