@@ -28,6 +28,7 @@ env: $(VENV)/.installed
 $(VENV)/.installed: requirements.txt setup.cfg
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet $(INSTALL)
+	$(VENV)/bin/python -m compileall -q lic_jax
 	touch $@
 
 # What the tests and the benchmark hold us to. Neither can share an environment with a current JAX.

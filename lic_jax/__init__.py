@@ -25,7 +25,8 @@ def load(
     """Opens an exported model, ready to compress and decompress.
 
     Args:
-        path: a file written by `lic-jax export` or `lic-jax import`; by default, the shipped model.
+        path: a file written by `lic-jax export` or `lic-jax import`, or the name of a shipped
+            model. By default, the newest of those.
         range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
         max_pixels: the largest image to accept, in place of the default limit.
         method: the class of an outside method's model, or its name as `--method` takes it.

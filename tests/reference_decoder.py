@@ -240,8 +240,8 @@ class Model:
         return np.concatenate(done, axis=-1)
 
 
-def latents(model_path, data):
-    """[h, w, C] in units of 2^-12, for a file with no alpha and no profile."""
+def parts_of(data):
+    """Height, width, setting and streams, of a file with no alpha and no profile."""
     assert data[:4] == b"LIC\x01" and zlib.crc32(data[:-4]) == int.from_bytes(data[-4:])
     rest = iter(data[14:])
 
@@ -249,8 +249,14 @@ def latents(model_path, data):
         byte = next(rest)
         return byte if byte < 128 else byte - 128 + 128 * varint()
 
-    width, height, _, *lengths = (varint() for _ in range(3 + (data[13] >> 5)))
+    width, height, setting, *lengths = (varint() for _ in range(3 + (data[13] >> 5)))
+    return height, width, setting, [bytes(itertools.islice(rest, n)) for n in lengths]
+
+
+def latents(model_path, data):
+    """[h, w, C] in units of 2^-12."""
+    height, width, _, payloads = parts_of(data)
     model = Model(model_path)
-    y = model.decode([bytes(itertools.islice(rest, n)) for n in lengths], height, width)
+    y = model.decode(payloads, height, width)
     assert zlib.crc32((y / ONE).astype("<f4").tobytes(), model.crc) == int.from_bytes(data[9:13])
     return y

@@ -119,7 +119,7 @@ def test_fuzzed_files_are_refused_or_hold_the_same_latents(method, engine):
             coding.decode(data)
         except LicError:
             continue
-        np.testing.assert_array_equal(coding.content(coding.open(data)).y_hat, good.content.y_hat)
+        np.testing.assert_equal(coding.content(coding.open(data)).y_hat, good.content.y_hat)
 
 
 def test_fuzzed_models_are_refused_or_work(tmp_path):
@@ -156,9 +156,9 @@ def test_fuzzed_models_are_refused_or_work(tmp_path):
 
 
 @pytest.mark.parametrize("emptied", [False, True], ids=["streams", "empty"])
-@pytest.mark.parametrize("name", [*methods.NAMES, "compact-1"])
+@pytest.mark.parametrize("name", [*methods.NAMES, "compact-1", "pyramid-1"])
 def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(name, emptied):
-    coding = pipeline(None if name == "compact-1" else stored(name))
+    coding = pipeline(name if "-" in name else stored(name))
     file = container.unpack((FIXTURES / f"{name}.lic").read_bytes())
     kept = int(name in ("asymmetric", "resgdn")) if emptied else len(file.payloads)
     streams = file.payloads[:kept] + (b"",) * (len(file.payloads) - kept)

@@ -50,7 +50,7 @@ def test_tiles_cover_any_length_once_with_their_halo():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", methods.NAMES)
+@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "pyramid"])
 def test_tiled_coding_is_within_005_db_and_2_percent_of_untiled(method, monkeypatch):
     coding, pixels, results = pipeline(stored(method)), photo(700, 600), []
     for tile in 1, 2:  # 512 rows need two tiles, and then 512 columns do.

@@ -17,7 +17,7 @@ from lic_jax.nn.networks import FloatNetwork
 from lic_jax.nn.prior import FactorizedPrior
 from support import photo, pipeline, stored
 
-CODED = [name for name in methods.NAMES if name != "resgdn"]
+CODED = [name for name in methods.NAMES if name not in ("resgdn", "pyramid")]
 
 
 def latents(method, size=3.0, shape=(8, 12)):

@@ -21,16 +21,16 @@ from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored, write_
 
 # One worker takes all of a method, so that each program compiles once.
 EACH = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
-CODED = [param for param in EACH if param.values != ("resgdn",)]
+# `pyramid` has no Flax network in its files, so test_pyramid.py holds it to its float model.
+BY_FLAX = [param for param in EACH if param.values != ("pyramid",)]
+CODED = [param for param in BY_FLAX if param.values != ("resgdn",)]
 ABLATIONS = sorted(ROOT.glob("experiments/*/ablations/*.flags"))
 X = np.stack([photo(192, 192, seed) for seed in (0, 1)]) / np.float32(255)
 
 
 def assert_round_trip(coding, pixels):
     encoded = coding.encode(Picture(pixels))
-    np.testing.assert_array_equal(
-        coding.content(coding.open(encoded.data)).y_hat, encoded.content.y_hat
-    )
+    np.testing.assert_equal(coding.content(coding.open(encoded.data)).y_hat, encoded.content.y_hat)
     decoded = coding.decode(encoded.data).pixels
     assert decoded.shape == pixels.shape and decoded.dtype == np.uint8
     return encoded, decoded
@@ -41,8 +41,11 @@ def test_the_loss_falls_and_every_parameter_learns(method, trained):
     model = model_file.read(trained(method) / "model.safetensors")
     weights = init_params(model.module, 0), model.params
     losses = [line["loss"] for line in metrics_of(trained(method)) if line["phase"] == 1]
-    if method == "compact":  # Its log follows the rates that each step happens to draw.
-        x = photo(128, 128)[None] / np.float32(255)
+    if method in (
+        "compact",
+        "pyramid",
+    ):  # Their logs follow the rates that each step happens to draw.
+        x = photo(*(128, 128) if method == "compact" else (32, 32))[None] / np.float32(255)
         loss = jax.jit(lambda p: model.module.apply({"params": p}, x, None, 0, 0, 0, method="loss"))
         losses = [loss(params)[0] for params in weights]
     assert losses[-1] < 0.95 * losses[0]
@@ -58,7 +61,7 @@ def test_any_size_round_trips_with_the_encoders_latents(method, trained):
         )
 
 
-@pytest.mark.parametrize("method", EACH)
+@pytest.mark.parametrize("method", BY_FLAX)
 def test_a_file_gives_what_the_module_gives_in_training(method):
     """The tile is larger than the picture, which must not show."""
     coding, pixels = pipeline(stored(method)), photo(128, 192)
@@ -101,7 +104,7 @@ def test_both_engines_write_the_same_file_and_read_it(method):
     np.testing.assert_array_equal(ours[1], theirs[1])
 
 
-@pytest.mark.parametrize("method", EACH)
+@pytest.mark.parametrize("method", BY_FLAX)
 def test_coding_asks_for_full_precision(method):
     model, valid = pipeline(stored(method)).model, np.int32([64, 64])
     side = 64 // model.module.stride
@@ -154,7 +157,7 @@ def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
 
     def loss(params, x, y):
         total = module.apply({"params": params}, x, keys, 0.01, 0, 0, method="loss")[0]
-        if method != "resgdn":
+        if method not in ("resgdn", "pyramid"):
             total += module.apply({"params": params}, y, keys, method="estimate").total().sum()
         return total
 

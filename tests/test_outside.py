@@ -193,7 +193,7 @@ def test_a_model_needs_its_code_named_and_never_imports_it(cli, photos, tmp_path
     cli("decompress", file, out).fails("--model", "--method=FILE.py:Class")
     cli("decompress", file, out, model=model).fails("Simple", "--method=FILE.py:Class")
     cli("decompress", file, out, model=model, method="outside:Bypass").fails("Simple", "Bypass")
-    cli("compress", photos / "0.png", tmp_path / "b.lic", method="outside:Simple").fails("compact")
+    cli("compress", photos / "0.png", tmp_path / "b.lic", method="outside:Simple").fails("pyramid")
     cli("decompress", file, out, model=model, method="outside:Simple").ok()
     assert json.loads(cli("info", model, "--json", method="outside:Simple").ok().out)["portable"]
 

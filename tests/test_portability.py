@@ -28,7 +28,7 @@ if "ONE_CORE" in os.environ and hasattr(os, "sched_setaffinity"):
 import lic_jax, numpy
 from pathlib import Path
 for model in map(Path, sys.argv[2:]):
-    codec = lic_jax.load(model, range_coder="builtin")
+    codec = lic_jax.load(model if model.exists() else model.stem, range_coder="builtin")
     pixels = codec.decompress(model.with_suffix(".lic").read_bytes())
     numpy.save(Path(sys.argv[1], model.stem), pixels)
 assert "tensorflow" not in sys.modules
@@ -42,7 +42,7 @@ print(next((name for name in ("zmm", "ymm", "xmm") if name in assembly), None))
 def assert_stored_pixels(method, pixels):
     """Decoding itself checks the latents, against the checksum in the file."""
     expected = images.read(FIXTURES / f"{method}.png").pixels
-    assert abs(pixels.astype(int) - expected).max() <= 1
+    assert abs(pixels.astype(int) - expected).max() <= (0 if method.startswith("pyramid") else 1)
 
 
 @pytest.mark.parametrize(
@@ -71,12 +71,11 @@ def test_stored_files_decode_on_another_machine(env, tmp_path):
     if "NUMBA_CPU_NAME" in env and platform.machine() != "x86_64":
         pytest.skip("these instruction sets are x86-64's")
     env = env | {"NUMBA_CPU_FEATURES": ""} if "NUMBA_CPU_NAME" in env else env
-    registers = support.run(
-        sys.executable, "-c", DECODE, tmp_path, *map(stored, methods.NAMES), env=env
-    )
+    names = *methods.NAMES, "pyramid-1"
+    registers = support.run(sys.executable, "-c", DECODE, tmp_path, *map(stored, names), env=env)
     widest = {"nehalem": "xmm", "haswell": "ymm"}.get(env.get("NUMBA_CPU_NAME"))
     assert widest in (None, registers.strip())
-    for method in methods.NAMES:
+    for method in names:
         assert_stored_pixels(method, np.load(tmp_path / f"{method}.npy"))
 
 
@@ -100,7 +99,7 @@ def test_the_float_path_slightly_perturbed_breaks_decoding(method, monkeypatch):
         coding.decode(data)
 
 
-@pytest.mark.parametrize("method", [name for name in STORED if name != "resgdn"])
+@pytest.mark.parametrize("method", [name for name in STORED if name not in ("resgdn", "pyramid")])
 def test_a_decoder_written_from_the_docs_gets_the_same_latents(method):
     coding, data = pipeline(stored(method)), (FIXTURES / f"{method}.lic").read_bytes()
     found = reference_decoder.latents(stored(method), data)

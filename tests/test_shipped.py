@@ -2,20 +2,22 @@
 
 import io
 import json
+import shutil
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import lic_jax
 import lic_jax.pillow
 from lic_jax import LicError, methods, metrics
+from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.pictures import images
 from lic_jax.training import graphics
 from lic_jax.workflows import demo
-from support import FIXTURES, ROOT, photo, pipeline, stored
+from support import FIXTURES, ROOT, SHARED, needs_shared, photo, pipeline, stored
 
 pytestmark = pytest.mark.xdist_group("shipped")
 CAT = images.read(demo.sample("chelsea.png")).rgb[20:220, 100:340]
@@ -30,21 +32,33 @@ def score(codec, data, pixels=CAT):
     return metrics.psnr(pixels, codec.decompress(data))
 
 
-@pytest.mark.parametrize(("fingerprint", "name"), shipped.MODELS.items())
-def test_every_shipped_model_is_small_and_decodes_its_stored_file(fingerprint, name, codec):
-    path = shipped.FOLDER / name
-    assert model_file.read(path).digest.hex().startswith(fingerprint)
-    assert path.stat().st_size <= 10_000_000
-    pixels = codec.decompress((FIXTURES / f"{path.stem}.lic").read_bytes())
-    assert abs(pixels.astype(int) - images.read(FIXTURES / f"{path.stem}.png").pixels).max() <= 1
+@pytest.mark.parametrize(("digest", "name"), shipped.MODELS.items())
+def test_every_shipped_model_is_small_and_decodes_its_stored_file(digest, name, codec):
+    model = model_file.read(name)
+    model_file.check_params(model.module, model.params, name)  # Reading takes this on trust.
+    assert model.digest.hex() == digest and shipped.path_of(name).stat().st_size <= 10_000_000
+    pixels = codec.decompress((FIXTURES / f"{name}.lic").read_bytes())
+    assert abs(pixels.astype(int) - images.read(FIXTURES / f"{name}.png").pixels).max() <= 1
 
 
-def test_a_newer_default_still_decodes_the_files_of_this_one(codec, monkeypatch):
-    data, newer = codec.compress(CAT), pipeline(stored("compact")).fingerprint.hex()
-    monkeypatch.setitem(shipped.MODELS, newer, str(stored("compact")))
-    later = lic_jax.load(range_coder="builtin")
-    assert later.compress(CAT) != data
-    np.testing.assert_array_equal(later.decompress(data), codec.decompress(data))
+def test_a_shipped_model_goes_by_its_name_unless_a_file_has_it(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def method(**flags):
+        cli("compress", FIXTURES / "compact-1.png", "a.lic", "--force", **flags).ok()
+        return json.loads(cli("info", "a.lic", "--json").ok().out)["method"]
+
+    assert (method(), method(model="compact-1")) == ("pyramid", "compact")
+    cli("decompress", "a.lic", "a.png").ok()
+    shutil.copy(stored("adaptive"), "compact-1")
+    assert method(model="compact-1") == "adaptive"
+
+
+def test_a_quality_keeps_its_psnr_and_takes_fewer_bytes_than_before(codec):
+    before = lic_jax.load("compact-1", range_coder="builtin")
+    for quality in 10, 50, 90:
+        old, new = (each.compress(CAT, quality=quality) for each in (before, codec))
+        assert abs(score(codec, new) - score(codec, old)) < 1 and len(new) < len(old)
 
 
 def test_size_and_psnr_rise_steadily_with_quality(codec):
@@ -70,15 +84,46 @@ def test_a_target_above_the_range_is_said(codec, capsys):
     assert "no setting comes closer" in capsys.readouterr().err
 
 
-def test_flat_colours_and_drawings_have_no_gross_errors(codec):
-    flat = [np.full((64, 80, 3), colour, np.uint8) for colour in (0, 255, (255, 0, 0), (0, 0, 255))]
-    for pixels in *flat, *(graphics.draw(128, np.random.default_rng(seed)) for seed in range(4)):
-        by_the_model = pipeline(None).encode(images.Picture(pixels), Request(70))
-        assert score(codec, by_the_model.data, pixels) > 24
+def by_the_model(pixels, quality):
+    coding = pipeline(None)
+    return coding.decode(coding.encode(images.Picture(pixels), Request(quality)).data).pixels
+
+
+def test_flat_colours_stay_flat():
+    for colour in 0, 255, 240, (255, 0, 0), (0, 0, 255), (30, 60, 90):
+        pixels = np.full((200, 300, 3), colour, np.uint8)
+        assert metrics.psnr(pixels, by_the_model(pixels, 50)) > 45
+
+
+def test_the_highest_quality_has_no_ceiling():
+    random, squares = np.random.default_rng(0), np.indices((96, 128)).sum(0) % 2
+    text = Image.new("RGB", (160, 96), (0, 160, 0))
+    for row, colour in enumerate(["red", "blue", "magenta", "yellow"] * 2):
+        ImageDraw.Draw(text).text((2, 12 * row), "The quick brown fox jumps over", colour)
+    pictures = [np.array(text), random.integers(256, size=(96, 128, 3), dtype=np.uint8)]
+    pictures += [
+        np.uint8(pair)[squares] for pair in ([[0] * 3, [255] * 3], [(255, 0, 0), (0, 255, 0)])
+    ]
+    for pixels in *pictures, *(graphics.draw(128, random) for _ in range(4)):
+        assert metrics.psnr(pixels, by_the_model(pixels, 100)) >= 40
+
+
+@needs_shared
+@pytest.mark.slow
+def test_screenshots_reach_45_db():
+    for path in (SHARED / "data/screens").iterdir():
+        pixels = images.read(path).rgb
+        assert metrics.psnr(pixels, by_the_model(pixels, 100)) >= 45
 
 
 @pytest.mark.slow
-def test_effort_gives_a_better_picture_at_a_target_size(codec):
+def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec, monkeypatch):
+    quantize, calls = PyramidCoder.quantize, []
+    monkeypatch.setattr(PyramidCoder, "quantize", lambda *a: calls.append(a) or quantize(*a))
+    without, searched = codec.compress(CAT, target_psnr=34), len(calls)
+    refined = codec.compress(CAT, target_psnr=34, effort=1)
+    assert 34 <= score(codec, refined) <= 34.1 and len(refined) < 0.97 * len(without)
+    assert len(calls) <= 2 * searched + 3  # The same search again, and two for the slope.
     plain, refined = (codec.compress(CAT, target_bytes=3000, effort=effort) for effort in (0, 1))
     assert 2940 <= len(refined) <= 3000 and score(codec, refined) > score(codec, plain)
 
@@ -96,7 +141,8 @@ def test_effort_lowers_the_real_cost_for_every_method(method):
     assert cost(codec.compress(pixels, effort=1)) < cost(codec.compress(pixels))
 
 
-def test_effort_that_does_harm_is_dropped(codec, monkeypatch):
+def test_effort_that_does_harm_is_dropped(monkeypatch):
+    codec = lic_jax.load("compact-1", range_coder="builtin")
     monkeypatch.setattr("lic_jax.codec.refine.refine", lambda _, y, side, *rest: (y + 1, side))
     for options in {}, {"target_bytes": 3000}, {"target_psnr": 33}:
         assert codec.compress(CAT, effort=1, **options) == codec.compress(CAT, **options)
@@ -122,8 +168,8 @@ def test_pillow_saves_and_opens_lic_files(mode, codec, tmp_path):
 
 
 def test_the_committed_result_is_of_the_default_model():
-    result = json.loads((ROOT / "experiments/results/compact.json").read_text())
-    assert {point["fingerprint"] for point in result["points"]} == {list(shipped.MODELS)[-1]}
+    result = json.loads((ROOT / "experiments/results/pyramid.json").read_text())
+    assert {point["fingerprint"] for point in result["points"]} == {list(shipped.MODELS)[-1][:8]}
 
 
 @pytest.mark.slow

@@ -11,10 +11,10 @@ from benchmarks.common import LIC_JAX, Setup, header, process, row
 from lic_jax.codec import shipped
 from lic_jax.methods.experiment import configure
 
-# The part, as plain.py names it; the job; and its method at a size, or "shipped".
+# The part, as plain.py names it; the job; and its method at a size, or "compact-1".
 ROWS = (
     ("kernel", "decode", "mbt2018:paper"),
-    ("loader", "decompress", "shipped"),
+    ("loader", "decompress", "compact-1"),
     ("programs", "decompress", "asymmetric:small"),
     ("winograd", "encode", "cheng2020:paper"),
     ("winograd-backward", "step", "mbt2018:paper"),
@@ -34,9 +34,8 @@ def _seconds(setup: Setup, part: str, job: str, subject: str) -> float:
     command = [sys.executable, "-m", "benchmarks.plain", part, job]
     if job == "step":
         return float(subprocess.check_output([*command, subject, image], env=env))
-    model = shipped.default()
-    if subject != "shipped":
-        model = setup.untrained(configure(*subject.split(":")))
+    is_shipped = subject in shipped.MODELS.values()
+    model = subject if is_shipped else setup.untrained(configure(*subject.split(":")))
     if job == "decompress":
         file = setup.scratch / "parts.lic"
         flags = f"--model={model}", "--range_coder=builtin", "--force"

@@ -67,7 +67,7 @@ def _race(setup: Setup, peer: Peer, name: str) -> Iterator[str]:
     yield _row(name, "train step", steps)
     if name == "mean-scale":
         shipped = lic_jax.load(range_coder="builtin")
-        yield from _coding(setup, peer, "compact, against mean-scale", shipped)
+        yield from _coding(setup, peer, "shipped, against mean-scale", shipped)
 
     file.write_bytes(codec.compress(images.read(setup.images[-1]).rgb))
     calls = [["build", *theirs], ["load", str(checkpoint)], ["decode", *peer("last_code")]]

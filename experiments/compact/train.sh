@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the shipped model, with every twentieth photograph held out. Run it again to resume.
+# Trains compact-1, with every twentieth photograph held out. Run it again to resume.
 # Usage: experiments/compact/train.sh PHOTO_FOLDER [more flags of lic-jax train]
 set -euo pipefail
 photos=$(realpath "$1") here=$(dirname "$0") runs=runs/compact count=0

@@ -140,12 +140,16 @@ class Encoder:
             self._words.append(words[:count].copy())
 
     def finish(self) -> bytes:
-        low, size = self._state.tolist()
-        candidates = (-(-low >> bits) << bits for bits in (32, 24, 16))
-        end = next(value for value in candidates if value < low + size)
-        words = np.concatenate([*self._words, np.array([end >> 16], _i32)])
-        _carry(words, len(words))
-        return words.astype(">u2").tobytes().rstrip(b"\0")
+        return conclude(self._words, *self._state.tolist()).rstrip(b"\0")
+
+
+def conclude(parts: list[np.ndarray], low: int, size: int) -> bytes:
+    """The bytes of the words written so far, which still hold their carries, and of one more."""
+    candidates = (-(-low >> bits) << bits for bits in (32, 24, 16))
+    end = next(value for value in candidates if value < low + size)
+    words = np.concatenate([*parts, np.array([end >> 16], _i32)])
+    _carry(words, len(words))
+    return words.astype(">u2").tobytes()
 
 
 class Decoder:

@@ -75,10 +75,29 @@ def load(key: str, build: Callable[[], tuple[str, str]]) -> int:
         return engine.get_function_address(symbol.decode())
 
 
+def call(function: int, first: int, second: int) -> None:
+    """Calls a loaded function of two 64-bit values. Kernels may use this too."""
+    ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(function)(first, second)
+
+
+@functools.cache
+def _teach_numba_to_call() -> None:
+    import numba.extending
+    from llvmlite import ir
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2).as_pointer()
+        builder.call(builder.inttoptr(arguments[0], kind), arguments[1:])
+        return context.get_dummy_value()
+
+    numba.extending.type_callable(call)(lambda _: lambda function, first, second: numba.void)
+    numba.extending.lower_builtin(call, *[numba.int64] * 3)(emit)
+
+
 class Kernel:
     """A function of int64 values and pointers to C-contiguous arrays, which returns an int64.
 
-    It may call the plain functions of its own module, and must not allocate or raise.
+    It may use `call` and the plain functions of its own module, and must not allocate or raise.
     """
 
     def __init__(self, function: Callable[..., int], kinds: tuple[type, ...]):
@@ -88,6 +107,7 @@ class Kernel:
         import numba
         from numba.extending import register_jitable
 
+        _teach_numba_to_call()
         module = sys.modules[self._function.__module__]
         for helper in vars(module).values():
             own = inspect.isfunction(helper) and helper.__module__ == module.__name__
@@ -123,6 +143,11 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> int:
         return self._call(*map(_argument, arguments, self._kinds))
+
+    def bind(self, *first: Any) -> Callable[..., int]:
+        """For many calls that start with the same arguments, whose arrays the caller keeps."""
+        fixed, kinds = list(map(_argument, first, self._kinds)), self._kinds[len(first) :]
+        return lambda *rest: self._call(*fixed, *map(_argument, rest, kinds))
 
 
 class _NotStandalone(Exception):

@@ -42,6 +42,7 @@ class Content(NamedTuple):
     streams: dict[str, bytes]
     side: np.ndarray | None = None  # An encoder's side information, before rounding.
     residual: np.ndarray | None = None  # int16 [H, W, 3], from a layer on top of the latents.
+    state: Any = None  # Whatever else the payload's own `pixels` needs.
 
 
 class Payload:

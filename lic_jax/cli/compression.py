@@ -22,7 +22,7 @@ CODER_FLAGS = (
 EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
 METHOD = c.text("method", "The code of a method of your own: FILE.py:Class or module:Class.")
 _FILE_FLAGS = (
-    c.text("model", "An exported model, in place of the shipped one."),
+    c.text("model", "An exported model, or a shipped one such as compact-1; else the newest."),
     METHOD,
     c.switch("force", "Replaces outputs that exist."),
     c.switch("skip_existing", "Leaves outputs that exist, to finish an interrupted job."),

@@ -17,7 +17,6 @@ from lic_jax.codec.decoder import Decoder
 from lic_jax.codec.encoder import Encoded, Encoder
 from lic_jax.codec.rate_control import Request
 from lic_jax.errors import LicError, log
-from lic_jax.methods.coded import EntropyCoded
 from lic_jax.pictures import images, keeping
 from lic_jax.pictures.picture import DEPTH_NOTICE, Picture
 
@@ -37,10 +36,11 @@ class Pipeline(Decoder):
                 f"{next(iter(request.given))} needs a variable-rate model, and {self.model.name} "
                 f"({self.model.method}) has one rate: train a model for each λ"
             )
-        module = self.model.module
-        if request.effort and not isinstance(module, EntropyCoded):
+        if not request.effort:
+            return
+        if not self.model.module.has_effort:
             raise LicError(f"effort needs a rate estimate, which {self.model.method} lacks")
-        if request.effort and module.lmbda_at(self.payload.settings[0], self.model.lmbda) is None:
+        if self.model.module.lmbda_at(self.payload.settings[0], self.model.lmbda) is None:
             raise LicError(f"effort needs the λ of {self.model.name}: import it again with --lmbda")
 
     def encode(self, picture: Picture, request: Request | None = None) -> Encoded:

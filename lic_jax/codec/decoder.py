@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lic_jax import methods
 from lic_jax.bitstream import container, lossless, range_coder
 from lic_jax.bitstream.container import TILES, Container
-from lic_jax.bitstream.payload import Content
+from lic_jax.bitstream.payload import Content, Latents, Payload
+from lic_jax.bitstream.pyramid import coder as pyramid
 from lic_jax.codec import tiles
 from lic_jax.codec.model_file import Model
-from lic_jax.codec.transforms import Transforms
 from lic_jax.errors import LicError
 from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
+
+if TYPE_CHECKING:
+    from lic_jax.codec.transforms import Transforms
 
 
 class Decoder:
@@ -25,11 +29,20 @@ class Decoder:
         self.model, self.max_pixels = model, max_pixels
         self.engine = range_coder.resolve(engine)
         self.fingerprint = model.digest[: container.FINGERPRINT_BYTES]
-        self.transforms = Transforms(model)
+        self.payload: Payload
         try:
-            self.payload = model.module.payload(model.params, model.tables, self.engine)
+            if model.method == pyramid.METHOD:  # Asking its module would import JAX.
+                self.payload = pyramid.PyramidCoder(model.params, model.tables)
+            else:
+                self.payload = model.module.payload(model.params, model.tables, self.engine)
         except LicError as error:
             raise LicError(f"cannot use the model {model.name}: {error}") from None
+
+    @functools.cached_property
+    def transforms(self) -> Transforms:
+        from lic_jax.codec.transforms import Transforms
+
+        return Transforms(self.model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code and locks cannot be pickled, so a copy starts again from the model."""
@@ -79,11 +92,11 @@ class Decoder:
         return Picture(np.ascontiguousarray(pixels), metadata)
 
     def colour(self, content: Content, file: Container) -> np.ndarray:
-        size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
-        pixels = self.payload.pixels(
-            content,
-            lambda y_hat: self.transforms.synthesize(y_hat, size, TILES[file.tile], contrast),
-        )
+        def synthesize(y_hat: Latents) -> np.ndarray:
+            size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
+            return self.transforms.synthesize(y_hat, size, TILES[file.tile], contrast)
+
+        pixels = self.payload.pixels(content, synthesize)
         return (
             pixels
             if file.channels > 2

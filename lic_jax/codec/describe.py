@@ -13,6 +13,7 @@ import numpy as np
 from lic_jax import methods
 from lic_jax.bitstream import container, lossless, model_format
 from lic_jax.bitstream.networks import Layers, is_layers
+from lic_jax.bitstream.pyramid import coder as pyramid
 from lic_jax.bitstream.streams import blank, blanks
 from lic_jax.codec import lossless_form
 from lic_jax.codec.codec import Pipeline
@@ -20,6 +21,7 @@ from lic_jax.codec.model_file import Model
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.coded import EntropyCoded, survey_of
 from lic_jax.methods.experiment import Experiment, param_shapes
+from lic_jax.methods.pyramid import Pyramid
 from lic_jax.nn import convolve
 from lic_jax.nn.survey import ENCODER_ONLY
 
@@ -82,6 +84,8 @@ def _entropy_macs(module: EntropyCoded) -> Iterator[tuple[str, float]]:
 def transform_macs(module: Method) -> tuple[float, float]:
     """Multiply-accumulates per pixel of the analysis and of the synthesis."""
     params, size = param_shapes(module), module.padded((_SIDE, _SIDE))
+    if isinstance(module, Pyramid):
+        return module.macs(params)
     encode = _macs(module, params, blank((1, *size, 3)), "analyze")
     decode = _macs(module, params, blanks(module.latent_shapes(size)), "synthesize")
     return encode / math.prod(size), decode / math.prod(size)
@@ -139,6 +143,8 @@ def file(data: bytes, pipeline: Pipeline | None) -> dict[str, Any]:
             "tile": "{1}x{0}".format(*container.TILES[header.tile]),
             "setting": header.setting,
         }
+        if coding["method"] == pyramid.METHOD:
+            coding["tile"] = None
         names = pipeline.content(pipeline.open(data)).streams if pipeline else names
     streams = dict(zip(names, map(len, header.payloads), strict=True))
     parts = {"alpha": header.alpha, "icc": header.icc, "tags": header.tags}

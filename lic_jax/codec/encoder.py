@@ -12,6 +12,7 @@ from lic_jax import metrics
 from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.container import TILES, Container
 from lic_jax.bitstream.payload import Content, Latents, Refined, Source, each
+from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import tiles
 from lic_jax.codec.decoder import Decoder
 from lic_jax.pictures import transparency
@@ -38,10 +39,8 @@ class Encoder:
     def __init__(self, decoder: Decoder, picture: Picture):
         self._decoder, self._picture = decoder, picture
         self._rgb, self._visible = transparency.filled(picture), transparency.visible(picture)
-        self._module, self._size = decoder.model.module, self._rgb.shape[:2]
+        self._size = self._rgb.shape[:2]
         self.pixel_count = math.prod(self._size)
-        padded = tiles.round_up(self._size, self._module.multiple)
-        self._tile = tiles.choose(padded, self._module.halo)
         self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
         self._icc, self._tags = lossless.pack_metadata(picture.metadata)
         # Latents are large, so only the last ones are kept.
@@ -58,12 +57,14 @@ class Encoder:
             self._last[setting, effort] = self._encode(setting, effort)
         return self._last[setting, effort]
 
-    def _encode(self, setting: int, effort: int) -> Encoded:
-        decoder, tile, contrast = self._decoder, TILES[self._tile], self._module.contrast(setting)
+    def _by_flax(self, setting: int, effort: int) -> tuple[Source, Content, int]:
+        decoder, module = self._decoder, self._decoder.model.module
+        index = tiles.choose(tiles.round_up(self._size, module.multiple), module.halo)
+        tile, contrast = TILES[index], module.contrast(setting)
         if not self._latent or self._latent[0] != contrast:
             self._latent = None
             features = decoder.transforms.analyze(self._rgb, tile, contrast)
-            self._latent = contrast, each(np.asarray, self._module.latent(features))
+            self._latent = contrast, each(np.asarray, module.latent(features))
         synthesize = functools.partial(decoder.transforms.synthesize, size=self._size, tile=tile)
         source = Source(self._latent[1], self._rgb, synthesize)
         content = decoder.payload.encode(source, setting)
@@ -73,13 +74,33 @@ class Encoder:
             y, side = refine(decoder.transforms, source.y, content.side, self._rgb, setting, effort)
             source = source._replace(y=y, refined=Refined(side))
             content = decoder.payload.encode(source, setting)
+        return source, content, index
+
+    def _by_pyramid(
+        self, coder: PyramidCoder, setting: int, effort: int
+    ) -> tuple[Source, Content, int]:
+        if effort:
+            from lic_jax.codec.repricing import reprice
+
+            points = reprice(self._decoder.transforms, coder, self._rgb, setting, effort)
+        else:
+            points = coder.quantize(self._rgb, setting)
+        source = Source(points, self._rgb, np.asarray)
+        return source, coder.encode(source, setting), len(TILES) - 1
+
+    def _encode(self, setting: int, effort: int) -> Encoded:
+        decoder = self._decoder
+        if isinstance(decoder.payload, PyramidCoder):
+            source, content, tile = self._by_pyramid(decoder.payload, setting, effort)
+        else:
+            source, content, tile = self._by_flax(setting, effort)
         file = Container(
             decoder.model.number,
             decoder.fingerprint,
             self._size[1],
             self._size[0],
             self._picture.channels,
-            self._tile,
+            tile,
             setting,
             content.crc,
             tuple(content.streams.values()),
@@ -87,7 +108,7 @@ class Encoder:
             self._icc,
             self._tags,
         )
-        return Encoded(container.pack(file), source.y, source.refined, content, tile)
+        return Encoded(container.pack(file), source.y, source.refined, content, TILES[tile])
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
         encoded = self.encode(setting, effort)
@@ -109,12 +130,12 @@ class Encoder:
 
     def cost(self, setting: int, effort: int = 0) -> float:
         """bpp + λ D, or the method's own loss."""
-        bpp = 8 * self.size(setting, effort) / self.pixel_count
-        lmbda = self._module.lmbda_at(setting, self._decoder.model.lmbda) or 0
-        if self._module.has_own_loss:
+        bpp, module = 8 * self.size(setting, effort) / self.pixel_count, self._decoder.model.module
+        lmbda = module.lmbda_at(setting, self._decoder.model.lmbda) or 0
+        if module.has_own_loss:
             encoded, decoded = self.encode(setting, effort), self._decoded(setting, effort)
             latents = encoded.y, encoded.content.y_hat
             return bpp + self._decoder.transforms.penalty(self._rgb, decoded, latents, bpp, lmbda)
-        if self._module.config.distortion == "mse":
+        if module.config.distortion == "mse":
             return bpp + lmbda * 255**2 * 10 ** (-self.psnr(setting, effort) / 10)
         return bpp + lmbda * (1 - metrics.ms_ssim(self._rgb, self._decoded(setting, effort)))

@@ -14,6 +14,7 @@ from lic_jax.errors import LicError
 DEFAULT_QUALITY = 50
 MAX_EFFORT = 10
 _ATTEMPTS = 4  # At a target with effort, each of which optimises the latents anew.
+_SLOPE_SPAN = 48  # Settings on each side, over which the plain curve's slope is taken.
 
 
 class OutOfReach(LicError):
@@ -98,22 +99,31 @@ def choose(request: Request, settings: Sequence[int], encoder: Encoder) -> tuple
 def _aim_with_effort(
     request: Request, settings: Sequence[int], encoder: Encoder, plain: int
 ) -> int | None:
-    """Effort shifts the curve, so each attempt aims the plain search off by the last shift."""
-    setting, effort, budget = plain, request.effort, request.budget(encoder.pixel_count)
+    """Effort shifts the curve but keeps its slope, so each attempt steps along that."""
+    effort, budget = request.effort, request.budget(encoder.pixel_count)
+
+    def position(index: int, effort: int) -> float:
+        size_or_psnr = encoder.psnr if budget is None else encoder.size
+        value = size_or_psnr(settings[index], effort)
+        return value if budget is None else math.log(value)
+
+    goal = (request.target_psnr or 0) + 0.05 if budget is None else math.log(0.99 * budget)
+    index, last = settings.index(plain), len(settings) - 1
+    below, above = max(index - _SLOPE_SPAN, 0), min(index + _SLOPE_SPAN, last)
+    slope = (position(above, 0) - position(below, 0)) / max(above - below, 1)
     for _ in range(_ATTEMPTS):
+        setting = settings[index]
         size, psnr = encoder.size(setting, effort), encoder.psnr(setting, effort)
         if budget is not None:
             better = size <= budget and psnr > encoder.psnr(plain)
-            aim = Request(target_bytes=max(round(0.99 * budget * encoder.size(setting) / size), 1))
         else:
-            target, shift = request.target_psnr or 0, psnr - encoder.psnr(setting)
-            better = psnr >= target and size < encoder.size(plain)
-            aim = Request(
-                target_psnr=max(target + 0.05 - shift, 1) if math.isfinite(shift) else target
-            )
+            better = psnr >= (request.target_psnr or 0) and size < encoder.size(plain)
         if better and not shortfall(request, encoder, setting, effort):
             return setting
-        setting = settings[min(max(_search(aim, settings, encoder), 0), len(settings) - 1)]
+        step = (goal - position(index, effort)) / slope if slope > 0 else math.nan
+        if not math.isfinite(step):
+            break
+        index = min(max(index + round(step), 0), last)
     return None
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from lic_jax.bitstream.container import TILES
-from lic_jax.bitstream.payload import Latents, Source, each, parts
+from lic_jax.bitstream.payload import Latents, Payload, Source, each, parts
+from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.codec.transforms import Transforms
@@ -66,9 +67,8 @@ def _rms(a: Latents, b: Latents) -> float:
     return float(np.sqrt(np.mean(np.concatenate([np.ravel(u - v) for u, v in pairs]) ** 2)))
 
 
-def _fault(model: Model) -> str | None:
+def _fault(model: Model, payload: Payload) -> str | None:
     module, networks, pixels = model.module, Transforms(model), _picture()
-    payload = module.payload(model.params, model.tables, "builtin")
     setting = payload.settings[len(payload.settings) // 2]
     contrast, tile = module.contrast(setting), TILES[0]
     synthesize = functools.partial(networks.synthesize, size=_SIZE, tile=tile, contrast=contrast)
@@ -115,8 +115,36 @@ def _fault(model: Model) -> str | None:
     return None
 
 
+def _pyramid_fault(model: Model, coder: PyramidCoder) -> str | None:
+    """Its whole decoder runs in integers, which have a limited range."""
+    pixels, setting = _picture(), coder.settings[len(coder.settings) // 2]
+    content = coder.encode(Source(coder.quantize(pixels, setting), pixels, np.asarray), setting)
+    if coder.decode(list(content.streams.values()), setting, _SIZE).crc != content.crc:
+        return "its file does not decode"
+    with jax.default_matmul_precision("highest"):
+        decoded = jax.jit(functools.partial(model.module.apply, method="decoded"))
+        x_hat, bits = jax.device_get(decoded({"params": model.params}, content.y_hat))
+    expected = 0.5 + (x_hat[0, : _SIZE[0], : _SIZE[1]] - 0.5) / model.module.contrast(setting)
+    levels = np.abs(255 * expected.clip(0, 1) - coder.pixels(content, np.asarray)).max()
+    spent = expected_bits = 0.0
+    for real, planes in zip(coder.bits_by_level(content)[:-1], bits, strict=True):
+        plain = planes.max((0, 1)) < _SURPRISING
+        spent, expected_bits = spent + real[plain].sum(), expected_bits + planes[..., plain].sum()
+    if not (levels <= 1.5 and abs(spent - expected_bits) <= 0.02 * expected_bits + _SLACK_BITS):
+        return (
+            f"its file differs from apply by {levels:.0f} levels and {spent - expected_bits:.0f} "
+            "bits: a network leaves the range of ±128"
+        )
+    return None
+
+
 def check(model: Model) -> None:
-    if fault := _fault(model):
+    payload = model.module.payload(model.params, model.tables, "builtin")
+    if isinstance(payload, PyramidCoder):
+        fault = _pyramid_fault(model, payload)
+    else:
+        fault = _fault(model, payload)
+    if fault:
         raise LicError(
             f"{model.method} fails its check on a {_SIZE[1]}x{_SIZE[0]} picture: {fault}"
         )

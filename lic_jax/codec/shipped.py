@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 
+from lic_jax import files
+
 FOLDER = Path(__file__).parents[1] / "models"
-# By fingerprint, which every file records. The last is the default. Files made with a released
+# By digest, whose start every file records. The last is the default. Files made with a released
 # model must decode for ever, so only append.
-MODELS: dict[str, str] = {"8268e356": "compact-1.safetensors"}
+MODELS: dict[str, str] = {
+    "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
+    "ab8975f5ff32f1ae424a126e26ad6f3a9e202d476f9da21e9d6ffe2e1c3f3129": "pyramid-1",
+}
 
 
-def default() -> Path:
-    return FOLDER / list(MODELS.values())[-1]
+def path_of(name: str) -> Path:
+    return FOLDER / f"{name}.safetensors"
+
+
+def locate(model: files.PathLike | None) -> files.PathLike:
+    """The file for what a user gave. A file of their own wins over the name of one of ours."""
+    if model is None:
+        return path_of(list(MODELS.values())[-1])
+    is_name = isinstance(model, str) and model in MODELS.values() and not os.path.isfile(model)
+    return path_of(str(model)) if is_name else model
+
+
+def is_one(digest: bytes) -> bool:
+    return digest.hex() in MODELS
 
 
 def find(fingerprint: bytes) -> Path | None:
-    name = MODELS.get(fingerprint.hex())
-    return FOLDER / name if name else None
+    names = (name for digest, name in MODELS.items() if bytes.fromhex(digest)[:4] == fingerprint)
+    return next(map(path_of, names), None)

@@ -9,6 +9,7 @@ import numpy as np
 from lic_jax import files
 from lic_jax.bitstream import tally
 from lic_jax.bitstream.container import TILES
+from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.bitstream.range_coded import RangeCoded
 from lic_jax.codec.codec import Pipeline
 from lic_jax.evaluation import outputs, plots
@@ -16,6 +17,12 @@ from lic_jax.evaluation import outputs, plots
 
 def _maps(pipeline: Pipeline, data: bytes, rgb: np.ndarray) -> dict[str, np.ndarray]:
     file, module, maps = pipeline.open(data), pipeline.model.module, {}
+    if isinstance(pipeline.payload, PyramidCoder):
+        *levels, coarsest, low = pipeline.payload.bits_by_level(pipeline.content(file))
+        bits = coarsest + low
+        for finer in reversed(levels):  # A position's bits are shared by the four below it.
+            bits = finer + np.kron(bits, np.full((2, 2), 0.25))[: len(finer), : finer.shape[1]]
+        return {"Bits per pixel": bits / 4}
     if isinstance(pipeline.payload, RangeCoded):
         shapes = module.latent_shapes((file.height, file.width))
         bits = tally.bits_by_position(pipeline.payload.coder, file.payloads, *shapes)

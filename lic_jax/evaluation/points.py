@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from lic_jax import files, sources
-from lic_jax.codec import rate_control
+from lic_jax.bitstream.pyramid.coder import PyramidCoder
+from lic_jax.codec import rate_control, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.evaluation import classical
 from lic_jax.pictures import images
@@ -120,6 +121,9 @@ class LearnedPoint:
         encoded = pipeline.encode(images.Picture(pixels), self._request)
 
         def estimates() -> dict[str, float]:
+            if isinstance(pipeline.payload, PyramidCoder):
+                levels = pipeline.payload.bits_by_level(encoded.content)
+                return {"bpp-estimated": float(sum(level.sum() for level in levels))}
             if not isinstance(pipeline.model.module, EntropyCoded):
                 return {}
             latents = encoded.latents, encoded.tile
@@ -145,7 +149,7 @@ def _model_paths(
     specs: Sequence[str], resources: contextlib.ExitStack, method: Named | None
 ) -> list[Path]:
     paths = []
-    for path in map(files.locate, specs):
+    for path in (files.locate(shipped.locate(spec)) for spec in specs):
         if not path.is_dir():
             paths.append(path)
         elif any((run / "run.json").exists() for run in (path, *_lmbda_folders(path))):

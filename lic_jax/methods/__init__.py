@@ -28,6 +28,7 @@ _REGISTRY = {
     "compact": "Compact",
     "hyperprior": "Hyperprior",
     "elic": "Elic",
+    "pyramid": "Pyramid",
 }
 NAMES = tuple(_REGISTRY)
 # The numbers of outside methods, by whether their files decode on any machine.

@@ -94,6 +94,7 @@ class Method(nn.Module):
     base_style: ClassVar[Style] = Style()
     # Why the method takes no λ and no choice of distortion, if it does not.
     fixed_loss: ClassVar[str] = ""
+    has_effort: ClassVar[bool] = False
     lmbda_by_distortion: ClassVar[dict[str, float]] = {"mse": 0.0075, "ms_ssim": 12.0}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -156,6 +157,10 @@ class Method(nn.Module):
     def portable(self) -> bool:
         """Whether its files decode on any machine."""
         return not self.inexact
+
+    @property
+    def has_own_loss(self) -> bool:
+        return False
 
     @property
     def encoder_synthesizes(self) -> bool:

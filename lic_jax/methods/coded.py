@@ -42,6 +42,7 @@ class EntropyCoded(Method):
     """
 
     Config: ClassVar[type[Config]] = CodedConfig
+    has_effort: ClassVar[bool] = True
     settings: ClassVar[Sequence[int]] = (0,)  # Those of its files, from the lowest rate up.
 
     @property

@@ -1,8 +1,7 @@
 """Our own variable-rate method, for the best result per hour of training and millisecond of use.
 
 The transforms start as a DCT codec, built up in three stages, and learn corrections between the
-stages. There is no rate input: bpp + λ D(x) is bpp + D(sqrt(λ) x), so a higher rate is simply the
-same codec on a picture of higher contrast.
+stages.
 """
 
 from __future__ import annotations
@@ -13,14 +12,14 @@ import math
 from typing import Annotated, Any, Literal
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream import contrast
 from lic_jax.bitstream.schedules import Checkered
 from lic_jax.errors import LicError
-from lic_jax.methods import recipe
+from lic_jax.methods import all_rates, recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
@@ -33,10 +32,7 @@ from lic_jax.nn.shortcut import dct_basis, dct_ranks
 
 Depth = Annotated[int, Between(0, 12)]
 BLOCKS = (4, 8, 16)  # The side of a stage's block, in pixels.
-_GAIN = 5.0  # The best inverse step of an orthonormal transform at...
-_LMBDA = 0.01  # ...this λ, which a contrast of 1 stands for.
-_CONTRASTS = (0.25, 8.0)
-_SETTINGS = 2048
+_GAIN = 5.0  # The best inverse step of an orthonormal transform, at a contrast of 1.
 _MEANS = 3  # The first channels of every stage hold its blocks' mean colour.
 
 
@@ -175,20 +171,12 @@ class Compact(EntropyCoded):
     Config = CompactConfig
     halo = 64
     fixed_tiles = True
-    settings = range(1, _SETTINGS + 1)
-    fixed_loss = (
-        "it trains on MSE at all rates at once, and one model serves them through --quality"
-    )
+    settings = contrast.SETTINGS
+    fixed_loss = all_rates.WHY_NO_LAMBDA
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        shared = {
-            **recipe.SMALL,
-            "min_scale": 0.6,
-            "max_scale": 1.6,
-            "color_jitter": 0.25,
-            "synthetic": 0.04,
-        }
+        shared = recipe.SMALL | all_rates.AUGMENTATION
         if size == "paper":
             sizes = {
                 "channels": 192,
@@ -233,12 +221,11 @@ class Compact(EntropyCoded):
 
     @nn.nowrap
     def contrast(self, setting: Any) -> Any:
-        low, high = _CONTRASTS
-        return low * (high / low) ** ((setting - 1) / (_SETTINGS - 1))
+        return contrast.of(setting)
 
     @nn.nowrap
     def lmbda_at(self, setting: int, trained: float | None) -> float | None:
-        return _LMBDA * self.contrast(setting) ** 2
+        return contrast.lmbda(setting)
 
     @nn.nowrap
     def frozen(self, phase: int) -> tuple[str, ...]:
@@ -247,23 +234,12 @@ class Compact(EntropyCoded):
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
-        """Each example gets a random rate. The second phase rounds exactly as coding does."""
-        if keys is None:  # Every image at four rates.
-            shares, x = jnp.linspace(0.1, 0.85, 4).repeat(len(x)), jnp.tile(x, (4, 1, 1, 1))
-        else:
-            shares = jax.vmap(jax.random.uniform)(keys)
-        contrast = self.contrast(1 + shares * (_SETTINGS - 1))
-        stretch = contrast[:, None, None, None]
-        y = self.analyze(0.5 + (x - 0.5) * stretch).y
-        estimate = self.estimate(y, None if phase else keys)
-        x_hat = 0.5 + (self.synthesize(estimate.y_hat) - 0.5) / stretch
-        bpp = estimate.total() / math.prod(x.shape[1:3])
-        error = 255**2 * jnp.square((x_hat - x) * stretch).mean(axis=(1, 2, 3))
-        # The rate grows about as the contrast, so this makes a percent count alike at every rate.
-        cost = (bpp + _LMBDA * error) / contrast
-        # The gradient is that of log(1 + cost), so that the hardest crops don't drown the others.
-        fixed = jax.lax.stop_gradient(cost)
-        loss = (fixed + (cost - fixed) / (1 + fixed)).mean()
-        count = len(x) // 4 if keys is None else len(x)
-        shown = slice(count, 2 * count) if keys is None else slice(None)
-        return loss, Output(x_hat[shown], y[shown], estimate.y_hat[shown], bpp[shown].mean())
+        """The second phase rounds exactly as coding does."""
+
+        def code(x: Array) -> tuple[Output, Array]:
+            y = self.analyze(x).y
+            estimate = self.estimate(y, None if phase else keys)
+            bpp = estimate.total() / math.prod(x.shape[1:3])
+            return Output(self.synthesize(estimate.y_hat), y, estimate.y_hat, bpp.mean()), bpp
+
+        return all_rates.loss(x, keys, code)

@@ -1,4 +1,4 @@
-"""Synthetic text and line art, which a set of photographs lacks."""
+"""Synthetic text, line art and patterns, which a set of photographs lacks."""
 
 from __future__ import annotations
 
@@ -14,8 +14,21 @@ _LETTERS = list(
 _fonts = threading.Lock()  # FreeType is not safe across threads.
 
 
+def _pattern(size: int, colours: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Noise, or the colours as a fine checkerboard, stripes or dither."""
+    if (kind := random.integers(6)) < 2:
+        channels = 3 if random.random() < 0.8 else 1
+        noise = random.uniform(-128, 128, (size, size, channels)) * min(random.uniform(0.1, 2), 1)
+        return np.broadcast_to(127.5 + noise, (size, size, 3)).clip(0, 255).astype(np.uint8)
+    rows, columns = np.indices((size, size)) // random.choice([1, 1, 1, 2, 3])
+    dither = random.random((size, size)) < random.random()
+    return colours[
+        [rows + columns, rows + columns, random.choice([rows, columns]), dither][kind - 2] % 2
+    ]
+
+
 def draw(size: int, random: np.random.Generator) -> np.ndarray:
-    """uint8 [size, size, 3]: boxes, ellipses and lines on a plain ground, then lines of text."""
+    """uint8 [size, size, 3]: boxes, ellipses and lines, at times a pattern, and text."""
 
     def colour() -> tuple[int, ...]:
         choices = (
@@ -39,6 +52,10 @@ def draw(size: int, random: np.random.Generator) -> np.ndarray:
             fill = colour() if random.random() < 0.6 else None
             (pen.ellipse if kind else pen.rectangle)(box, fill, colour(), width)
     image = image.reduce(fine)
+    if random.random() < 0.4:
+        pattern = _pattern(size, np.array([colour(), colour()], np.uint8), random)
+        start = random.integers(size // 2, size=2) * (random.random() < 0.4)
+        image.paste(Image.fromarray(pattern), tuple(start.tolist()))
     for _ in range(random.integers(3)):
         lines = ("".join(random.choice(_LETTERS, size // 6)) for _ in range(random.integers(1, 6)))
         corner = tuple(random.integers(-size // 4, size, 2).tolist())

@@ -112,8 +112,9 @@ class Trainer:
                 self.adversary, second, x, out, keys[0]
             )
         stats |= {TERM + name: value for name, value in terms.items()}
-        if isinstance(self.model, EntropyCoded):
-            stats["bpp"] = out.bpp
+        if out.bpp is not None:
+            stats["bpp"] = stats["bpp_rounded"] = out.bpp
+        if isinstance(self.model, EntropyCoded):  # Its training may add noise in place of rounding.
             stats["bpp_rounded"] = jax.lax.cond(batch.measure, rounded_bpp, lambda _: 0.0, out.y)
         return self.layout.ravel(gradient), stats, out.x_hat[0]
 

@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Trains the shipped model, with every twentieth photograph held out. Run it again to resume.
+# Usage: experiments/pyramid/train.sh PHOTO_FOLDER SCREENSHOT_FOLDER [more flags of lic-jax train]
+set -euo pipefail
+photos=$(realpath "$1") screens=$(realpath "$2") here=$(dirname "$0") runs=runs/pyramid count=0
+shift 2
+
+mkdir -p $runs/train $runs/held_out
+for photo in "$photos"/*; do
+  if ((++count % 20)); then part=train; else part=held_out; fi
+  ln -sf "$photo" "$runs/$part/"
+done
+# They are few and large, so each counts three times.
+for screen in "$screens"/*; do
+  for copy in 1 2 3; do cp -f "$screen" "$runs/train/screen${copy}_${screen##*/}"; done
+done
+
+start=()
+for flagfile in "$here"/stage?.flags; do
+  workdir=$runs/$(basename "$flagfile" .flags)
+  lic-jax train --flagfile="$flagfile" --train_data=$runs/train --eval_data=$runs/held_out \
+    --workdir="$workdir" "${start[@]}" "$@"
+  lic-jax export --workdir="$workdir" --half --output="$workdir.safetensors"
+  start=(--init_from="$workdir.safetensors")
+done

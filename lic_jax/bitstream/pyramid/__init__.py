@@ -1,0 +1,1 @@
+"""The `pyramid` method's coding, in integers and without JAX."""

@@ -1,0 +1,45 @@
+"""Work on slices of rows, which bounds memory and feeds several threads."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable
+
+_MAX_THREADS = 8
+# In values of the work's own unit: below the first, a second thread costs more than it saves.
+_LEAST, _MOST = 2_000, 100_000
+
+
+def threads() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MAX_THREADS)
+
+
+@functools.cache
+def _pool() -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(threads())
+
+
+def each(work: Callable[[slice, slice], None], height: int, width: int, halo: int) -> None:
+    """Calls work(rows to read, rows to give). Those to give start on an even row."""
+    count = max(min(threads(), height * width // _LEAST), -(-height * width // _MOST), 1)
+    count = max(min(count, height // (4 * halo + 2)), 1)
+    cuts = [height * index // count // 2 * 2 for index in range(count)] + [height]
+    gives = list(map(slice, cuts, cuts[1:]))
+    reads = [slice(max(s.start - halo, 0), min(s.stop + halo, height)) for s in gives]
+    list((_pool().map if count > 1 else map)(work, reads, gives))
+
+
+def scaled(rows: slice, factor: int) -> slice:
+    return slice(rows.start * factor, rows.stop * factor)
+
+
+def halved(rows: slice) -> slice:
+    return slice(rows.start // 2, (rows.stop + 1) // 2)
+
+
+def within(rows: slice, outer: slice, factor: int = 1) -> slice:
+    """`rows`, counted from the start of `outer`."""
+    return slice((rows.start - outer.start) * factor, (rows.stop - outer.start) * factor)

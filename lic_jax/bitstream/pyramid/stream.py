@@ -1,0 +1,43 @@
+"""A range-coded stream, as the compiled loops of `fronts` use it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lic_jax.bitstream import builtin_engine
+from lic_jax.bitstream.pyramid.fronts import AT, END, LOW, SIZE, WORDS_PER_SYMBOL
+from lic_jax.bitstream.range_coder import RanOut
+
+_CHUNK = 1 << 17  # Words.
+
+
+class Stream:
+    """Given `data` it reads, and else it writes."""
+
+    def __init__(self, data: bytes | None = None):
+        self._written: list[np.ndarray] = []
+        self._writing = data is None
+        if data is None:
+            self._words = np.empty(_CHUNK, np.int32)
+            self._coder = np.array([0, 1 << 32, 0, _CHUNK, True], np.int64)
+        else:
+            self._words = np.frombuffer(data + bytes(len(data) % 2), ">u2").astype(np.int32)
+            start = int.from_bytes(data[:4].ljust(4, b"\0"))
+            self._coder = np.array([start, 1 << 32, 2, len(self._words), False], np.int64)
+
+    def ready(self, symbols: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coder and its words, with room for so many symbols."""
+        coder = self._coder
+        if self._writing:
+            self._written.append(self._words[: coder[AT]].copy())
+            if len(self._words) < symbols * WORDS_PER_SYMBOL:
+                self._words = np.empty(symbols * WORDS_PER_SYMBOL, np.int32)
+            coder[AT], coder[END] = 0, len(self._words)
+        elif coder[AT] > coder[END] + 2:
+            raise RanOut("its streams are too short for its picture: the file is damaged")
+        return coder, self._words
+
+    def finish(self) -> bytes:
+        self.ready(0)
+        data = builtin_engine.conclude(self._written, *self._coder[[LOW, SIZE]].tolist())
+        return data[:-2] + data[-2:].rstrip(b"\0")

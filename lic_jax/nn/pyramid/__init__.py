@@ -1,0 +1,1 @@
+"""The `pyramid` method's networks, in float, as they are trained."""

@@ -1,0 +1,223 @@
+"""A second decoder of `pyramid`, from docs/pyramid_format.md, with no lic_jax."""
+
+import itertools
+import zlib
+
+import numpy as np
+import safetensors.numpy
+
+from reference_decoder import Stream, parts_of
+
+F = np.float32
+GROUPS = [0], [1], [2], [3, 4, 5], [6, 7, 8]
+NEAR = [(-2, j) for j in (-1, 0, 1)] + [(-1, j) for j in range(-2, 3)] + [(0, -2), (0, -1)]
+
+
+def sat(x):
+    return x.clip(-32768, 32767)
+
+
+def half(size):
+    return tuple(-(-side // 2) for side in size)
+
+
+def layer(kernel, bias):
+    """For [h, w, C], or for one position's vector."""
+    n = int(np.clip(15 - np.frexp(abs(kernel).max())[1], 1, 12))
+    weights = np.rint(kernel.astype(float) * 2**n).clip(-32767, 32767).astype(int)
+    start = np.rint(bias.astype(float) * 2 ** (n + 8)).clip(-(2**30), 2**30).astype(int)
+
+    def run(x):
+        if x.ndim == 1:
+            total = x @ weights[0, 0]
+        else:
+            padded, (h, w, _) = np.pad(x, [(len(kernel) // 2,) * 2] * 2 + [(0, 0)]), x.shape
+            taps = np.ndindex(kernel.shape[:2])
+            total = sum(padded[i : i + h, j : j + w] @ weights[i, j] for i, j in taps)
+        return (total + start + (1 << n - 1)).astype(np.int32).astype(int) >> n
+
+    return run
+
+
+def spread(x, size):
+    x = x.reshape(*x.shape[:2], 2, -1).swapaxes(1, 2).reshape(2 * len(x), 2 * x.shape[1], -1)
+    return x[: size[0], : size[1]]
+
+
+def gather(x, side, cells):
+    x = np.pad(
+        x, [(0, side * n - has) for n, has in zip(cells, x.shape[:2], strict=True)] + [(0, 0)]
+    )
+    return x.reshape(cells[0], side, cells[1], -1).swapaxes(1, 2).reshape(*cells, -1)
+
+
+def shifted(x, offset, axis):
+    return x.take(np.arange(x.shape[axis]) + offset, axis, mode="clip")
+
+
+def sharp(x):
+    rows = sum(shifted(x, offset, 0) for offset in range(-2, 3))
+    return x - sum(shifted(rows, offset, 1) for offset in range(-2, 3)) * F(1 / 25)
+
+
+def join(low, high, axis, length):
+    low, high = low * F(1 / 1.149604399), high * F(1.149604399)
+    for p, u in (0.882911076, 0.443506852), (-1.586134342, -0.052980119):
+        low = low - (shifted(high, -1, axis) + high) * F(u)
+        high = high - (low + shifted(low, 1, axis)) * F(p)
+    order = np.arange(length) // 2 + np.arange(length) % 2 * low.shape[axis]
+    return np.concatenate([low, high], axis).take(order, axis)
+
+
+def merge(low, bands, size):
+    pairs = (low, bands[..., 0::3]), (bands[..., 1::3], bands[..., 2::3])
+    return join(*(join(*pair, 1, size[1]) for pair in pairs), 0, size[0])
+
+
+class Model:
+    def __init__(self, path, payloads):
+        self.tensors = safetensors.numpy.load_file(path)
+        self.log = self.tensors["tables/log"].astype(int)
+        self.exp, self.tail = (self.tensors[f"tables/{name}"].tolist() for name in ("exp", "tail"))
+        self.streams = [Stream(data, None) for data in payloads]
+
+    def point(self, stream, odd, mean, width, inverse):
+        def beyond(t, mean):
+            d = (max(1024 * (2 * t - odd - 1), 512) + width - mean) * inverse >> 11
+            i, f = divmod(min(abs(d), 786432), 1024)
+            m = (self.tail[i] * (1024 - f) + self.tail[i + 1] * f) >> 10
+            return m if d >= 0 else 2**30 - m
+
+        def share(no, yes):
+            return ((max(no, 0) + 1) << 16) // (max(no, 0) + max(yes, 0) + 2)
+
+        def ask(s):
+            return stream.bin([0, min(max(s, 1), 65535), 65536], 16)
+
+        above, below = beyond(1, mean), beyond(1, -mean)
+        if not ask((2**30 - above - below) >> 14):
+            return 0, 0
+        sign = -1 if ask(share(above, below)) else 1
+        low, high, at_low, at_high = 1, 16384, beyond(1, sign * mean), 0
+        while high - low > 1:
+            t = min(2 * low, (low + high) >> 1)
+            mass = beyond(t, sign * mean)
+            if ask(share(at_low - mass, mass - at_high)):
+                low, at_low = t, mass
+            else:
+                high, at_high = t, mass
+        return sign * (2 * low - odd), low % 2
+
+    def low_band(self, size):
+        points = np.zeros((*size, 3), int)
+        for plane in np.moveaxis(points, -1, 0):
+            s = 1024
+            for y, x in np.ndindex(size):
+                p = int(plane[y, x - 1] if x else plane[y - 1, 0] if y else 0)
+                plane[y, x] = found = self.point(self.streams[0], 0, 1024 * p, 0, 2**20 // s)[0]
+                s = (s + 12 * abs(found - p) + 8) >> 1
+        return points
+
+    def logs(self, x):
+        if x.dtype == int:
+            mag = self.log[4096 + np.minimum(abs(x), 4095)]
+        else:
+            c = np.minimum(np.rint(256 * abs(x)), 256 * 4095).astype(int)
+            mag = self.log[np.where(c < 4096, c, 4096 + ((c + 128) >> 8))]
+        return np.where(x < 0, -mag, mag), mag
+
+    def weights(self, name):
+        return [
+            self.tensors[f"{self.prefix}{name}/{part}"].astype(F) for part in ("kernel", "bias")
+        ]
+
+    def apply(self, name, *inputs):
+        return layer(*self.weights(name))(np.concatenate(inputs, -1))
+
+    def steps(self, name, x):
+        for i in itertools.count():
+            if f"{self.prefix}{name}{i}/inner/bias" not in self.tensors:
+                return x
+            inner = sat(self.apply(f"{name}{i}/inner", x).clip(0))
+            x = sat(x + self.apply(f"{name}{i}/outer", inner))
+
+    def points(self, prior):
+        (height, width, _), (kernel, bias) = prior.shape, self.weights("context/near")
+        near, far = layer(kernel[:, :, :200], bias), layer(kernel[:, :, 200:], 0 * bias)
+        middle = layer(*self.weights("context/middle"))
+        heads, outs = (
+            [layer(*self.weights(f"context/{n}{g}")) for g in range(5)] for n in ("head", "out")
+        )
+        # An index below 0 wraps around to the zeros at the end.
+        points, features = (np.zeros((height + 2, width + 4, n), int) for n in (9, 20))
+        sums, states = np.zeros((width, 11), int), np.zeros((height, 9), int)
+
+        def front_of(place):
+            return place[0] // 24, place[1] + 3 * place[0]
+
+        order = sorted(np.ndindex(height, width), key=front_of)
+        for (strip, _), front in itertools.groupby(order, front_of):
+            found = {}
+            for y, x in front:
+                sums[x] += sum(features[y - 1, x + j, 9:] for j in range(-2, 3)) - (sums[x] >> 3)
+                first = sat(far((1638 * sums[x] + 32768) >> 16) + prior[y, x])
+                first = sat(near(np.concatenate([features[y + i, x + j] for i, j in NEAR])) + first)
+                h = first[:-9].clip(0)
+                found[y, x] = sat(h + middle(h).clip(0)), first[-9:].tolist()
+            for (g, bands), (y, x) in itertools.product(enumerate(GROUPS), found):
+                hidden, linear = found[y, x]
+                head = heads[g](np.concatenate([hidden, *self.logs(points[y, x, : bands[0]])]))
+                numbers = sat(outs[g](sat(head.clip(0)))).reshape(8, -1).T.tolist()
+                for band, (offset, s, *widths, gate, a, b, c) in zip(bands, numbers, strict=True):
+                    s, state = min(max(s, -768), 1792), int(states[y, band])
+                    relative = offset + ((128 + gate) * linear[band] >> 10)
+                    mean = relative * (32768 + self.exp[1792 + s]) >> 14
+                    mean += a * points[y, x - 1, band] + b * points[y - 1, x, band]
+                    mean += c * points[y, x, band % 3] * (band > 2)
+                    w = widths[odd := state & 1]
+                    cell = 512 + int(np.sign(w)) * (1024 * abs(w) // (256 + abs(w)))
+                    points[y, x, band], parity = self.point(
+                        self.streams[strip % 2], odd, int(mean), cell, self.exp[1792 - s]
+                    )
+                    states[y, band] = state >> 1 ^ 5 * odd ^ 2 * parity
+            for y, x in found:
+                sig, mag = self.logs(points[y, x])
+                features[y, x] = [*sig, *mag, *((sig[3:].reshape(2, 3) @ sig[:3] + 512) >> 10)]
+        return points[:height, :width], features[:height, :width]
+
+    def level(self, index, low, trunk, features, size):
+        self.prefix, positions = f"params/levels_{min(index, 2)}/", half(size)
+        cells = half(positions)
+        trunk = sat(spread(sat(self.apply("up", trunk)), cells) + self.apply("parent", features))
+        trunk = self.steps("before", trunk)
+        prior = spread(sat(self.apply("tell", trunk)), positions)
+        points, features = self.points(
+            sat(prior + self.apply("context/low", *self.logs(sharp(low))))
+        )
+        x = sharp(merge(low, points.astype(F), size))
+        x = self.logs(x)[0] if index else np.rint(256 * (x / (abs(x) / F(8) + F(1)))).astype(int)
+        trunk = sat(trunk + self.apply("news", gather(features, 2, cells), gather(x, 4, cells)))
+        trunk = self.steps("after", trunk)
+        change = spread(sat(self.apply("correction", trunk)), positions).astype(F) / F(2048)
+        low = merge(low + change[..., :3], points.astype(F) + change[..., 3:], size)
+        return points, (low, trunk, features)
+
+
+def pixels(model_path, data):
+    """uint8 [H, W, 3], for a file with no alpha and no profile."""
+    height, width, setting, payloads = parts_of(data)
+    model, sizes = Model(model_path, payloads), [(height + height % 2, width + width % 2)]
+    while len(sizes) <= 3 or (max(sizes[-1]) > 4 and len(sizes) <= 8):
+        sizes.append(half(sizes[-1]))
+    bands, cells = [model.low_band(sizes[-1])], half(sizes[-1])
+    trunk = np.zeros((*half(cells), len(model.tensors["params/levels_2/parent/bias"])), int)
+    handed = bands[0].astype(F), trunk, np.zeros((*cells, 20), int)
+    for index in reversed(range(len(sizes) - 1)):
+        points, handed = model.level(index, *handed, sizes[index])
+        bands.append(points)
+    planes = b"".join(np.moveaxis(band, -1, 0).astype("<i2").tobytes() for band in bands)
+    assert zlib.crc32(planes) == int.from_bytes(data[9:13])
+    colours = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+    weights = (colours * 255 / (7.7 * 0.25 * 32 ** ((setting - 1) / 2047))).astype(F)
+    total = sum(handed[0][..., plane, None] * weights[plane] for plane in range(3)) + F(128)
+    return total.clip(0, 255).astype(np.uint8)[:height, :width]

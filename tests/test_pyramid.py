@@ -1,0 +1,224 @@
+"""What is particular to `pyramid`: its wavelet, its trellis, and its integer twin."""
+
+import concurrent.futures
+import dataclasses
+import itertools
+import sys
+
+import jax
+import numpy as np
+import pytest
+import reference_pyramid
+from scipy import ndimage
+
+import lic_jax
+import support
+from lic_jax import LicError, metrics
+from lic_jax.bitstream import container, contrast
+from lic_jax.bitstream.payload import Source
+from lic_jax.bitstream.pyramid import analysis, design, slices, viterbi, wavelet
+from lic_jax.bitstream.pyramid.coder import PyramidCoder, as_bands, as_latents
+from lic_jax.bitstream.pyramid.layers import Grid, Layer
+from lic_jax.codec import self_check, shipped
+from lic_jax.codec.rate_control import Request
+from lic_jax.methods.experiment import configure
+from lic_jax.nn.pyramid import trellis
+from lic_jax.pictures import images
+from lic_jax.pictures.images import Picture
+from support import FIXTURES, photo, pipeline, stored
+
+pytestmark = pytest.mark.xdist_group("pyramid")
+
+
+def test_the_wavelet_has_the_published_filters():
+    """Antonini, Barlaud, Mathieu and Daubechies, "Image Coding Using Wavelet Transform"."""
+    low = np.sqrt(2) * np.array([0.026749, -0.016864, -0.078223, 0.266864, 0.602949])
+    high = np.sqrt(2) * np.array([0.045636, -0.028772, -0.295636, 0.557543])
+    x = np.random.default_rng(0).normal(size=40).astype(np.float32)
+    for start, found, taps in zip((0, 1), wavelet.lift(x, 0), (low, high), strict=True):
+        expected = ndimage.correlate1d(x, [*taps, *taps[-2::-1]], mode="mirror")[start::2]
+        np.testing.assert_allclose(found, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 6), (7, 2), (9, 13), (16, 16)])
+def test_the_wavelet_drops_nothing_and_the_blur_is_scipys(size):
+    x = np.random.default_rng(0).normal(size=(3, *size)).astype(np.float32)
+    np.testing.assert_allclose(wavelet.merge(*wavelet.split(x), size), x, atol=1e-5)
+    expected = ndimage.uniform_filter(x, (1, 5, 5), mode="nearest")
+    np.testing.assert_allclose(wavelet.blur(x), expected, atol=1e-6)
+
+
+def test_both_searches_find_the_cheapest_of_all_paths():
+    random = np.random.default_rng(0)
+    values = random.laplace(0, 2, (9, 1, 3, 8)).astype(np.float32)
+    options = trellis.candidates(values, random.uniform(0, 3, (5, *values.shape)).astype("f"))
+    costs, points = map(np.asarray, trellis.branches(options))
+    best, least = np.zeros(values.shape), np.full(values.shape[:-1], np.inf)
+    for parities in itertools.product((0, 1), repeat=8):
+        state, kinds = 0, []
+        for parity in parities:
+            kinds.append(2 * (state & 1) + parity)
+            state = state >> 1 ^ 5 * (state & 1) ^ 2 * parity
+        total = costs[kinds, ..., range(8)].sum(0)
+        best[total < least] = np.moveaxis(points[kinds, ..., range(8)], 0, -1)[total < least]
+        least = np.minimum(least, total)
+    found, odd = jax.jit(trellis.search)(options)
+    np.testing.assert_array_equal(found, best)
+    np.testing.assert_array_equal(odd, trellis.odd_states(found))
+    np.testing.assert_array_equal(viterbi.search(costs, points.astype(np.int16)), best)
+
+
+def test_the_trellis_gains_most_of_what_any_quantizer_can_over_rounding():
+    """On a uniform source the limit is that of a sphere over a cube, πe/6."""
+    values = np.random.default_rng(0).uniform(20, 200, (9, 8, 1000)).astype(np.float32)
+    points = viterbi.quantize(values, np.zeros((8, 1002, 48), np.int16))
+    gain = 2**2 / 12 / np.mean((points - values) ** 2)
+    assert 1.25 < gain < np.pi * np.e / 6
+
+
+@pytest.mark.parametrize(("taps", "inputs", "outputs"), [(1, 2, 1), (3, 6, 17), (3, 32, 48)])
+@pytest.mark.parametrize("scale", [0.01, 1, 40])
+def test_a_layer_is_exact_also_where_it_overflows(taps, inputs, outputs, scale):
+    random = np.random.default_rng(0)
+    kernel = (scale * random.normal(size=(taps, taps, inputs, outputs))).astype(np.float32)
+    bias, x = random.normal(size=outputs), random.integers(-32768, 32768, (5, 7, inputs))
+    found = Layer(kernel, bias)(Grid.of(x)).inside[..., :outputs]
+    np.testing.assert_array_equal(
+        found, reference_pyramid.layer(kernel, bias)(x).clip(-32768, 32767)
+    )
+
+
+def test_no_machines_powers_can_change_the_weights_of_pixels():
+    for setting in contrast.SETTINGS:
+        exact = design.COLOURS.T * 255 / (design.GAIN * contrast.of(setting))
+        for error in -1e-14, 1e-14:
+            assert (np.float32(exact * (1 + error)) == design.pixel_weights(setting)).all()
+
+
+@pytest.mark.parametrize("name", ["pyramid", "pyramid-1"])
+def test_a_decoder_written_from_the_docs_gets_the_same_pixels(name):
+    path = stored(name) if name == "pyramid" else shipped.path_of(name)
+    data, expected = (FIXTURES / f"{name}.lic").read_bytes(), images.read(FIXTURES / f"{name}.png")
+    np.testing.assert_array_equal(reference_pyramid.pixels(path, data), expected.pixels)
+    np.testing.assert_array_equal(pipeline(path).decode(data).pixels, expected.pixels)
+    odd = pipeline(path).encode(Picture(photo(21, 53)), Request(100)).data
+    np.testing.assert_array_equal(
+        reference_pyramid.pixels(path, odd), pipeline(path).decode(odd).pixels
+    )
+
+
+def test_files_agree_with_the_float_model_that_was_trained():
+    coding, pixels = pipeline("pyramid-1"), photo(58, 62)
+    module, variables = coding.model.module, {"params": coding.model.params}
+    both = jax.jit(
+        lambda v, x, y_hat: (module.apply(v, x), module.apply(v, y_hat, method="decoded"))
+    )
+    for quality in 10, 50, 100:
+        encoded = coding.encode(Picture(pixels), Request(quality))
+        factor, content = contrast.of(coding.open(encoded.data).setting), encoded.content
+        out, (x_hat, bits) = both(
+            variables, 0.5 + (pixels[None] / 255 - 0.5) * factor, content.y_hat
+        )
+        for ours, theirs in zip(as_latents(analysis.transform(pixels, factor)), out.y, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=2e-3)
+        # Where two paths cost nearly the same, the two guides may choose differently.
+        assert np.mean(content.y_hat[0] == out.y_hat[0]) > 0.9
+        assert np.mean(content.y_hat[1] == out.y_hat[1]) > 0.9
+        expected = 255 * (0.5 + (x_hat[0] - 0.5) / factor).clip(0, 1)
+        assert abs(expected - coding.decode(encoded.data).pixels).max() < 1
+        *details, low = (level.sum() / 8 for level in coding.payload.bits_by_level(content))
+        assert sum(details) == pytest.approx(
+            sum(float(level.sum()) for level in bits) / 8, rel=0.01, abs=2
+        )
+        assert sum(map(len, content.streams.values())) == pytest.approx(sum(details) + low, abs=3)
+
+
+def test_threads_and_slices_leave_no_trace(monkeypatch):
+    coding, picture = pipeline("pyramid-1"), Picture(photo(403, 301))
+
+    def both(_=None):
+        data = coding.encode(picture).data
+        return data, coding.decode(data).pixels.tobytes()
+
+    monkeypatch.setattr(slices, "threads", lambda: 1)
+    whole = both()
+    monkeypatch.setattr(slices, "threads", lambda: 2)
+    monkeypatch.setattr(slices, "_MOST", 100)
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(both, range(3))) == {whole}
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_either_thread_can_run_out_without_stalling_the_other(lost, monkeypatch):
+    monkeypatch.setattr(slices, "threads", lambda: 2)
+    coding = pipeline("pyramid-1")
+    file = container.unpack(coding.encode(Picture(photo(200, 400)), Request(100)).data)
+    streams = [
+        data[: len(data) * 3 // 4] if i == lost else data for i, data in enumerate(file.payloads)
+    ]
+    with pytest.raises(LicError, match="too short"):
+        coding.decode(container.pack(dataclasses.replace(file, payloads=tuple(streams))))
+
+
+def test_the_largest_values_of_the_deepest_level_fit():
+    _, columns = np.indices((128, 1024)) // 256
+    pixels = np.dstack([255 * (columns % 2)] * 3).astype(np.uint8)
+    coding = pipeline("pyramid-1")
+    encoded = coding.encode(Picture(pixels), Request(100))
+    assert 8000 < abs(encoded.y[7]).max() < 32000
+    assert metrics.psnr(pixels, coding.decode(encoded.data).pixels) > 45
+
+
+def test_points_that_the_model_finds_absurd_still_round_trip():
+    coder, pixels = pipeline(stored("pyramid")).payload, photo(16, 16)
+    bands = [np.zeros_like(band) for band in as_bands(coder.quantize(pixels, 1))]
+    for band in bands:
+        band[:, ::2] = -32000  # A multiple of four keeps the trellis in its first state.
+    content = coder.encode(Source(as_latents(bands), pixels, None), 1)
+    decoded = coder.decode(list(content.streams.values()), 1, (16, 16))
+    assert (decoded.y_hat[0][0, ::2] == -32000).all() and decoded.crc == content.crc
+
+
+@pytest.mark.slow
+def test_export_refuses_networks_that_leave_the_range_of_integers():
+    model = pipeline("pyramid-1").model
+    self_check.check(model)
+    params = jax.tree.map(np.float32, model.params)
+    # In floats this changes nothing, since only a ReLU lies between the two layers.
+    context = params["levels_0"]["context"]
+    context["head0"] = jax.tree.map(lambda weights: weights * 1024, context["head0"])
+    context["out0"]["kernel"] = context["out0"]["kernel"] / 1024
+    with pytest.raises(LicError, match="±128"):
+        self_check.check(dataclasses.replace(model, params=params))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [({"tail": None}, "lacks the table tail"), ({"exp": np.zeros(3585, int)}, "exp is malformed")],
+)
+def test_a_faulty_table_is_refused(change, words):
+    model = pipeline(stored("pyramid")).model
+    with pytest.raises(LicError, match=words):
+        PyramidCoder(model.params, model.tables | change)
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [({"channels": 64}, "no channels"), ({"trunk": (20, 32, 32)}, "16"), ({"head": (8,)}, "three")],
+)
+def test_a_setting_that_cannot_apply_is_refused(setting, words):
+    with pytest.raises(LicError, match=words):
+        configure("pyramid", **setting)
+
+
+def test_the_commands_import_no_jax_and_only_the_first_use_compiles(tmp_path):
+    script = """
+import sys
+from lic_jax.cli import main
+assert main.run(["compress", sys.argv[1], "a.lic", "--force"]) == 0
+assert main.run(["decompress", "a.lic", "a.png", "--force"]) == 0
+assert not {"jax", "flax", "tensorflow", "numba"} & sys.modules.keys()
+"""
+    codec = lic_jax.load()
+    codec.decompress(codec.compress(photo(40, 40)))
+    support.run(sys.executable, "-c", script, FIXTURES / "compact-1.png", cwd=tmp_path)
