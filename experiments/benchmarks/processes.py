@@ -21,8 +21,10 @@ def _flags(setup: Setup) -> tuple[str, ...]:
 
 def _mosaic(setup: Setup, height: int, width: int, path: Path) -> Path:
     pixels = images.read(setup.images[0]).rgb
-    grown = np.pad(pixels, ((0, height), (0, width), (0, 0)), "symmetric")
-    images.write(path, images.Picture(np.ascontiguousarray(grown[:height, :width])))
+    grown = np.pad(pixels, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width]
+    # No photograph repeats exactly, and one that did would also be coded losslessly.
+    noise = np.random.default_rng(0).integers(0, 2, grown.shape, np.uint8)
+    images.write(path, images.Picture(grown ^ noise))
     return path
 
 

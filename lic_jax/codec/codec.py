@@ -74,9 +74,11 @@ class Pipeline(Decoder):
             if exact := self._exact_below(picture, limit):
                 return exact, exact_notices
             raise
-        if exact := self._exact_below(picture, len(encoded.data)):
+        data, notice = encoded.data, encoded.notice
+        del encoded  # Its latents are large, and lossless coding needs the room.
+        if exact := self._exact_below(picture, len(data)):
             return exact, exact_notices
-        return encoded.data, [*picture.notices, *filter(None, [encoded.notice])]
+        return data, [*picture.notices, *filter(None, [notice])]
 
     def _exact_below(self, picture: Picture, size: int) -> bytes | None:
         # Whoever gives a model of their own wants to see what that model does.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib
-import importlib.metadata
 import sys
 import traceback
 import types
@@ -20,7 +19,9 @@ GROUP = "lic_jax.methods"
 _PREFIX = "lic_jax_method_"  # Of the modules that are made from FILE.py.
 
 
-def announced() -> dict[str, importlib.metadata.EntryPoint]:
+def announced() -> dict[str, Any]:
+    import importlib.metadata  # It is slow to import, and our own methods need none of it.
+
     return {point.name: point for point in importlib.metadata.entry_points(group=GROUP)}
 
 
