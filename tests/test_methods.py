@@ -41,10 +41,7 @@ def test_the_loss_falls_and_every_parameter_learns(method, trained):
     model = model_file.read(trained(method) / "model.safetensors")
     weights = init_params(model.module, 0), model.params
     losses = [line["loss"] for line in metrics_of(trained(method)) if line["phase"] == 1]
-    if method in (
-        "compact",
-        "pyramid",
-    ):  # Their logs follow the rates that each step happens to draw.
+    if method in ("compact", "pyramid"):  # Their logs follow the rates that each step draws.
         x = photo(*(128, 128) if method == "compact" else (32, 32))[None] / np.float32(255)
         loss = jax.jit(lambda p: model.module.apply({"params": p}, x, None, 0, 0, 0, method="loss"))
         losses = [loss(params)[0] for params in weights]

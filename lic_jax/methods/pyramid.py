@@ -91,7 +91,8 @@ class Pyramid(Method):
             return shared | {"learning_rate": 2.5e-3, "decay_start": 600}
         widths = dict.fromkeys(("context", "head", "guide"), (6, 6, 6))
         depths = {"trunk": (16, 16, 16), "before": (0, 0, 1), "after": (1, 0, 0)}
-        return recipe.TINY | widths | depths | {"crop_size": 32, "learning_rate": 5e-3}
+        # Four levels: with three, the coarsest weights would never see a coarser level.
+        return recipe.TINY | widths | depths | {"crop_size": 48, "learning_rate": 5e-3}
 
     @nn.nowrap
     def contrast(self, setting: Any) -> Any:
