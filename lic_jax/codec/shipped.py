@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from lic_jax import files
+from lic_jax.bitstream.container import FINGERPRINT_BYTES
 
 FOLDER = Path(__file__).parents[1] / "models"
 # By digest, whose start every file records. The last is the default. Files made with a released
@@ -33,5 +34,7 @@ def is_one(digest: bytes) -> bool:
 
 
 def find(fingerprint: bytes) -> Path | None:
-    names = (name for digest, name in MODELS.items() if bytes.fromhex(digest)[:4] == fingerprint)
-    return next(map(path_of, names), None)
+    for digest, name in MODELS.items():
+        if bytes.fromhex(digest)[:FINGERPRINT_BYTES] == fingerprint:
+            return path_of(name)
+    return None

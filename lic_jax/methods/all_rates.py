@@ -7,7 +7,7 @@ contrast.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,26 @@ from jax import Array
 from lic_jax.bitstream import contrast
 from lic_jax.methods.base import Output
 
-WHY_NO_LAMBDA = "it trains on MSE at all rates at once, and one model serves them through --quality"
 AUGMENTATION: dict[str, Any] = {
     "min_scale": 0.6,
     "max_scale": 1.6,
     "color_jitter": 0.25,
     "synthetic": 0.04,
 }
+
+
+class ByContrast:
+    """Mixed into a method whose rate setting is the picture's contrast."""
+
+    fixed_loss: ClassVar[str] = (
+        "it trains on MSE at all rates at once, and one model serves them through --quality"
+    )
+
+    def contrast(self, setting: Any) -> Any:
+        return contrast.of(setting)
+
+    def lmbda_at(self, setting: int, trained: float | None) -> float | None:
+        return contrast.lmbda(setting)
 
 
 def loss(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -165,14 +165,13 @@ class Decoder(nn.Module):
         return depth_to_space(f @ basis, BLOCKS[0]) + 0.5
 
 
-class Compact(EntropyCoded):
+class Compact(all_rates.ByContrast, EntropyCoded):
     config: CompactConfig
 
     Config = CompactConfig
     halo = 64
     fixed_tiles = True
     settings = contrast.SETTINGS
-    fixed_loss = all_rates.WHY_NO_LAMBDA
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
@@ -218,14 +217,6 @@ class Compact(EntropyCoded):
     @nn.nowrap
     def transforms(self) -> tuple[nn.Module, nn.Module]:
         return Encoder(self.config, self.style), Decoder(self.config, self.style)
-
-    @nn.nowrap
-    def contrast(self, setting: Any) -> Any:
-        return contrast.of(setting)
-
-    @nn.nowrap
-    def lmbda_at(self, setting: int, trained: float | None) -> float | None:
-        return contrast.lmbda(setting)
 
     @nn.nowrap
     def frozen(self, phase: int) -> tuple[str, ...]:

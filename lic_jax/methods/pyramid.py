@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from flax.traverse_util import flatten_dict
 from jax import Array
 
-from lic_jax.bitstream import contrast
 from lic_jax.bitstream.payload import Latents, Payload, Size
 from lic_jax.bitstream.pyramid import design, tables
 from lic_jax.bitstream.pyramid.coder import PyramidCoder
@@ -61,7 +60,7 @@ def _planes(latents: Latents) -> list[Array]:
     return [jnp.moveaxis(latent, -1, 0).astype(jnp.float32) for latent in latents]
 
 
-class Pyramid(Method):
+class Pyramid(all_rates.ByContrast, Method):
     """Its latents are each level's details, from the finest, and then the low band.
 
     Its rates leave out the low band, of which nothing is learned: 48 values for most pictures.
@@ -72,7 +71,6 @@ class Pyramid(Method):
     Config = PyramidConfig
     stride = multiple = 2
     has_effort = True
-    fixed_loss = all_rates.WHY_NO_LAMBDA
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
@@ -93,14 +91,6 @@ class Pyramid(Method):
         depths = {"trunk": (16, 16, 16), "before": (0, 0, 1), "after": (1, 0, 0)}
         # Four levels: with three, the coarsest weights would never see a coarser level.
         return recipe.TINY | widths | depths | {"crop_size": 48, "learning_rate": 5e-3}
-
-    @nn.nowrap
-    def contrast(self, setting: Any) -> Any:
-        return contrast.of(setting)
-
-    @nn.nowrap
-    def lmbda_at(self, setting: int, trained: float | None) -> float | None:
-        return contrast.lmbda(setting)
 
     @nn.nowrap
     def latent_shapes(self, size: Size) -> list[tuple[int, int, int, int]]:
