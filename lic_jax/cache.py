@@ -19,10 +19,10 @@ def folder() -> Path:
 
 
 @functools.cache
-def source_version() -> str:
-    """Changes whenever this package's code does, so that an edit never meets a stale entry."""
+def source_version(part: str = "") -> str:
+    """Changes whenever the code of this package, or of that folder of it, does."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted((Path(__file__).parent / part).rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

@@ -14,7 +14,6 @@ import re
 import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -98,6 +97,7 @@ class Kernel:
     """A function of int64 values and pointers to C-contiguous arrays, which returns an int64.
 
     It may use `call` and the plain functions of its own module, and must not allocate or raise.
+    A `range` with a variable step can raise.
     """
 
     def __init__(self, function: Callable[..., int], kinds: tuple[type, ...]):
@@ -133,9 +133,10 @@ class Kernel:
 
     @functools.cached_property
     def _call(self) -> Any:
-        source = Path(inspect.getfile(self._function)).read_text(encoding="utf-8")
+        # Constants are compiled in, and may come from other modules.
+        name = f"{self._function.__module__}.{self._function.__name__}"
         try:
-            address = load(f"{self._function.__name__}\n{source}", self._build)
+            address = load(f"{name} {cache.source_version('bitstream')}", self._build)
         except _NotStandalone as fallback:
             address = fallback.args[0]
         types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in self._kinds]
