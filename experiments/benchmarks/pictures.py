@@ -38,7 +38,7 @@ def _choosing(setup: Setup) -> Iterator[str]:
         size = len(pipeline.encode(picture).data)
         runs = (
             functools.partial(pipeline.encode, picture),
-            functools.partial(lossless_form.below, picture, size),
+            lambda p=picture, size=size: lossless_form.below(p, size, lossless_form.estimate(p)),
         )
         times = (f"{1000 * warm(run):.0f}" for run in runs)
         yield row(path.name, size, len(lossless_form.encode(picture)), *times)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import dataclasses
 import functools
 import math
@@ -66,23 +67,25 @@ class Pipeline(Decoder):
         if lossless:
             request.check_lossless()
             return lossless_form.encode(picture), exact_notices
-        try:
-            encoded = self.encode(picture, request)
-        except rate_control.OutOfReach as miss:
-            budget = request.budget(height * width)
-            limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
-            if exact := self._exact_below(picture, limit):
-                return exact, exact_notices
-            raise
+        with concurrent.futures.ThreadPoolExecutor(1) as helper:
+            estimate = helper.submit(self._exact_estimate, picture)
+            try:
+                encoded = self.encode(picture, request)
+            except rate_control.OutOfReach as miss:
+                budget = request.budget(height * width)
+                limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
+                if exact := lossless_form.below(picture, limit, estimate.result()):
+                    return exact, exact_notices
+                raise
         data, notice = encoded.data, encoded.notice
         del encoded  # Its latents are large, and lossless coding needs the room.
-        if exact := self._exact_below(picture, len(data)):
+        if exact := lossless_form.below(picture, len(data), estimate.result()):
             return exact, exact_notices
         return data, [*picture.notices, *filter(None, [notice])]
 
-    def _exact_below(self, picture: Picture, size: int) -> bytes | None:
+    def _exact_estimate(self, picture: Picture) -> float:
         # Whoever gives a model of their own wants to see what that model does.
-        return lossless_form.below(picture, size) if shipped.find(self.fingerprint) else None
+        return lossless_form.estimate(picture) if shipped.find(self.fingerprint) else math.inf
 
     def for_file(self, data: bytes) -> Pipeline:
         """A shipped model hands over to the shipped model that made the file."""

@@ -63,11 +63,11 @@ def encode(picture: Picture) -> bytes:
     return container.pack(file)
 
 
-def below(picture: Picture, size: int) -> bytes | None:
+def below(picture: Picture, size: int, estimated: float) -> bytes | None:
     """A file of fewer than `size` bytes in which all that can be seen is exact, if there is one."""
-    cleared = transparency.cleared(picture)
-    if _estimate(cleared.pixels) > _MARGIN * size:
+    if estimated > _MARGIN * size:
         return None
+    cleared = transparency.cleared(picture)
     data = encode(cleared)
     if len(data) < _MARGIN * size and not np.array_equal(cleared.samples, picture.samples):
         data = min(encode(picture), data, key=len)  # Hidden colour can continue a pattern.
@@ -92,12 +92,13 @@ def _novelty(pixels: np.ndarray, step: int) -> int:
     return step * int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
-def _estimate(pixels: np.ndarray) -> float:
+def estimate(picture: Picture) -> float:
     """The bytes that a picture like a photograph would take, and 0 for any other.
 
     Coding a photograph to find that it loses would take several times as long as the model does.
     So a sample is coded, and scaled up by how much of the picture is not a repetition.
     """
+    pixels = transparency.cleared(picture).pixels
     height, width = pixels.shape[:2]
     rows, columns = (_patches(side) for side in (height, width))
     sample = pixels[np.ix_(rows, columns)]
