@@ -171,7 +171,7 @@ def test_the_largest_values_of_the_deepest_level_fit():
 
 def test_points_that_the_model_finds_absurd_still_round_trip():
     coder, pixels = pipeline(stored("pyramid")).payload, photo(16, 16)
-    bands = [np.zeros_like(band) for band in as_bands(coder.quantize(pixels, 1))]
+    bands = [np.zeros_like(band) for band in as_bands(coder.encode_pixels(pixels, 1).y_hat)]
     for band in bands:
         band[:, ::2] = -32000  # A multiple of four keeps the trellis in its first state.
     content = coder.encode(Source(as_latents(bands), pixels, None), 1)

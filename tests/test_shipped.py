@@ -118,8 +118,8 @@ def test_screenshots_reach_45_db():
 
 @pytest.mark.slow
 def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec, monkeypatch):
-    quantize, calls = PyramidCoder.quantize, []
-    monkeypatch.setattr(PyramidCoder, "quantize", lambda *a: calls.append(a) or quantize(*a))
+    encode, calls = PyramidCoder.encode_pixels, []
+    monkeypatch.setattr(PyramidCoder, "encode_pixels", lambda *a: calls.append(a) or encode(*a))
     without, searched = codec.compress(CAT, target_psnr=34), len(calls)
     refined = codec.compress(CAT, target_psnr=34, effort=1)
     assert 34 <= score(codec, refined) <= 34.1 and len(refined) < 0.97 * len(without)

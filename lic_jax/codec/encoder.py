@@ -83,10 +83,10 @@ class Encoder:
             from lic_jax.codec.repricing import reprice
 
             points = reprice(self._decoder.transforms, coder, self._rgb, setting, effort)
+            content = coder.encode(Source(points, self._rgb, np.asarray), setting)
         else:
-            points = coder.quantize(self._rgb, setting)
-        source = Source(points, self._rgb, np.asarray)
-        return source, coder.encode(source, setting), len(TILES) - 1
+            content = coder.encode_pixels(self._rgb, setting)
+        return Source(content.y_hat, self._rgb, np.asarray), content, len(TILES) - 1
 
     def _encode(self, setting: int, effort: int) -> Encoded:
         decoder = self._decoder

@@ -102,7 +102,7 @@ class _Search:
         prices = [
             np.empty((design.PRICES * design.BANDS, *v.shape[1:]), "i2") for v in values[:count]
         ]
-        self.bands = list(analysis.quantize(coder.guides, values, prices))
+        self.bands = list(analysis.quantize(coder.guides, values, prices))[::-1]
         low = self.bands[-1].astype(np.float32)
         for index in reversed(range(count, len(values) - 1)):
             low = wavelet.merge(low, self.bands[index].astype("f"), values[index - 1].shape[1:])

@@ -118,7 +118,7 @@ def _fault(model: Model, payload: Payload) -> str | None:
 def _pyramid_fault(model: Model, coder: PyramidCoder) -> str | None:
     """Its whole decoder runs in integers, which have a limited range."""
     pixels, setting = _picture(), coder.settings[len(coder.settings) // 2]
-    content = coder.encode(Source(coder.quantize(pixels, setting), pixels, np.asarray), setting)
+    content = coder.encode_pixels(pixels, setting)
     if coder.decode(list(content.streams.values()), setting, _SIZE).crc != content.crc:
         return "its file does not decode"
     with jax.default_matmul_precision("highest"):

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from lic_jax.bitstream.pyramid import design, slices, viterbi, wavelet
+from lic_jax.bitstream.payload import Size
+from lic_jax.bitstream.pyramid import design, slices, tables, viterbi, wavelet
 from lic_jax.bitstream.pyramid.layers import Grid, Layer
 
 Bands = tuple[np.ndarray, ...]  # Planes: each level's details from the finest, then the low band.
+_Parts = Sequence[np.ndarray | None]  # Planes for each band. None stands for zeros.
 
 
 def transform(pixels: np.ndarray, contrast: float) -> Bands:
@@ -33,63 +37,78 @@ def transform(pixels: np.ndarray, contrast: float) -> Bands:
     return (*bands, low)
 
 
-def _magnitude(x: np.ndarray) -> np.ndarray:
-    out = np.abs(x)
-    out += 1
-    return np.log2(out, out=out)
-
-
 class Guide:
     """See `nn/pyramid/guide.py`."""
 
-    def __init__(self, params: dict[str, Any]):
+    def __init__(self, params: dict[str, Any], log: np.ndarray):
+        self._logs = functools.partial(tables.logarithms, log=log)
         self._near, self._out = Layer.of(params["near"]), Layer.of(params["out"])
         self._around = Layer.of(params["around"], rectified=self._near.outputs)
         self._middle = Layer.of(params["middle"], relu=True)
 
-    def _prices(self, near: Sequence[np.ndarray], around: Sequence[np.ndarray]) -> np.ndarray:
-        def grid(parts: Sequence[np.ndarray], layer: Layer) -> Grid:
-            joined = Grid(near[0].shape[1:], layer.inputs)
+    def _prices(self, near: _Parts, around: _Parts, size: Size) -> np.ndarray:
+        def grid(parts: _Parts, layer: Layer) -> Grid:
+            joined = Grid(size, layer.inputs)
             for index, part in enumerate(parts):
-                joined.put(part, index * design.BANDS)
+                if part is not None:
+                    joined.put(part, index * design.BANDS)
             return joined
 
         hidden = self._near(grid(near, self._near))
         self._around(grid(around, self._around), hidden)
         return self._out(self._middle(hidden, Grid.of(hidden.inside))).array
 
-    def quantize(
-        self, detail: np.ndarray, parent: np.ndarray, below: np.ndarray, keep: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A level's points, and what the next coarser level takes as `below`.
+    def begin(
+        self,
+        detail: np.ndarray,
+        parent: np.ndarray | None,
+        child: np.ndarray | None,
+        keep: np.ndarray | None,
+    ) -> Callable[[], np.ndarray]:
+        """Returns a function that waits for the level's points.
 
         `keep` is filled with the planes of the network's outputs.
         """
         _, height, width = detail.shape
-        points, summary = np.empty(detail.shape, np.int16), np.empty_like(parent)
+        points = np.empty(detail.shape, np.int16)
 
         def work(read: slice, give: slice) -> None:
-            own, kept = _magnitude(detail[:, read]), slices.within(give, read)
-            blurred, above = wavelet.blur(own), _magnitude(parent[:, slices.halved(read)])
-            above = above.repeat(2, 2).repeat(2, 1)[:, : own.shape[1], :width]
-            signed = np.copysign(own, detail[:, read])
-            prices = self._prices((signed, own), (blurred, above, below[:, read]))
+            (signed, own), kept = self._logs(detail[:, read]), slices.within(give, read)
+            above = below = None
+            if parent is not None:
+                above = self._logs(parent[:, slices.halved(read)])[1]
+                above = above.repeat(2, 2).repeat(2, 1)[:, : own.shape[1], :width]
+            if child is not None:
+                below = wavelet.blur(self._logs(child[:, slices.scaled(read, 2)])[1], step=2)
+            prices = self._prices((signed, own), (wavelet.blur(own), above, below), own.shape[1:])
             points[:, give] = viterbi.quantize(detail[:, give], prices[1:][kept])
             if keep is not None:
                 keep[:, give] = prices[1:][kept, 1:-1, : len(keep)].transpose(2, 0, 1)
-            summary[:, slices.halved(give)] = blurred[:, kept][:, ::2, ::2]
 
-        slices.each(work, height, width, halo=design.BLUR // 2)
-        return points, summary
+        wait = slices.begin(work, height, width, halo=design.BLUR // 2)
+
+        def result() -> np.ndarray:
+            wait()
+            return points
+
+        return result
 
 
-def quantize(guides: Sequence[Guide], bands: Bands, keep: Sequence[np.ndarray] = ()) -> Bands:
-    """`keep` takes the guides' outputs, for as many levels as it has."""
-    *details, low = bands
-    nothing = np.zeros((design.BANDS, *design.halved(low.shape[1:])), np.float32)
-    below, found = np.broadcast_to(np.float32(0), details[0].shape), []
-    for level, (detail, parent) in enumerate(zip(details, [*details[1:], nothing], strict=True)):
-        outputs = keep[level] if level < len(keep) else None
-        points, below = guides[design.weight_set(level)].quantize(detail, parent, below, outputs)
-        found.append(points)
-    return (*found, 2 * np.rint(low / 2).astype(np.int16))
+def quantize(
+    guides: Sequence[Guide], bands: Bands, keep: Sequence[np.ndarray] = ()
+) -> Iterator[np.ndarray]:
+    """The points in the order of a file, which is that of `bands` reversed.
+
+    Coarse levels are too small for several threads, so those work on the fine ones meanwhile.
+    `keep` takes the guides' outputs, for as many levels as it has.
+    """
+    family, pending = [None, *bands[:-1], None], []
+    for level in reversed(range(len(bands) - 1)):
+        guide, outputs = (
+            guides[design.weight_set(level)],
+            keep[level] if level < len(keep) else None,
+        )
+        pending.append(guide.begin(bands[level], family[level + 2], family[level], outputs))
+    low = 2 * np.rint(bands[-1] / 2).astype(np.int16)
+    # Each level's values are freed as soon as it and its neighbours are done.
+    return itertools.chain([low], (pending.pop(0)() for _ in range(len(pending))))

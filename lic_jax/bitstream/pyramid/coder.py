@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,21 +48,23 @@ class PyramidCoder(Payload):
 
     @functools.cached_property
     def guides(self) -> list[Guide]:
-        return [Guide(self._params[f"guides_{i}"]) for i in range(3)]
+        return [Guide(self._params[f"guides_{i}"], self._tables["log"]) for i in range(3)]
 
     def verify(self) -> None:
         pixels = np.zeros((1, 1, 3), np.uint8)
-        content = self.encode(Source(self.quantize(pixels, 1), pixels, np.asarray), 1)
-        self.decode(list(content.streams.values()), 1, (1, 1))
+        self.decode(list(self.encode_pixels(pixels, 1).streams.values()), 1, (1, 1))
 
-    def quantize(self, pixels: np.ndarray, setting: int) -> Latents:
-        """From uint8 [H, W, 3] to the points that `encode` takes."""
-        bands = analysis.transform(pixels, contrast.of(setting))
-        return as_latents(analysis.quantize(self.guides, bands))
+    def encode_pixels(self, pixels: np.ndarray, setting: int) -> Content:
+        """Of uint8 [H, W, 3], with the points that the guides choose."""
+        points = analysis.quantize(self.guides, analysis.transform(pixels, contrast.of(setting)))
+        return self._write(points, pixels.shape[:2], setting)
 
     def encode(self, source: Source, setting: int) -> Content:
+        return self._write(reversed(as_bands(source.y)), source.pixels.shape[:2], setting)
+
+    def _write(self, points: Iterator[np.ndarray], size: Size, setting: int) -> Content:
         streams = [Stream() for _ in _NAMES]
-        content = self._code(streams, as_bands(source.y), source.pixels.shape[:2], setting)
+        content = self._code(streams, points, size, setting)
         return content._replace(streams=dict(zip(_NAMES, map(Stream.finish, streams), strict=True)))
 
     def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
@@ -72,15 +74,15 @@ class PyramidCoder(Payload):
         return content._replace(streams=dict(zip(_NAMES, streams, strict=True)))
 
     def _code(
-        self, streams: list[Stream], given: Bands | None, size: Size, setting: int
+        self, streams: list[Stream], given: Iterator[np.ndarray] | None, size: Size, setting: int
     ) -> Content:
         sizes = design.sizes(design.even(size))
 
-        def points_of(index: int, planes: int, shape: Size) -> np.ndarray:
+        def points_of(planes: int, shape: Size) -> np.ndarray:
             # A level is only allocated once the streams have lasted up to it.
-            return np.zeros((planes, *shape), np.int16) if given is None else given[index]
+            return np.zeros((planes, *shape), np.int16) if given is None else next(given)
 
-        bands = [points_of(-1, 3, sizes[-1])]
+        bands = [points_of(3, sizes[-1])]
         likelihoods = [context.code_low_band(self._tables, streams[0], bands[0])]
         cells = design.halved(sizes[-1])
         coarser = Coarser(
@@ -90,7 +92,7 @@ class PyramidCoder(Payload):
         )
         for index in reversed(range(len(sizes) - 1)):
             networks = self._levels[design.weight_set(index)]
-            bands.append(points_of(index, design.BANDS, sizes[index + 1]))
+            bands.append(points_of(design.BANDS, sizes[index + 1]))
             level = networks.code(streams, coarser, bands[-1])
             likelihoods.append(level.coded.likelihoods)
             if index:

@@ -20,20 +20,21 @@ def whole_panels(channels: int) -> int:
     return -(-channels // product.PANEL) * product.PANEL
 
 
-@native.kernel(np.float32, *[int] * 4, np.int16, *[int] * 3)
+@native.kernel(np.float32, *[int] * 4, np.int16, np.int16, *[int] * 3)
 def _put(
-    planes: Any, count: int, height: int, width: int, shift: int,
+    planes: Any, count: int, height: int, width: int, side: int, rounded: Any,
     out: Any, start: int, line: int, channels: int,
 ) -> int:  # fmt: skip
-    within = (1 << shift) - 1
     for y in range(height):
         for plane in range(count):
             source = (plane * height + y) * width
-            row = start + (y >> shift) * line + ((y & within) << shift) * count + plane
-            for x in range(width):
+            for x in range(width):  # A loop of its own, which the compiler can vectorize.
                 value = np.rint(planes[source + x] * np.float32(ONE))
-                value = min(max(value, np.float32(_LEAST)), np.float32(_MOST))
-                out[row + (x >> shift) * channels + (x & within) * count] = np.int32(value)
+                rounded[x] = np.int32(min(max(value, np.float32(_LEAST)), np.float32(_MOST)))
+            for offset in range(side):
+                at = start + y // side * line + (y % side * side + offset) * count + plane
+                for x in range((width - offset + side - 1) // side):
+                    out[at + x * channels] = rounded[offset + x * side]
     return 0
 
 
@@ -54,14 +55,15 @@ class Grid:
         return grid
 
     def put(self, planes: np.ndarray, first_channel: int, side: int = 1) -> None:
-        """Rounds float32 planes into channels. A position takes a square of `side`, 1 or 4."""
+        """Rounds float32 planes into channels. A position takes a square of `side`."""
         (count, height, width), (_, columns, channels) = planes.shape, self.array.shape
         if height > side * self.size[0] or width > side * self.size[1]:
             raise ValueError("the planes do not fit the grid")
         if first_channel + side**2 * count > channels:
             raise ValueError("the grid lacks channels")
         place = (columns + 1) * channels + first_channel, columns * channels, channels
-        _put(np.ascontiguousarray(planes), *planes.shape, side // 2, self.array, *place)
+        rounded = np.empty(width, np.int16)
+        _put(np.ascontiguousarray(planes), *planes.shape, side, rounded, self.array, *place)
 
 
 class Layer:

@@ -22,14 +22,26 @@ def _pool() -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(threads())
 
 
-def each(work: Callable[[slice, slice], None], height: int, width: int, halo: int) -> None:
-    """Calls work(rows to read, rows to give). Those to give start on an even row."""
+def begin(
+    work: Callable[[slice, slice], None], height: int, width: int, halo: int
+) -> Callable[[], object]:
+    """Like `each`, but it is only done once the function that it returns has been called."""
     count = max(min(threads(), height * width // _LEAST), -(-height * width // _MOST), 1)
     count = max(min(count, height // (4 * halo + 2)), 1)
     cuts = [height * index // count // 2 * 2 for index in range(count)] + [height]
     gives = list(map(slice, cuts, cuts[1:]))
     reads = [slice(max(s.start - halo, 0), min(s.stop + halo, height)) for s in gives]
-    list((_pool().map if count > 1 else map)(work, reads, gives))
+    if count == 1:
+        return lambda: work(reads[0], gives[0])
+    if count > threads():  # A long queue would hold up other work, and an interrupt.
+        return lambda: list(_pool().map(work, reads, gives))
+    running = _pool().map(work, reads, gives)
+    return lambda: list(running)
+
+
+def each(work: Callable[[slice, slice], None], height: int, width: int, halo: int) -> None:
+    """Calls work(rows to read, rows to give). Those to give start on an even row."""
+    begin(work, height, width, halo)()
 
 
 def scaled(rows: slice, factor: int) -> slice:

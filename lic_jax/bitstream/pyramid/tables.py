@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lic_jax.bitstream import native
 from lic_jax.bitstream.pyramid.layers import ONE
 from lic_jax.errors import LicError
 
@@ -40,9 +41,18 @@ def checked(stored: dict[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.ascontiguousarray(stored[name], np.int32) for name in _LIMITS}
 
 
-def logarithms(x: np.ndarray, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """sign(x) log2(1 + |x|) and log2(1 + |x|), in float32 and in steps of 2^-8."""
-    counts = np.minimum(np.rint(np.abs(x) * np.float32(ONE)), ONE * (FINE - 1)).astype(np.int32)
-    places = np.where(counts < FINE, counts, FINE + ((counts + ONE // 2) >> 8))
-    magnitude = log.take(places).astype(np.float32) / np.float32(ONE)
-    return np.copysign(magnitude, x), magnitude
+@native.kernel(np.float32, int, np.int32, np.float32)
+def _look_up(x: Any, size: int, log: Any, out: Any) -> int:
+    for i in range(size):
+        count = np.int32(min(np.rint(abs(x[i]) * np.float32(ONE)), np.float32(ONE * (FINE - 1))))
+        place = max(count, 0) if count < FINE else FINE + ((count + ONE // 2) >> 8)
+        out[size + i] = np.float32(log[place]) / np.float32(ONE)
+        out[i] = np.copysign(out[size + i], x[i])
+    return 0
+
+
+def logarithms(x: np.ndarray, log: np.ndarray) -> np.ndarray:
+    """sign(x) log2(1 + |x|) and log2(1 + |x|), on a new first axis, in steps of 2^-8."""
+    out = np.empty((2, *x.shape), np.float32)
+    _look_up(np.ascontiguousarray(x), x.size, log, out)
+    return out

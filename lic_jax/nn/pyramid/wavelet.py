@@ -28,8 +28,8 @@ def _analysis(size: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _synthesis(size: int) -> np.ndarray:
-    low, high = np.split(_identity(size + size % 2), 2)
-    return lifting.unlift(low, high, 0, size)
+    halves = np.stack(np.split(_identity(size + size % 2), 2))
+    return lifting.unlift(halves, 0)[:size]
 
 
 @functools.lru_cache(maxsize=64)
