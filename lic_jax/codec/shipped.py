@@ -13,7 +13,7 @@ FOLDER = Path(__file__).parents[1] / "models"
 # model must decode for ever, so only append.
 MODELS: dict[str, str] = {
     "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
-    "ab8975f5ff32f1ae424a126e26ad6f3a9e202d476f9da21e9d6ffe2e1c3f3129": "pyramid-1",
+    "6c1cb948cdec78443581b0793216862f9e713d27fad04c2acd382f2aedcc3e09": "pyramid-1",
 }
 
 
