@@ -13,7 +13,7 @@ FOLDER = Path(__file__).parents[1] / "models"
 # model must decode for ever, so only append.
 MODELS: dict[str, str] = {
     "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
-    "6c1cb948cdec78443581b0793216862f9e713d27fad04c2acd382f2aedcc3e09": "pyramid-1",
+    "58259b2b7b4bee78715f6f3eaef9e21cde551e62192625d92a55d0d389e9afb6": "pyramid-1",
 }
 
 
