@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import functools
 import json
 import os
@@ -15,6 +16,10 @@ from typing import Any, cast
 from lic_jax.errors import LicError, reason
 
 PathLike = str | os.PathLike[str]
+
+
+class DiskFull(LicError):
+    """The disk, or the user's quota on it, has no room left."""
 
 
 def in_bucket(path: PathLike) -> bool:
@@ -56,7 +61,8 @@ def reporting(action: str, path: PathLike) -> Iterator[None]:
         raise
     except expected as error:
         cause = "no such file or directory" if type(error) is FileNotFoundError else reason(error)
-        raise LicError(f"cannot {action} {path}: {cause}") from None
+        full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        raise (DiskFull if full else LicError)(f"cannot {action} {path}: {cause}") from None
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -71,8 +77,18 @@ def read_json(path: PathLike) -> Any:
         raise LicError(f"{path} is not valid JSON: {reason(error)}") from None
 
 
-def write_bytes(path: PathLike, data: bytes, *, durable: bool = True) -> None:
-    """Writes under a temporary name, then renames. Creates folders, and keeps a file's mode."""
+def write_bytes(
+    path: PathLike,
+    data: bytes,
+    *,
+    durable: bool = True,
+    mode: int | None = None,
+    mtime_ns: int | None = None,
+) -> None:
+    """Writes under a temporary name, then renames. Creates folders.
+
+    Without `mode`, a file that is replaced keeps its own. A bucket ignores `mode` and `mtime_ns`.
+    """
     target = locate(path)
     with reporting("write", path):
         if in_bucket(target):  # An object appears only when it is whole.
@@ -81,13 +97,22 @@ def write_bytes(path: PathLike, data: bytes, *, durable: bool = True) -> None:
         temporary = target.parent / f".{os.urandom(8).hex()}.tmp"
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            with open(temporary, "wb") as file:
-                with contextlib.suppress(OSError):  # No such file, or a disk without modes.
-                    temporary.chmod(target.stat().st_mode & 0o777)
+            if mode is None:
+                with contextlib.suppress(FileNotFoundError):
+                    mode = target.stat().st_mode & 0o777
+            # Made with its mode, so that a private file is never open to others.
+            opener = functools.partial(os.open, mode=0o666 if mode is None else mode)
+            with open(temporary, "xb", opener=opener) as file:
+                if mode is not None:  # The umask may have taken bits away.
+                    with contextlib.suppress(OSError):  # A disk without modes.
+                        temporary.chmod(mode)
                 file.write(data)
+                file.flush()
                 if durable:
-                    file.flush()
                     os.fsync(file.fileno())
+            if mtime_ns is not None:
+                with contextlib.suppress(PermissionError):  # A disk that sets times itself.
+                    os.utime(temporary, ns=(mtime_ns, mtime_ns))
             os.replace(temporary, target)
         finally:
             with contextlib.suppress(OSError):
