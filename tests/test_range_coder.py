@@ -108,3 +108,8 @@ def test_a_stream_that_has_run_out_is_refused(engine, data):
 def test_malformed_tables_are_refused(flat):
     with pytest.raises(LicError, match="malformed"):
         range_coder.Bank(np.array(flat))
+
+
+def test_auto_never_takes_the_engine_that_starts_tensorflow():
+    bank = range_coder.Bank.from_counts([np.array([1, 65535])], [False])
+    assert type(range_coder.encoder("auto", bank)).__module__.endswith("builtin_engine")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -67,12 +67,10 @@ class Decoder(Protocol):
 
 
 def resolve(name: str) -> str:
-    """`auto` is TFC where it is installed. Nothing is imported to find out."""
+    """`auto` is the built-in engine, which writes TFC's bytes without starting TensorFlow."""
     if name not in ENGINES:
         raise unknown("range coder", name, ENGINES)
-    if name != "auto":
-        return name
-    return "tfc" if importlib.util.find_spec("tensorflow_compression_ops") else "builtin"
+    return "builtin" if name == "auto" else name
 
 
 def _engine(name: str) -> Any:
