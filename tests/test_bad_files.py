@@ -13,7 +13,9 @@ import safetensors.numpy
 import lic_jax
 from lic_jax import LicError, methods
 from lic_jax.bitstream import container, model_format
+from lic_jax.bitstream.pyramid import early_checks, level
 from lic_jax.codec import codec, model_file
+from lic_jax.codec.rate_control import Request
 from lic_jax.pictures.picture import Metadata, Picture
 from support import FIXTURES, mutations, needs_tfc, photo, pipeline, stored
 
@@ -155,19 +157,70 @@ def test_fuzzed_models_are_refused_or_work(tmp_path):
     assert refused > 10
 
 
-@pytest.mark.parametrize("emptied", [False, True], ids=["streams", "empty"])
+FILLS = {
+    "own": lambda stream: stream,
+    "empty": lambda stream: b"",
+    "zeros": lambda stream: bytes(10_000),
+    "ones": lambda stream: b"\xff" * 10_000,
+}
+
+
+@pytest.mark.parametrize("fill", FILLS)
 @pytest.mark.parametrize("name", [*methods.NAMES, "compact-1", "pyramid-1"])
-def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(name, emptied):
+def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(name, fill):
     coding = pipeline(name if "-" in name else stored(name))
     file = container.unpack((FIXTURES / f"{name}.lic").read_bytes())
-    kept = int(name in ("asymmetric", "resgdn")) if emptied else len(file.payloads)
-    streams = file.payloads[:kept] + (b"",) * (len(file.payloads) - kept)
+    kept = int(name in ("asymmetric", "resgdn"))  # Their first stream has a fixed length.
+    streams = (*file.payloads[:kept], *map(FILLS[fill], file.payloads[kept:]))
     file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, payloads=streams)
     tracemalloc.start()
     try:
-        with pytest.raises(LicError, match=r"too short|does not decode"):
+        with pytest.raises(LicError, match=r"too short|does not decode|end in zeros"):
             coding.decode(container.pack(file))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 250e6
+
+
+def test_the_crc_after_zeros_is_zlibs():
+    random = np.random.default_rng(0)
+    for count in [0, 1, 2, *random.integers(1 << 20, size=20).tolist()]:
+        crc = int(random.integers(1 << 32))
+        assert early_checks.crc_after_zeros(crc, count) == zlib.crc32(bytes(count), crc)
+
+
+@pytest.fixture
+def levels_decoded(monkeypatch):
+    """The shapes of the pyramid's levels that are coded from here on."""
+    shapes, code = [], level.Level.code
+
+    def counting(self, streams, coarser, points):
+        shapes.append(points.shape)
+        return code(self, streams, coarser, points)
+
+    monkeypatch.setattr(level.Level, "code", counting)
+    return shapes
+
+
+@pytest.mark.parametrize("grey", [0, 128, 255])
+def test_a_flat_picture_decodes_and_its_damage_shows_long_before_the_end(grey, levels_decoded):
+    coding, pixels = pipeline("pyramid-1"), np.full((200, 700, 3), grey, np.uint8)
+    file = container.unpack(coding.encode(Picture(pixels), Request(50)).data)
+    assert np.abs(coding.decode(container.pack(file)).pixels - pixels.astype(int)).max() < 8
+    # More zeros change nothing, but let the decoder see that nothing else follows.
+    padded = dataclasses.replace(file, payloads=tuple(s + bytes(99) for s in file.payloads))
+    coding.content(padded)
+    levels_decoded.clear()
+    with pytest.raises(LicError, match="checksum does not match"):
+        coding.content(dataclasses.replace(padded, latent_crc=file.latent_crc ^ 1))
+    assert len(levels_decoded) < 3
+
+
+def test_streams_of_zeros_with_the_right_checksum_must_still_be_long_enough(levels_decoded):
+    file = container.unpack((FIXTURES / "pyramid-1.lic").read_bytes())
+    crc = early_checks.crc_after_zeros(0, 2 * 3 * 8192**2)
+    zeros = {"latent_crc": crc, "payloads": (bytes(200), bytes(200))}
+    with pytest.raises(LicError, match="too short"):
+        pipeline("pyramid-1").content(dataclasses.replace(file, width=8192, height=8192, **zeros))
+    assert not levels_decoded

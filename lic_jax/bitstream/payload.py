@@ -57,6 +57,12 @@ class Payload:
     def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
         raise NotImplementedError
 
+    def decode_expecting(
+        self, streams: Sequence[bytes], setting: int, size: Size, crc: int | None
+    ) -> Content:
+        """`decode`, which may refuse as soon as it knows that the result will not have this CRC."""
+        return self.decode(streams, setting, size)
+
     def pixels(self, content: Content, synthesize: Synthesize) -> np.ndarray:
         """uint8 [H, W, 3]. A payload with a synthesis of its own never needs the Flax decoder."""
         return synthesize(content.y_hat)

@@ -73,7 +73,9 @@ class Decoder:
         size = file.height, file.width
         hint = "" if methods.is_portable(file.method) else f"; {methods.MACHINE_BOUND}"
         try:
-            content = self.payload.decode(file.payloads, file.setting, size)
+            content = self.payload.decode_expecting(
+                file.payloads, file.setting, size, file.latent_crc
+            )
         except range_coder.RanOut as error:
             raise LicError(f"{error}{hint}") from None
         if content.crc != file.latent_crc:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from lic_jax.bitstream import contrast
 from lic_jax.bitstream.payload import Content, Latents, Payload, Size, Source, Synthesize
-from lic_jax.bitstream.pyramid import analysis, context, design, slices, tables
+from lic_jax.bitstream.pyramid import analysis, context, design, early_checks, slices, tables
 from lic_jax.bitstream.pyramid.analysis import Bands, Guide
 from lic_jax.bitstream.pyramid.level import Coarser, Level, Open
 from lic_jax.bitstream.pyramid.stream import Stream
@@ -27,6 +28,10 @@ def as_latents(bands: Sequence[np.ndarray]) -> Latents:
 
 def as_bands(latents: Latents) -> Bands:
     return tuple(np.ascontiguousarray(np.moveaxis(latent[0], -1, 0)) for latent in latents)
+
+
+def _add_to_crc(crc: int, band: np.ndarray) -> int:
+    return zlib.crc32(band.astype("<i2", copy=False).data, crc)
 
 
 class _Finest(NamedTuple):
@@ -68,13 +73,23 @@ class PyramidCoder(Payload):
         return content._replace(streams=dict(zip(_NAMES, map(Stream.finish, streams), strict=True)))
 
     def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
+        return self.decode_expecting(streams, setting, size, None)
+
+    def decode_expecting(
+        self, streams: Sequence[bytes], setting: int, size: Size, crc: int | None
+    ) -> Content:
         if len(streams) != len(_NAMES):
             raise LicError(f"the file is damaged: it has {len(streams)} streams in place of two")
-        content = self._code(list(map(Stream, streams)), None, size, setting)
+        content = self._code(list(map(Stream, streams)), None, size, setting, crc)
         return content._replace(streams=dict(zip(_NAMES, streams, strict=True)))
 
     def _code(
-        self, streams: list[Stream], given: Iterator[np.ndarray] | None, size: Size, setting: int
+        self,
+        streams: list[Stream],
+        given: Iterator[np.ndarray] | None,
+        size: Size,
+        setting: int,
+        expected_crc: int | None = None,
     ) -> Content:
         sizes = design.sizes(design.even(size))
 
@@ -84,6 +99,7 @@ class PyramidCoder(Payload):
 
         bands = [points_of(3, sizes[-1])]
         likelihoods = [context.code_low_band(self._tables, streams[0], bands[0])]
+        crc = _add_to_crc(0, bands[0])
         cells = design.halved(sizes[-1])
         coarser = Coarser(
             bands[0].astype(np.float32),
@@ -91,15 +107,16 @@ class PyramidCoder(Payload):
             np.zeros((*cells, design.FEATURES), np.int16),
         )
         for index in reversed(range(len(sizes) - 1)):
+            if expected_crc is not None:
+                points_left = design.BANDS * sum(map(math.prod, sizes[1 : index + 2]))
+                early_checks.check_rest(streams, points_left, crc, expected_crc)
             networks = self._levels[design.weight_set(index)]
             bands.append(points_of(design.BANDS, sizes[index + 1]))
             level = networks.code(streams, coarser, bands[-1])
             likelihoods.append(level.coded.likelihoods)
+            crc = _add_to_crc(crc, bands[-1])
             if index:
                 coarser = networks.close(level, sizes[index])
-        crc = 0
-        for band in bands:
-            crc = zlib.crc32(band.astype("<i2", copy=False).data, crc)
         finest = _Finest(level, size, setting, likelihoods[::-1])
         return Content(as_latents(bands[::-1]), crc, {}, state=finest)
 

@@ -9,6 +9,7 @@ from lic_jax.bitstream.pyramid.fronts import AT, END, LOW, SIZE, WORDS_PER_SYMBO
 from lic_jax.bitstream.range_coder import RanOut
 
 _CHUNK = 1 << 17  # Words.
+TOO_SHORT = "its streams are too short for its picture: the file is damaged"
 
 
 class Stream:
@@ -25,6 +26,16 @@ class Stream:
             start = int.from_bytes(data[:4].ljust(4, b"\0"))
             self._coder = np.array([start, 1 << 32, 2, len(self._words), False], np.int64)
 
+    @property
+    def bytes_left(self) -> int:
+        """That a reader has not taken yet. Past the end it is negative."""
+        return 2 * int(self._coder[END] - self._coder[AT])
+
+    @property
+    def gives_only_zeros(self) -> bool:
+        """Whether a reader's every answer will be no, whatever its probability."""
+        return not (self._coder[LOW] or self._words[self._coder[AT] :].any())
+
     def ready(self, symbols: int) -> tuple[np.ndarray, np.ndarray]:
         """The coder and its words, with room for so many symbols."""
         coder = self._coder
@@ -34,7 +45,7 @@ class Stream:
                 self._words = np.empty(symbols * WORDS_PER_SYMBOL, np.int32)
             coder[AT], coder[END] = 0, len(self._words)
         elif coder[AT] > coder[END] + 2:
-            raise RanOut("its streams are too short for its picture: the file is damaged")
+            raise RanOut(TOO_SHORT)
         return coder, self._words
 
     def finish(self) -> bytes:
