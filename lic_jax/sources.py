@@ -8,20 +8,27 @@ import hashlib
 import itertools
 import json
 import os
+import stat
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from lic_jax import cache, files, tensorflow_guard
+from lic_jax import cache, files, records, tensorflow_guard
 from lic_jax.errors import LicError, reason
-from lic_jax.pictures import formats, images
+from lic_jax.pictures import folders, formats, images
+
+_SYSTEM_FOLDERS = ("lost+found", "System Volume Information")  # At a disk's top, closed to users.
 
 
 class Unreachable(LicError):
     """The storage failed, not the image, so another try may succeed."""
+
+
+class Missing(Unreachable):
+    """The storage answered, and what was asked for is not there, or not as it was."""
 
 
 class Source(Protocol):
@@ -31,16 +38,65 @@ class Source(Protocol):
 
     def name(self, index: int) -> str: ...
 
+    def place(self, index: int) -> str:
+        """Where the image is stored, the same by whichever link or split it is reached."""
+
     def read(self, index: int) -> images.Picture: ...
 
     def identity(self) -> Any:
         """Plain values that tell this set from another, wherever it is stored."""
 
 
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Tells a file's absence from a failure of its storage."""
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise Missing(f"cannot read {path}: no such file or directory") from None
+    except Exception as error:  # A bucket's client has no base error.
+        raise Unreachable(f"cannot read {path}: {reason(error)}") from None
+
+
+def is_file(path: Path) -> bool:
+    """Unlike `Path.is_file`, raises if the storage cannot tell."""
+    try:
+        with _reading(path):
+            status: Any = path.stat()
+    except Missing:
+        return False
+    return not status.is_directory if files.in_bucket(path) else stat.S_ISREG(status.st_mode)
+
+
+def _status(path: Path) -> os.stat_result | None:
+    """Of a local file, or None for a link that leads nowhere."""
+    with contextlib.suppress(Missing), _reading(path):
+        return path.stat()
+    return None
+
+
+def _find_on_disk(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    if _status(folder) is None:
+        raise Missing(f"{folder} does not exist")
+    listing = folders.walk(folder, hidden=False)
+    for path, cause in listing.unreadable.items():
+        if path.name not in _SYSTEM_FOLDERS:
+            raise Unreachable(f"cannot list {path}: {cause}")
+    found = []
+    for path in listing.files:
+        if path.suffix.lower() in suffixes:
+            found.append(path)
+        elif _status(path) is None and path.is_symlink():  # As to a disk that is not mounted.
+            raise LicError(f"{path} is a link to {path.readlink()}, which does not exist")
+    if not found:
+        raise LicError(f"the folder {folder} is empty: no file in it ends in {', '.join(suffixes)}")
+    return found
+
+
 def find(folder: Path, suffixes: Collection[str] = formats.SUFFIXES) -> list[Path]:
-    """Like `images.find`, also in a bucket."""
+    """All files below a folder with one of the suffixes, sorted. No part may be unreadable."""
     if not files.in_bucket(folder):
-        return images.find(folder, suffixes)
+        return _find_on_disk(folder, suffixes)
     found, pending = [], files.children(folder)
     while pending:  # Asking about each object would take a request, so its name decides.
         path = pending.pop()
@@ -51,22 +107,26 @@ def find(folder: Path, suffixes: Collection[str] = formats.SUFFIXES) -> list[Pat
         else:
             pending += files.children(path)
     if not found:
-        raise LicError(f"{folder} does not exist, or no file in it ends in {', '.join(suffixes)}")
+        raise Missing(f"{folder} does not exist, or no file in it ends in {', '.join(suffixes)}")
     return sorted(found)
 
 
-def _size(path: Path) -> int | None:
-    with contextlib.suppress(OSError):
-        return path.stat().st_size
-    return None
-
-
 class Folder:
+    """The image files below a folder, or one file."""
+
     def __init__(self, root: Path, max_pixels: int | None = None):
         self.max_pixels = max_pixels
-        self.paths = [root] if root.is_file() else find(root)
+        self.paths = [root] if is_file(root) else find(root)
         self._depth = len(root.parts) - (self.paths == [root])
-        self._sizes = [0 if files.in_bucket(root) else _size(path) for path in self.paths]
+        self._sizes: list[int | None] = []
+        self.file_ids: list[object] = []  # Equal for all names of a file, hard links included.
+        for path in self.paths:
+            if status := None if files.in_bucket(root) else _status(path):
+                self._sizes.append(status.st_size)
+                self.file_ids.append((status.st_dev, status.st_ino or os.path.realpath(path)))
+            else:
+                self._sizes.append(0 if files.in_bucket(root) else None)
+                self.file_ids.append(str(path))
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -74,15 +134,20 @@ class Folder:
     def name(self, index: int) -> str:
         return "/".join(self.paths[index].parts[self._depth :])
 
+    def place(self, index: int) -> str:
+        path = self.paths[index]
+        return str(path) if files.in_bucket(path) else os.path.realpath(path)
+
     def read(self, index: int) -> images.Picture:
-        path, data, listed = self.paths[index], None, self._sizes[index]
+        path, listed = self.paths[index], self._sizes[index]
+        if listed is None:  # It was never there, so it is not waited for.
+            raise LicError(f"cannot read {path}: no such file or directory")
+        with _reading(path):
+            data = path.read_bytes()
         try:
-            data = files.read_bytes(path)
             return images.read(str(path), self.max_pixels, data=data)
         except LicError as error:
-            vanished = data is None and listed is not None
-            changed = data is not None and listed and len(data) != listed
-            raise Unreachable(str(error)) if vanished or changed else error from None
+            raise Missing(str(error)) if listed and len(data) != listed else error from None
 
     def identity(self) -> Any:
         return [(self.name(index), size) for index, size in enumerate(self._sizes)]
@@ -92,7 +157,7 @@ class Prepared:
     """ArrayRecord shards whose records are .npy files of uint8 [side, side, 3]."""
 
     MANIFEST = "prepared.json"
-    FORMAT = 1
+    FORMAT = 2  # Version 1 has no `origins`.
 
     def __init__(self, root: Path):
         self._root = root
@@ -102,10 +167,16 @@ class Prepared:
             self.side, self.scaled = int(manifest["side"]), bool(manifest["scaled"])
             counts = [int(shard["patches"]) for shard in manifest["shards"]]
             self._digests = [bytes.fromhex(shard["sha256"]).hex() for shard in manifest["shards"]]
+            self.data = [(str(entry["name"]), entry["digest"]) for entry in manifest["data"]]
+            origins = manifest["origins"] if manifest["format"] > 1 else []
+            self.origins = [str(place) for place, _ in origins]
+            self._origin_ends = list(itertools.accumulate(int(count) for _, count in origins))
+            if origins and self._origin_ends[-1] != sum(counts):
+                raise ValueError("its origins and its shards differ in their patches")
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{root / self.MANIFEST} is damaged: {reason(error)}") from None
         self._starts = [0, *itertools.accumulate(counts)]
-        self._readers: dict[int, Any] = {}
+        self._reader = records.Reader()
         self._locks = [threading.Lock() for _ in counts]
         present = set(files.children(root))
         for path in (root / self.shard_name(shard) for shard in range(len(counts))):
@@ -122,41 +193,71 @@ class Prepared:
     def name(self, index: int) -> str:
         return f"{self._root.name}/{index}"
 
-    def _open(self, shard: int) -> Any:
-        import grain
+    def place(self, index: int) -> str:
+        """That of the image which the patch was cut from, if the set records it."""
+        if self.origins:
+            return self.origins[bisect.bisect_right(self._origin_ends, index)]
+        return f"{self._digests[0]}/{index}"
 
-        path = self._root / self.shard_name(shard)
-        if files.in_bucket(path):  # A request for each patch would be far too slow.
-            stored, path = path, cache.folder() / "patches" / self._digests[shard]
-            if not path.exists():
+    def _read_copy(self, shard: int, position: int) -> bytes:
+        """Reads a local copy of a bucket's shard: a request for each patch would be too slow."""
+        stored, digest = self._root / self.shard_name(shard), self._digests[shard]
+        copy = cache.folder() / "patches" / digest
+        with self._locks[shard]:
+            if not copy.exists():
                 data = files.read_bytes(stored)
-                if hashlib.sha256(data).hexdigest() != self._digests[shard]:
-                    raise LicError(f"{stored} is damaged")
-                files.write_bytes(path, data)
-        return grain.sources.ArrayRecordDataSource(str(path))
+                if hashlib.sha256(data).hexdigest() != digest:
+                    raise LicError("it is damaged: prepare the set again")
+                try:
+                    files.write_bytes(copy, data)
+                except LicError as error:
+                    hint = "LIC_JAX_CACHE must name a folder with room for the whole set"
+                    raise Unreachable(f"{error}; {hint}") from None
+        try:
+            return self._reader.read(str(copy), position)
+        except Exception:
+            with contextlib.suppress(OSError):
+                copy.unlink()  # It may be damaged, and the next try fetches it again.
+            raise
 
     def read(self, index: int) -> images.Picture:
         shard = bisect.bisect_right(self._starts, index) - 1
+        path, position = self._root / self.shard_name(shard), index - self._starts[shard]
         try:
-            with self._locks[shard]:
-                if (reader := self._readers.get(shard)) is None:
-                    reader = self._readers[shard] = self._open(shard)
-            record = reader[index - self._starts[shard]]
+            if files.in_bucket(path):
+                record = self._read_copy(shard, position)
+            else:
+                record = self._reader.read(str(path), position)
             # All headers are alike, and parsing one would take longer than reading its pixels.
             pixels = np.frombuffer(record, np.uint8, offset=record.index(b"\n") + 1)
             return images.Picture(pixels.reshape(self.side, self.side, 3))
         except Exception as error:  # ArrayRecord raises several types.
-            self._readers.pop(shard, None)  # A reader that has failed once fails for good.
-            raise Unreachable(f"cannot read {self.name(index)}: {reason(error)}") from None
+            cause = error if isinstance(error, LicError) else reason(error)
+            raise Unreachable(f"cannot read {path}: {cause}") from None
 
     def identity(self) -> Any:
         return self._digests
 
 
+def _default_split(name: str, splits: list[str], training: bool) -> str:
+    """Never the split that is meant for the other purpose."""
+    for_training, for_scoring = ["train"], ["test", "validation"]
+    wanted, unwanted = (for_training, for_scoring) if training else (for_scoring, for_training)
+    for split in wanted:
+        if split in splits:
+            return split
+    if len(splits) == 1 and not splits[0].startswith(tuple(unwanted)):
+        return splits[0]
+    raise LicError(
+        f"tfds:{name} has no {' or '.join(wanted)} split, only {', '.join(splits)}: "
+        f"name one, or a part of one, as in tfds:{name}:{splits[0]}[:10%]"
+    )
+
+
 class Tfds:
     """A prepared data set, read without TensorFlow."""
 
-    def __init__(self, name: str, split: str, default_splits: tuple[str, ...]):
+    def __init__(self, name: str, split: str, training: bool):
         import tensorflow_datasets as tfds
         from tensorflow_datasets.core import read_only_builder
 
@@ -167,8 +268,8 @@ class Tfds:
             builder = read_only_builder.builder_from_files(name, data_dir=folder)
         except tfds.core.DatasetNotFoundError:
             if name.split("/")[0] not in tfds.list_builders(with_community_datasets=False):
-                raise LicError(f"unknown TFDS data set {name!r}: it is not in {folder}") from None
-            raise LicError(
+                raise Missing(f"unknown TFDS data set {name!r}: it is not in {folder}") from None
+            raise Missing(
                 f"the TFDS data set {name!r} is not prepared in {folder}: "
                 f"run tfds build {name} --file_format=array_record, or set TFDS_DATA_DIR"
             ) from None
@@ -176,7 +277,7 @@ class Tfds:
             raise LicError(f"cannot open the TFDS data set {name!r}: {reason(error)}") from None
         self._version = builder.info.full_name
         splits = list(builder.info.splits)
-        split = split or next((s for s in default_splits if s in splits), splits[0])
+        split = split or _default_split(name, splits, training)
         if split.split("[")[0] not in splits:
             raise LicError(f"unknown split {split!r} of {name!r}: choose from {', '.join(splits)}")
         features = builder.info.features
@@ -185,28 +286,44 @@ class Tfds:
             raise LicError(f"the TFDS data set {name!r} has no image feature")
         self._key = next((key for key in ("image", "hr") if key in keys), keys[0])
         self._label = f"{name}:{split}"
-        try:
-            # Our reader decodes the stored file, so that a folder and a data set agree.
-            self._records: Any = builder.as_data_source(
-                split=split, decoders={key: tfds.decode.SkipDecoding() for key in keys}
-            )
-        except Exception as error:
+        if builder.info.file_format != tfds.core.FileFormat.ARRAY_RECORD:
             raise LicError(
-                f"cannot open {self._label} ({reason(error)}): "
-                "it must be prepared with --file_format=array_record"
-            ) from None
+                f"cannot open {self._label}: it must be prepared with --file_format=array_record"
+            )
+        # Our reader decodes the stored file, so that a folder and a data set agree.
+        self._features, self._decoders = features, {key: tfds.decode.SkipDecoding() for key in keys}
+        try:
+            self._parts = builder.info.splits[split].file_instructions
+        except Exception as error:
+            raise LicError(f"cannot open {self._label}: {reason(error)}") from None
+        self._starts = [0, *itertools.accumulate(part.take for part in self._parts)]
+        self._shards = [
+            part.filename if files.in_bucket(part.filename) else os.path.realpath(part.filename)
+            for part in self._parts
+        ]
+        self._reader = records.Reader()  # That of TFDS would keep every shard open.
 
     def __len__(self) -> int:
-        return len(self._records)
+        return self._starts[-1]
 
     def name(self, index: int) -> str:
         return f"{self._label}/{index}"
 
+    def _locate(self, index: int) -> tuple[str, int]:
+        part = bisect.bisect_right(self._starts, index) - 1
+        return self._shards[part], self._parts[part].skip + index - self._starts[part]
+
+    def place(self, index: int) -> str:
+        shard, position = self._locate(index)
+        return f"{shard}/{position}"
+
     def read(self, index: int) -> images.Picture:
         try:
-            stored = self._records[index][self._key]
+            record = self._reader.read(*self._locate(index))
+            example = self._features.deserialize_example_np(record, decoders=self._decoders)
         except Exception as error:
             raise Unreachable(f"cannot read {self.name(index)}: {reason(error)}") from None
+        stored = example[self._key]
         if isinstance(stored, np.ndarray) and stored.ndim > 1:
             return images.as_picture(stored)
         return images.read(self.name(index), data=np.asarray(stored, dtype=object).item())
@@ -215,16 +332,22 @@ class Tfds:
         return self._version, self._label, len(self)
 
 
-def describe(spec: str, source: Source) -> dict[str, Any]:
-    """What a workdir or a prepared set records of its data."""
-    digest = hashlib.sha256(json.dumps(source.identity()).encode()).hexdigest()[:16]
-    return {"name": spec, "images": len(source), "digest": digest}
+def describe(spec: str, source: Source, left_out: Collection[int] = ()) -> dict[str, Any]:
+    """What a workdir or a prepared set records of its data, without the images `left_out`."""
+    identity = source.identity()
+    if isinstance(source, Folder):  # As if those files were not there.
+        identity = [entry for index, entry in enumerate(identity) if index not in left_out]
+    elif left_out:
+        identity = [identity, sorted(left_out)]
+    digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
+    return {"name": spec, "images": len(source) - len(left_out), "digest": digest}
 
 
 def open_source(spec: str, *, training: bool, max_pixels: int | None = None) -> Source:
+    """`training` picks the split of a TFDS set that names none."""
     if not spec.startswith("tfds:"):
         root = files.locate(spec)
-        return Prepared(root) if (root / Prepared.MANIFEST).exists() else Folder(root, max_pixels)
+        return Prepared(root) if is_file(root / Prepared.MANIFEST) else Folder(root, max_pixels)
     name, _, split = spec.removeprefix("tfds:").partition(":")
     with tensorflow_guard.importing():
-        return Tfds(name, split, ("train",) if training else ("test", "validation"))
+        return Tfds(name, split, training)

@@ -6,12 +6,13 @@ import bisect
 import itertools
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from lic_jax import files, sources
 from lic_jax.errors import LicError, log
+from lic_jax.training import overlap
 
 RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
 _SURVEY, _LARGE_SHARE = 32, 0.25  # An outage: more than this share of so many images is gone.
@@ -21,19 +22,28 @@ _NAMED = 50  # The unusable images to name.
 
 
 class Outage(LicError):
-    """Too much of the data is gone to go on."""
+    """The storage keeps failing, or too much of the data is gone to go on."""
 
 
 class Pool:
-    """Safe across threads. Only a small image is passed over for good: others are tried again."""
+    """Safe across threads. Only a small image is passed over for good: others are tried again.
+
+    Images that also belong to the source `held_out` are left out.
+    """
 
     def __init__(
-        self, specs: Sequence[str], cache_mb: int = 0, training: bool = True, max_images: int = 0
+        self,
+        specs: Sequence[str],
+        cache_mb: int = 0,
+        training: bool = True,
+        max_images: int = 0,
+        held_out: str | None = None,
     ):
         self.label, self._specs = ", ".join(specs), specs
         self._sources = [sources.open_source(spec, training=training) for spec in specs]
         self._starts = [0, *itertools.accumulate(map(len, self._sources))]
-        self._kept = self._thinned(max_images) if max_images else range(self._starts[-1])
+        self._left_out = overlap.held_out_images(specs, self._sources, held_out)
+        self._kept = self._choose(max_images)
         self._cache: dict[int, np.ndarray] = {}
         self._room = cache_mb << 20
         self._sides = np.zeros(len(self), np.int32)  # The shorter side of each image once read.
@@ -47,17 +57,27 @@ class Pool:
     def __len__(self) -> int:
         return len(self._kept)
 
-    def _thinned(self, most: int) -> Sequence[int]:
-        """Evenly spaced, so that each folder keeps its share. Prepared patches all stay."""
+    def _choose(self, most: int) -> Sequence[int]:
+        """Thins the images evenly, so that each folder keeps its share. Patches are not thinned."""
+        if not most and not any(self._left_out):
+            return range(self._starts[-1])
+        usable = np.ones(self._starts[-1], bool)
+        for start, left_out in zip(self._starts, self._left_out, strict=False):
+            usable[[start + index for index in left_out]] = False
         kinds = [isinstance(source, sources.Prepared) for source in self._sources]
         is_patch = np.repeat(kinds, np.diff(self._starts))
-        images = np.flatnonzero(~is_patch)
-        if len(images) > most:
+        images = np.flatnonzero(usable & ~is_patch)
+        if 0 < most < len(images):
             images = images[np.arange(most) * len(images) // most]
-        return np.union1d(images, np.flatnonzero(is_patch)).tolist()
+        return np.union1d(images, np.flatnonzero(usable & is_patch)).tolist()
 
     def describe(self) -> list[dict[str, Any]]:
-        return list(map(sources.describe, self._specs, self._sources))
+        return list(map(sources.describe, self._specs, self._sources, self._left_out))
+
+    def place(self, index: int) -> str:
+        """Where the image is stored."""
+        source, position = self._locate(index)
+        return source.place(position)
 
     def _locate(self, index: int) -> tuple[sources.Source, int]:
         index = self._kept[index]
@@ -97,8 +117,10 @@ class Pool:
         source, position = self._locate(index)
         try:
             picture = source.read(position)
-        except LicError as error:
-            raise sources.Unreachable(str(error)) if self._sides[index] else error from None
+        except sources.Unreachable:
+            raise
+        except LicError as error:  # One that was read before has changed, and may change back.
+            raise sources.Missing(str(error)) if self._sides[index] else error from None
         pixels = picture.rgb
         dropped = [] if picture.alpha is None else ["alpha is dropped"]
         with self._lock:
@@ -112,13 +134,13 @@ class Pool:
 
     def _decode_patiently(self, index: int) -> np.ndarray:
         """Waiting out a short outage keeps the run exactly what it would have been."""
-        if index in self._gone:
-            return self._decode(index)
         pauses = list(RETRY_SECONDS)
         while True:
             try:
                 return self._decode(index)
-            except sources.Unreachable as error:
+            except sources.Missing as error:
+                if index in self._gone:
+                    raise
                 # Once some are lost for good, waiting for each further one would stall the run.
                 hasty = len(self._gone) >= _AWAITED and not self._is_unreachable(self._last_read)
                 if hasty and len(self._gone) % _AWAITED:
@@ -127,19 +149,26 @@ class Pool:
                 if hasty or not pauses:
                     self._give_up(index, error)
                     raise
+            except sources.Unreachable as error:
+                if not pauses:  # The image may well be there, so no other stands in for it.
+                    self._stop(str(error))
             if self._outage.wait(pauses.pop(0)):
                 raise Outage(self._cause)
+
+    def _stop(self, cause: str) -> NoReturn:
+        """Also ends the waiting of the other threads."""
+        self._cause = cause
+        self._outage.set()
+        raise Outage(cause) from None
 
     def _give_up(self, index: int, cause: LicError) -> None:
         """Lets the run go on without one image, unless a large share of them is gone."""
         sample = np.random.default_rng(index).choice(len(self), min(len(self), _SURVEY), False)
         missing = sum(map(self._is_unreachable, sample.tolist()))
         if missing > _LARGE_SHARE * len(sample):
-            self._cause = (
+            self._stop(
                 f"{missing} of {len(sample)} images tried in {self.label} stay unreadable ({cause})"
             )
-            self._outage.set()
-            raise Outage(self._cause)
         self._gone.add(index)
 
     def _is_unreachable(self, index: int) -> bool:

@@ -14,10 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from array_record.python.array_record_module import ArrayRecordWriter
 
-from lic_jax import files
-from lic_jax.errors import LicError, log, reason
+from lic_jax import files, records, sources
+from lic_jax.errors import LicError, log
 from lic_jax.methods.recipe import Recipe
 from lic_jax.progress import Progress
 from lic_jax.sources import Prepared
@@ -31,40 +30,36 @@ def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[
     """An image's records: by default, as many as would cover it."""
     if (pixels := pool.read(index, recipe.crop_size)) is None:
         return []
-    random, records = np.random.default_rng([recipe.seed, index]), []
+    random, patches = np.random.default_rng([recipe.seed, index]), []
     if pool.is_patch(index):
         recipe = dataclasses.replace(recipe, resize=0)
     height, width = augment.resized(pixels, recipe.resize)
     for _ in range(count or max(round(height * width / recipe.crop_size**2), 1)):
         np.save(record := io.BytesIO(), np.ascontiguousarray(augment.cut(pixels, recipe, random)))
-        records.append(record.getvalue())
-    return records
+        patches.append(record.getvalue())
+    return patches
 
 
-def _records(pool: Pool, recipe: Recipe, count: int | None, threads: int) -> Iterator[bytes]:
+def _records(
+    pool: Pool, recipe: Recipe, count: int | None, threads: int, origins: list[tuple[str, int]]
+) -> Iterator[bytes]:
+    """Appends each image's place and its number of patches to `origins`."""
     coming: collections.deque[Future[list[bytes]]] = collections.deque()
     indices = iter(range(len(pool)))
     with ThreadPoolExecutor(threads) as workers, Progress("preparing", len(pool)) as progress:
-        for _ in range(len(pool)):
+        for done in range(len(pool)):
             for index in itertools.islice(indices, 2 * threads - len(coming)):
                 coming.append(workers.submit(_patches, pool, index, recipe, count))
-            yield from coming.popleft().result()
+            patches = coming.popleft().result()
+            origins.append((pool.place(done), len(patches)))
+            yield from patches
             progress.advance()
 
 
-def _write_shard(records: Iterable[bytes], target: Path) -> dict[str, Any]:
-    count = 0
+def _write_shard(patches: Iterable[bytes], target: Path) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         local = Path(scratch, target.name)
-        try:
-            # Groups of one record allow random access. Compression would gain little on pixels.
-            writer = ArrayRecordWriter(str(local), "group_size:1,uncompressed")
-            for record in records:
-                writer.write(record)
-                count += 1
-            writer.close()
-        except RuntimeError as error:
-            raise LicError(f"cannot write {local}: {reason(error)}") from None
+        count = records.write(local, patches)
         contents = local.read_bytes()
     files.write_bytes(target, contents)
     return {"patches": count, "sha256": hashlib.sha256(contents).hexdigest()}
@@ -93,7 +88,7 @@ def prepare(
         "data": pool.describe(),
         "preparation": {**recipe.preparation(), "crops_per_image": crops_per_image},
     }
-    if manifest.exists():
+    if sources.is_file(manifest):
         found, stored = Prepared(root), files.read_json(manifest)
         if any(stored.get(key) != value for key, value in origin.items()):
             raise LicError(f"{root} was prepared from other data or settings: use a new folder")
@@ -102,11 +97,13 @@ def prepare(
     _check_empty(root)
     data.choose_crops_per_image(pool, recipe.crop_size, recipe.resize)  # Refuses unusable data.
 
-    records = _records(pool, recipe, crops_per_image, threads or data.default_threads())
+    origins: list[tuple[str, int]] = []
+    patches = _records(pool, recipe, crops_per_image, threads or data.default_threads(), origins)
     per_shard, shards = max(SHARD_BYTES // (3 * recipe.crop_size**2), 1), list[dict[str, Any]]()
-    for first in records:
-        part = itertools.chain([first], itertools.islice(records, per_shard - 1))
+    for first in patches:
+        part = itertools.chain([first], itertools.islice(patches, per_shard - 1))
         shards.append(_write_shard(part, root / Prepared.shard_name(len(shards))))
     shape = {"side": recipe.crop_size, "scaled": recipe.min_scale != recipe.max_scale}
-    files.write_json(manifest, {"format": Prepared.FORMAT, **shape, **origin, "shards": shards})
+    contents = {"shards": shards, "origins": origins}
+    files.write_json(manifest, {"format": Prepared.FORMAT, **shape, **origin, **contents})
     return sum(shard["patches"] for shard in shards)
