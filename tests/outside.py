@@ -73,6 +73,13 @@ def with_context(run, y):
     )
 
 
+class Gelu(Simple):
+    @property
+    def schedule(self):
+        context = nn.Sequential([nn.Dense(6), nn.gelu, nn.Dense(8)])
+        return Custom(with_context, (("context", context),), Prior(4))
+
+
 @dataclasses.dataclass(frozen=True)
 class Mislabelled(Logistic):
     """Its estimate is a logistic's, and its tables are far too narrow."""

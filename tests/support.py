@@ -82,12 +82,12 @@ def pipeline(path, engine="builtin"):
     return codec.Pipeline(model_file.read(path), engine)
 
 
-def exported(method, folder):
+def exported(method, folder, **settings):
     """Untrained, through the check that `export` makes."""
     from lic_jax.codec import codec, model_file, self_check
     from lic_jax.methods.experiment import configure, init_params
 
-    experiment, path = configure(method, "tiny"), folder / "model.safetensors"
+    experiment, path = configure(method, "tiny", **settings), folder / "model.safetensors"
     module = experiment.model()
     params = init_params(module, 0)
     model_file.write(path, experiment.method, module, params, 0.01, 0, check=self_check.check)

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from lic_jax import LicError, methods
+from lic_jax import LicError, methods, nn
 from lic_jax.bitstream import gather_dot, tally
 from lic_jax.bitstream.distributions import Mixture
 from lic_jax.bitstream.passes import LatentCoder, wavefront_order
-from lic_jax.methods import losses
 from lic_jax.methods.coded import survey_of
 from lic_jax.nn import maths
 from lic_jax.nn.networks import FloatNetwork
@@ -64,7 +63,7 @@ def test_a_scale_at_its_floor_can_rise_again():
 
 
 def test_ms_ssim_has_finite_gradients_on_negatives_and_flat_images():
-    x, loss = photo(168, 168)[None] / np.float32(255), jax.jit(jax.value_and_grad(losses.ms_ssim))
+    x, loss = photo(168, 168)[None] / np.float32(255), jax.jit(jax.value_and_grad(nn.ms_ssim))
     for a, b in ((x, 1 - x), (0 * x, 0 * x), (0 * x + 1, 0 * x + 1), (0 * x, 0 * x + 1)):
         value, gradient = loss(a, b)
         assert 0 <= value <= 1.001 and np.isfinite(gradient).all()

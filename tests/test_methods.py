@@ -13,6 +13,7 @@ from flax.traverse_util import flatten_dict
 from lic_jax import LicError, methods, metrics
 from lic_jax.codec import model_file, transforms
 from lic_jax.codec.rate_control import Request
+from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training import logbook
@@ -70,7 +71,7 @@ def test_a_file_gives_what_the_module_gives_in_training(method):
         y = module.latent(module.apply(variables, x, method="analyze"))
         return y, module.apply(variables, y_hat, method="synthesize")
 
-    contrast = module.contrast(coding.open(encoded.data).setting)
+    contrast = module.rate(encoded.setting).contrast
     y, x_hat = whole(0.5 + (pixels[None] / 255 - 0.5) * contrast, encoded.content.y_hat)
     x_hat = 0.5 + (x_hat - 0.5) / contrast
     np.testing.assert_allclose(encoded.y, y, atol=2e-3)
@@ -111,7 +112,7 @@ def test_coding_asks_for_full_precision(method):
     }
     for function, x in inputs.items():
         program = jax.jit(functools.partial(function, model.module)).trace(
-            model.params, x, valid, 1.0
+            model.params, x, valid, np.ones(2, np.float32)
         )
         lines = program.lower(lowering_platforms=("tpu",)).as_text().splitlines()
         products = [line for line in lines if ".convolution" in line or ".dot_general" in line]
@@ -241,7 +242,7 @@ def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
     files = [coding.encode(Picture(pixels), Request(q)) for q in (1, 25, 50, 75, 100)]
     scores = [metrics.psnr(pixels, coding.decode(file.data).pixels) for file in files]
     assert (np.diff([len(file.data) for file in files]) > 0).all() and (np.diff(scores) > 0).all()
-    base = coding.transforms.synthesize(files[2].content.y_hat, (128, 192), files[2].tile)
+    base = coding.transforms.synthesize(files[2].content.y_hat, (128, 192), files[2].tile, Rate())
     assert scores[2] > metrics.psnr(pixels, base) + 1
     ends = [divmod(coding.open(file.data).setting, 64) for file in (files[0], files[-1])]
     assert ends == [(3, 50), (7, 25)]

@@ -4,8 +4,7 @@ import pytest
 from skimage.metrics import peak_signal_noise_ratio
 
 import support
-from lic_jax import LicError, metrics
-from lic_jax.methods import losses
+from lic_jax import LicError, metrics, nn
 from support import photo
 
 RATES, SCORES = [0.2, 0.4, 0.8, 1.6], [27.0, 30.0, 33.5, 37.0]
@@ -36,7 +35,7 @@ def test_yuv_psnr_weighs_the_planes_of_jpegs_colour_space():
 
 def test_the_ms_ssim_loss_equals_the_metric():
     a, b = photo(171, 190), noisy(photo(171, 190), 20)
-    assert losses.ms_ssim(a[None] / 255, b[None] / 255) == pytest.approx(
+    assert nn.ms_ssim(a[None] / 255, b[None] / 255) == pytest.approx(
         metrics.ms_ssim(a, b), abs=1e-4
     )
 

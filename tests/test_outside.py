@@ -16,13 +16,15 @@ import support
 from lic_jax import LicError, methods
 from lic_jax.bitstream import tally
 from lic_jax.codec import model_file
+from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.rate_control import Request
 from lic_jax.methods.api import Gaussian, Layer, Logistic, Prior
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.methods.mbt2018 import Mbt2018
 from lic_jax.nn import Conv, TransposedConv, exact_modules
 from lic_jax.pictures.images import Picture
-from support import ROOT, exported, photo, stored
+from lic_jax.training.step import Batch, Trainer
+from support import FIXTURES, ROOT, exported, photo, pipeline, stored
 
 pytestmark = pytest.mark.xdist_group("outside")
 PIXELS = photo(192, 192)
@@ -85,7 +87,14 @@ def test_latents_at_two_resolutions_with_a_trellis_are_an_ordinary_method(tmp_pa
     ("layers", "inexact"),
     [
         ([nn.Conv(6, (3, 3)), nn.leaky_relu, nn.Dense(8)], {}),
-        ([nn.Conv(6, (3, 3)), jnp.tanh, nn.Dense(8)], {"context": "tanh"}),
+        ([nn.Conv(6, (3, 3)), nn.gelu, nn.Dense(8), jnp.tanh], {}),
+        (
+            [nn.Conv(6, (3, 3)), nn.LayerNorm(), nn.Dense(8)],
+            {
+                "context": "reduce_sum in the layer layers_1 "
+                "(exact in its place: a learned scale, with no normalisation)"
+            },
+        ),
     ],
 )
 def test_a_flax_entropy_network_is_exact_where_it_can_be(layers, inexact, tmp_path, cli):
@@ -94,6 +103,8 @@ def test_a_flax_entropy_network_is_exact_where_it_can_be(layers, inexact, tmp_pa
     assert coding.model.module.inexact == inexact
     (file := tmp_path / "a.lic").write_bytes(data := coding.encode(Picture(PIXELS)).data)
     assert ("only on the machine that wrote" in cli("info", file).ok().out) == bool(inexact)
+    notices = coding.compress(Picture(PIXELS), Request())[1]
+    assert any("bound to this machine" in notice for notice in notices) == bool(inexact)
     if inexact:  # Another machine's last digits.
         network = coding.payload.coder.networks["context"]
         network._compiled = lambda x, run=network._compiled: run(x) * (1 + 1e-4)
@@ -103,7 +114,80 @@ def test_a_flax_entropy_network_is_exact_where_it_can_be(layers, inexact, tmp_pa
 
 def test_arithmetic_in_a_schedule_that_machines_do_differently_is_found():
     method = outside.with_schedule(lambda run, y: run.code("y", y, Gaussian(0.0, jnp.exp(0 * y))))
-    assert configure(method, "tiny").model().inexact == {"the schedule": "exp"}
+    assert configure(method, "tiny").model().inexact["the schedule"].startswith("exp (exact in")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        nn.tanh,
+        nn.sigmoid,
+        nn.silu,
+        nn.gelu,
+        lambda x: nn.gelu(x, False),
+        lambda x: x / (1 + abs(x)),
+        jax.lax.erf,
+    ],
+)
+def test_smooth_activations_follow_flax_with_no_float_library(function):
+    x, layer = (
+        np.float32(np.linspace(-40, 40, 6001)).reshape(1, 1, -1, 1),
+        nn.Sequential([function]),
+    )
+    assert not exact_modules.obstacle(exact_modules.trace(layer, {}, x).jaxpr.eqns)
+    found = exact_modules.ModuleNetwork(layer, {}, pipeline(stored("adaptive")).model.tables, True)(
+        x
+    )
+    np.testing.assert_allclose(found, function(x), atol=1 / 4096)
+
+
+def test_a_stored_file_whose_gelu_ran_in_float_decodes():
+    coding = Pipeline(model_file.read(stored("outside-gelu"), outside.Gelu), "builtin")
+    old = (FIXTURES / "outside-gelu.lic").read_bytes()
+    new = coding.encode(Picture(photo(120, 150))).data
+    assert not methods.is_portable(old[4]) and methods.is_portable(new[4])
+    assert abs(coding.decode(old).pixels.astype(int) - coding.decode(new).pixels).mean() < 0.1
+
+
+def test_a_block_is_replaced_by_its_path_and_the_rest_keeps_its_weights():
+    def module(path):
+        def replacements(self):
+            return {path: nn.Sequential([nn.Dense(3), jnp.zeros_like])}
+
+        return configure(
+            type("Swap", (outside.Simple,), {"replacements": replacements}), "tiny"
+        ).model()
+
+    params = init_params(swapped := module("decoder/Conv_0"), 0)
+    assert (
+        list(params["decoder"]["Conv_0"]) == ["replacement"]
+        and "kernel" in params["encoder"]["Conv_0"]
+    )
+    assert (jax.jit(swapped.apply)({"params": params}, PIXELS[None] / 255).x_hat == 0.5).all()
+    with pytest.raises(LicError, match="did you mean decoder/Conv_0"):
+        init_params(module("decoder/Conv0"), 0)
+    with pytest.raises(LicError, match="starts with encoder/ or decoder/"):
+        init_params(module("Conv_0"), 0)
+
+
+@pytest.mark.parametrize("settings", [{}, {"lmbda_range": (0.001, 0.1)}])
+def test_a_loss_can_apply_a_frozen_network(settings):
+    frozen = {"params": {"kernel": np.eye(3, dtype=np.float32), "bias": np.ones(3, np.float32)}}
+
+    class Judged(outside.Simple):
+        def distortion(self, x, x_hat):
+            return 255**2 * jnp.square(nn.Dense(3).apply(frozen, x_hat) - 1 - x).mean()
+
+        def extra_losses(self, x, out):
+            return {"zero": 0 * nn.Dense(3).apply(frozen, x).mean()}
+
+    gradients = []
+    for method in Judged, outside.Simple:
+        trainer = Trainer(configure(method, "tiny", **settings))
+        vector = trainer.layout.ravel(init_params(trainer.model, 0))
+        batch = Batch(np.stack([photo(64, 64, seed) for seed in (0, 1)]), 0, 0.01, 0.0)
+        gradients.append(jax.jit(trainer.gradient)(vector, batch)[0])
+    assert support.relative(*gradients) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -119,10 +203,10 @@ def test_fixed_point_follows_flax_whatever_the_order_of_its_sums(layer):
     random = np.random.default_rng(0)
     x = np.float32(np.rint(4096 * random.normal(size=(1, 6, 8, 16))) / 4096)
     expected, variables = jax.jit(layer.init_with_output)(jax.random.key(0), x)
-    found = exact_modules.ModuleNetwork(layer, variables["params"], True)(x)
+    found = exact_modules.ModuleNetwork(layer, variables["params"], {}, True)(x)
     np.testing.assert_allclose(found, expected, atol=4 / 4096)
     turned = jax.tree.map(lambda v: v[:, :, ::-1] if v.shape[2:3] == (16,) else v, variables)
-    again = exact_modules.ModuleNetwork(layer, turned["params"], True)(x[..., ::-1])
+    again = exact_modules.ModuleNetwork(layer, turned["params"], {}, True)(x[..., ::-1])
     np.testing.assert_array_equal(found, again)
 
 

@@ -37,11 +37,12 @@ def _coding(setup: Setup, name: str, limit: float, slowest: list[str]) -> list[s
     module, transforms, size = pipeline.model.module, pipeline.transforms, picture.rgb.shape[:2]
     encoded = pipeline.encode(picture)
     data, content, tile = encoded.data, encoded.content, encoded.tile
+    rate = module.rate(encoded.setting)
     jobs = {
         "encode": lambda: pipeline.encode(picture),
         "decode": lambda: pipeline.decode(data),
-        "analysis": lambda: transforms.analyze(picture.rgb, tile),
-        "synthesis": lambda: transforms.synthesize(content.y_hat, size, tile),
+        "analysis": lambda: transforms.analyze(picture.rgb, tile, rate),
+        "synthesis": lambda: transforms.synthesize(content.y_hat, size, tile, rate),
     }
     if isinstance(module, EntropyCoded):
         jobs["entropy"] = lambda: transforms.estimated_bits(encoded.latents, tile)

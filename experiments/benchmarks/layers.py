@@ -27,7 +27,7 @@ def slowest(pipeline: Pipeline, pixels: np.ndarray, y_hat: np.ndarray, limit: fl
     counts, valid = collections.Counter[Any](), np.array(pixels.shape[:2])
     for function, x in ((transforms.analysis, pixels[None]), (transforms.synthesis, y_hat)):
         program = jax.make_jaxpr(functools.partial(function, pipeline.model.module))
-        counts.update(_convolutions(program(pipeline.model.params, x, valid, 1.0).jaxpr))
+        counts.update(_convolutions(program(pipeline.model.params, x, valid, np.ones(2)).jaxpr))
     found = []
     for (x, kernel, strides, padding), count in counts.items():
         layer = functools.partial(convolve, stride=strides[0], padding=padding)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax.bitstream import fixed_point, range_coder
+from lic_jax.bitstream import fixed_point, range_coder, rates
 from lic_jax.bitstream.distributions import Distribution
 from lic_jax.bitstream.exact import ExactNetwork
 from lic_jax.bitstream.networks import is_layers
@@ -31,10 +32,15 @@ class LatentCoder:
         tables: Mapping[str, np.ndarray],
         engine: str,
         modules: Mapping[str, Callable[..., np.ndarray]] | None = None,
+        variable_rate: bool = False,
     ):
         """`modules` runs the networks that are not tuples of `Layer`."""
         self.schedule, self.engine = schedule, range_coder.resolve(engine)
-        self.tables = Tables(tables, schedule.prior.channels if schedule.prior else 0)
+        self._variable_rate, channels = (
+            variable_rate,
+            schedule.prior.channels if schedule.prior else 0,
+        )
+        self.tables = Tables(tables, channels, rates.BANDS if variable_rate else 1)
         self.networks: dict[str, Any] = {
             name: ExactNetwork(name, layers, params[name], slope, self.tables)
             for name, layers in schedule.networks().items()
@@ -43,6 +49,14 @@ class LatentCoder:
         self.networks |= modules or {}
         medians = params.get("prior", {}).get("medians", np.zeros(1, np.float32))
         self.medians = (fixed_point.integers(medians) / ONE).astype(np.float32)
+
+    def at(self, setting: int) -> LatentCoder:
+        """With the prior of this rate setting."""
+        if not self._variable_rate:
+            return self
+        coder = copy.copy(self)
+        coder.tables = self.tables.in_band(rates.band(setting))
+        return coder
 
     def encode(self, y: Latents, refined: Refined | None = None) -> Content:
         return _Writer(self, refined).run(each(checked, y))

@@ -27,7 +27,7 @@ class RangeCoded(Payload):
         self.coder.decode(list(streams.values()), *shapes)
 
     def encode(self, source: Source, setting: int) -> Content:
-        return self.coder.encode(source.y, source.refined)
+        return self.coder.at(setting).encode(source.y, source.refined)
 
     def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
-        return self.coder.decode(streams, *self.shapes(size))
+        return self.coder.at(setting).decode(streams, *self.shapes(size))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,8 +14,8 @@ FRACTION_BITS = 12  # Activations are multiples of 2^-12...
 ONE = 1 << FRACTION_BITS
 LIMIT = 4096  # ...that saturate at this size: 24 bits, which float32 holds exactly.
 
-# The bank has the Bernoulli rows, those of a `Scaled` distribution, one per channel of the prior,
-# and then those of any further `Scaled` distributions, in the order of their names.
+# The bank has the Bernoulli rows, those of a `Scaled` distribution, one per channel of the prior
+# for each band of rates, and then those of any further `Scaled` distributions, by their names.
 BERNOULLI_ROWS = 192
 SCALE_ROWS = 64
 MAX_SCALE = 256
@@ -33,9 +34,10 @@ def bernoulli_count(row: int) -> int:
 
 
 class Tables:
-    def __init__(self, arrays: Mapping[str, np.ndarray], prior_channels: int):
+    def __init__(self, arrays: Mapping[str, np.ndarray], prior_channels: int, bands: int = 1):
+        self._prior_channels, self._band = prior_channels, 0
         further = sorted(name for name in arrays if name.startswith(f"{BOUNDS}_"))
-        after_prior = BERNOULLI_ROWS + SCALE_ROWS + prior_channels
+        after_prior = BERNOULLI_ROWS + SCALE_ROWS + bands * prior_channels
         rows = after_prior + SCALE_ROWS * len(further)
         self._first_rows = {BOUNDS: BERNOULLI_ROWS}
         self._first_rows |= {name: after_prior + SCALE_ROWS * i for i, name in enumerate(further)}
@@ -72,6 +74,11 @@ class Tables:
         rows = self._row_by_scale[name].take((selector * ONE).astype(np.int32), mode="clip")
         return rows.astype(np.int32) + self._first_rows[name]
 
-    @staticmethod
-    def prior_rows(channels: np.ndarray) -> np.ndarray:
-        return channels + BERNOULLI_ROWS + SCALE_ROWS
+    def prior_rows(self, channels: np.ndarray) -> np.ndarray:
+        return channels + BERNOULLI_ROWS + SCALE_ROWS + self._band * self._prior_channels
+
+    def in_band(self, band: int) -> Tables:
+        """The same tables, with the prior of another band of rates."""
+        other = copy.copy(self)
+        other._band = band
+        return other

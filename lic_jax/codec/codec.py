@@ -8,10 +8,11 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lic_jax import methods
 from lic_jax.bitstream import container
 from lic_jax.codec import lossless_form, model_file, rate_control, shipped
 from lic_jax.codec.decoder import Decoder
@@ -21,7 +22,12 @@ from lic_jax.errors import LicError, log
 from lic_jax.pictures import images, keeping
 from lic_jax.pictures.picture import DEPTH_NOTICE, Picture
 
+if TYPE_CHECKING:
+    from lic_jax.codec.float_model import FloatModel
+
 __all__ = ["Codec"]
+
+_BOUND = f"this file is bound to this machine: {methods.MACHINE_BOUND}"
 
 
 class Pipeline(Decoder):
@@ -31,11 +37,21 @@ class Pipeline(Decoder):
     def variable_rate(self) -> bool:
         return self.payload.settings[0] != 0
 
+    @functools.cached_property
+    def float_model(self) -> FloatModel:
+        import jax
+
+        from lic_jax.codec.float_model import FloatModel
+
+        with jax.ensure_compile_time_eval():  # The first use may be inside `jit`.
+            params = jax.device_put(self.model.params)
+        return FloatModel(self.model.module, params, self.payload.settings)
+
     def check(self, request: Request) -> None:
         if request.given and not self.variable_rate:
             raise LicError(
                 f"{next(iter(request.given))} needs a variable-rate model, and {self.model.name} "
-                f"({self.model.method}) has one rate: train a model for each λ"
+                f"({self.model.method}) has one rate: train with --lmbda_range"
             )
         if not request.effort:
             return
@@ -81,7 +97,8 @@ class Pipeline(Decoder):
         del encoded  # Its latents are large, and lossless coding needs the room.
         if exact := lossless_form.below(picture, len(data), estimate.result()):
             return exact, exact_notices
-        return data, [*picture.notices, *filter(None, [notice])]
+        bound = None if methods.is_portable(self.model.number) else _BOUND
+        return data, [*picture.notices, *filter(None, [notice, bound])]
 
     def _exact_estimate(self, picture: Picture) -> float:
         # Whoever gives a model of their own wants to see what that model does.
@@ -126,6 +143,11 @@ class Codec:
 
     def __init__(self, pipeline: Pipeline):
         self._pipeline = pipeline
+
+    @property
+    def model(self) -> FloatModel:
+        """The model as a differentiable function of a batch of images. This imports JAX."""
+        return self._pipeline.float_model
 
     def compress(
         self,

@@ -44,6 +44,12 @@ class Decoder:
 
         return Transforms(self.model)
 
+    @functools.cached_property
+    def _machine_bound(self) -> Payload:
+        """For a file that says that its entropy model ran in float, though it need not."""
+        module: Any = self.model.module
+        return module.range_coded(self.model.params, self.model.tables, self.engine, portable=False)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code and locks cannot be pickled, so a copy starts again from the model."""
         return type(self), (self.model, self.engine, self.max_pixels)
@@ -51,7 +57,8 @@ class Decoder:
     def open(self, data: bytes) -> Container:
         """Checks all that can be checked before anything is allocated or compiled."""
         file = container.unpack(data)
-        if (file.method, file.fingerprint) != (self.model.number, self.fingerprint):
+        numbers = self.model.number, methods.number(self.model.method, portable=False)
+        if file.method not in numbers or file.fingerprint != self.fingerprint:
             lacking = methods.is_outside(file.method) and self.model.method in methods.NAMES
             raise LicError(
                 f"wrong model: the file was made with the {methods.by_number(file.method)} model "
@@ -72,10 +79,9 @@ class Decoder:
     def content(self, file: Container) -> Content:
         size = file.height, file.width
         hint = "" if methods.is_portable(file.method) else f"; {methods.MACHINE_BOUND}"
+        payload = self.payload if file.method == self.model.number else self._machine_bound
         try:
-            content = self.payload.decode_expecting(
-                file.payloads, file.setting, size, file.latent_crc
-            )
+            content = payload.decode_expecting(file.payloads, file.setting, size, file.latent_crc)
         except range_coder.RanOut as error:
             raise LicError(f"{error}{hint}") from None
         if content.crc != file.latent_crc:
@@ -95,8 +101,8 @@ class Decoder:
 
     def colour(self, content: Content, file: Container) -> np.ndarray:
         def synthesize(y_hat: Latents) -> np.ndarray:
-            size, contrast = (file.height, file.width), self.model.module.contrast(file.setting)
-            return self.transforms.synthesize(y_hat, size, TILES[file.tile], contrast)
+            size, rate = (file.height, file.width), self.model.module.rate(file.setting)
+            return self.transforms.synthesize(y_hat, size, TILES[file.tile], rate)
 
         pixels = self.payload.pixels(content, synthesize)
         return (

@@ -25,12 +25,14 @@ class Encoded(NamedTuple):
     refined: Refined | None
     content: Content
     tile: tiles.Size
+    setting: int
     notice: str | None = None
 
     @property
     def latents(self) -> tuple[Any, ...]:
         """What a rate estimate needs."""
-        return self.y, self.content.y_hat, () if self.refined is None else (self.refined.side,)
+        effort = () if self.refined is None else (self.refined.side,)
+        return self.y, self.content.y_hat, effort, self.setting
 
 
 class Encoder:
@@ -44,7 +46,7 @@ class Encoder:
         self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
         self._icc, self._tags = lossless.pack_metadata(picture.metadata)
         # Latents are large, so only the last ones are kept.
-        self._latent: tuple[float, Latents] | None = None
+        self._latent: tuple[tuple[float, ...], Latents] | None = None
         self._last: dict[tuple[int, int], Encoded] = {}
         self._sizes: dict[tuple[int, int], int] = {}
         self._scores: dict[tuple[int, int], float] = {}
@@ -60,12 +62,14 @@ class Encoder:
     def _by_flax(self, setting: int, effort: int) -> tuple[Source, Content, int]:
         decoder, module = self._decoder, self._decoder.model.module
         index = tiles.choose(tiles.round_up(self._size, module.multiple), module.halo)
-        tile, contrast = TILES[index], module.contrast(setting)
-        if not self._latent or self._latent[0] != contrast:
+        tile, rate = TILES[index], module.rate(setting)
+        if not self._latent or self._latent[0] != rate:
             self._latent = None
-            features = decoder.transforms.analyze(self._rgb, tile, contrast)
-            self._latent = contrast, each(np.asarray, module.latent(features))
-        synthesize = functools.partial(decoder.transforms.synthesize, size=self._size, tile=tile)
+            features = decoder.transforms.analyze(self._rgb, tile, rate)
+            self._latent = rate, each(np.asarray, module.latent(features))
+        synthesize = functools.partial(
+            decoder.transforms.synthesize, size=self._size, tile=tile, rate=rate
+        )
         source = Source(self._latent[1], self._rgb, synthesize)
         content = decoder.payload.encode(source, setting)
         if effort:
@@ -108,7 +112,9 @@ class Encoder:
             self._icc,
             self._tags,
         )
-        return Encoded(container.pack(file), source.y, source.refined, content, TILES[tile])
+        return Encoded(
+            container.pack(file), source.y, source.refined, content, TILES[tile], setting
+        )
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
         encoded = self.encode(setting, effort)
@@ -132,7 +138,7 @@ class Encoder:
         """bpp + λ D, or the method's own loss."""
         bpp, module = 8 * self.size(setting, effort) / self.pixel_count, self._decoder.model.module
         lmbda = module.lmbda_at(setting, self._decoder.model.lmbda) or 0
-        if module.has_own_loss:
+        if module.has_own_loss or module.config.distortion not in ("mse", "ms_ssim"):
             encoded, decoded = self.encode(setting, effort), self._decoded(setting, effort)
             latents = encoded.y, encoded.content.y_hat
             return bpp + self._decoder.transforms.penalty(self._rgb, decoded, latents, bpp, lmbda)

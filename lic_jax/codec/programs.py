@@ -15,6 +15,7 @@ import jax.export
 import jax.numpy as jnp
 
 from lic_jax import cache, methods
+from lic_jax.methods import losses
 from lic_jax.methods.base import Method, Params
 
 
@@ -34,7 +35,8 @@ def compiled(function: Callable[..., Any], module: Method, params: Params, *inpu
 
 def is_kept(module: Method) -> bool:
     """No hash can follow all that a user's code imports or reads, so only ours is kept."""
-    return methods.is_ours(type(module))
+    reads_vgg = getattr(module.config, "distortion", None) in losses.ON_VGG
+    return methods.is_ours(type(module)) and not reads_vgg
 
 
 def _stored(function: Callable[..., Any], module: Method, inputs: Any) -> jax.export.Exported:

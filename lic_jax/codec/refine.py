@@ -22,8 +22,9 @@ from jax import Array
 from lic_jax.bitstream.container import TILES
 from lic_jax.bitstream.payload import Latents, Refined
 from lic_jax.codec import tiles, transforms
-from lic_jax.methods.base import Method, Output, Params
+from lic_jax.methods.base import Method, Output, Params, Rate
 from lic_jax.nn import extent
+from lic_jax.nn.rate import at_rate
 from lic_jax.progress import Progress
 
 Chosen = tuple[Latents, Any]  # y, and the side information if the method has any.
@@ -46,17 +47,18 @@ def _step(
     numbers: Array,
 ) -> tuple[Chosen, Latents]:
     """One step of Adam. Each of the latents is stacked with its two moments."""
-    contrast, lmbda, index, count = numbers
+    rate_setting, (lmbda, index, count) = numbers[:2], numbers[2:]
     size, x = (pixels.shape[1], pixels.shape[2]), pixels.astype(jnp.float32) / 255
     progress = index / (count - 1)
 
+    @at_rate(Rate(*rate_setting).position)
     def cost(chosen: Chosen) -> tuple[Array, Latents]:
         y, side = chosen
         # A context that is rounded around its own means takes the last step's result.
         context = jax.tree.map(lambda last, v: last + v - jax.lax.stop_gradient(v), y_hat, y)
         inputs = y, None, context, Refined(side, _STIFFNESS * progress)
         estimate = transforms.apply(module, params, valid, size, "estimate", *inputs)
-        x_hat = transforms.reconstruction(module, params, estimate.y_hat, valid, contrast)
+        x_hat = transforms.reconstruction(module, params, estimate.y_hat, valid, rate_setting)
         with extent.within(valid, size):
             x_hat = x + extent.mask(x_hat - x)
         bits, area = estimate.total().sum(), size[0] * size[1]
@@ -90,7 +92,7 @@ def refine(
     """Latents and side information that should cost less, in bits plus the method's penalty."""
     module, count = networks.module, STEPS_PER_EFFORT * effort
     size = tiles.round_up(rgb.shape[:2], module.multiple)
-    goal = module.contrast(setting), module.lmbda_at(setting, networks.model.lmbda)
+    goal = *module.rate(setting), module.lmbda_at(setting, networks.model.lmbda)
     # The backward pass needs much memory, so the largest tile is left out.
     tile = TILES[tiles.choose(size, module.halo, range(len(TILES) - 1))]
 

@@ -19,6 +19,7 @@ from lic_jax.codec.transforms import Transforms
 from lic_jax.errors import LicError
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.coded import EntropyCoded
+from lic_jax.nn.rate import at_rate
 
 _SIZE = 127, 189  # Odd, smaller than a tile, and close to the border of its padding.
 _SURPRISING = 14  # Bits. The tables do not follow a distribution that far into its tails.
@@ -45,10 +46,12 @@ def _bit_range(terms: dict[str, dict[str, Array]]) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _in_training(module: Method, params: Params, x: Array, y: Latents, y_hat: Latents) -> Any:
+def _in_training(
+    module: Method, params: Params, x: Array, y: Latents, y_hat: Latents, position: Array
+) -> Any:
     """`y` and `y_hat` are the file's: one latent rounded the other way must not matter."""
     apply: Any = functools.partial(module.apply, {"params": params})
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), at_rate(position):
         out = apply(x)
         found = {
             "y": out.y,
@@ -70,9 +73,10 @@ def _rms(a: Latents, b: Latents) -> float:
 def _fault(model: Model, payload: Payload) -> str | None:
     module, networks, pixels = model.module, Transforms(model), _picture()
     setting = payload.settings[len(payload.settings) // 2]
-    contrast, tile = module.contrast(setting), TILES[0]
-    synthesize = functools.partial(networks.synthesize, size=_SIZE, tile=tile, contrast=contrast)
-    y = y_hat = each(np.asarray, module.latent(networks.analyze(pixels, tile, contrast)))
+    rate, tile = module.rate(setting), TILES[0]
+    contrast = rate.contrast
+    synthesize = functools.partial(networks.synthesize, size=_SIZE, tile=tile, rate=rate)
+    y = y_hat = each(np.asarray, module.latent(networks.analyze(pixels, tile, rate)))
     coded = isinstance(module, EntropyCoded)  # Another payload may need what is not installed.
     if coded:
         content = payload.encode(Source(y, pixels, synthesize), setting)
@@ -83,7 +87,7 @@ def _fault(model: Model, payload: Payload) -> str | None:
 
     x = tiles.pad_to(pixels[None], module.padded(_SIZE), "edge") / np.float32(255)
     trained = jax.device_get(
-        _in_training(module, model.params, 0.5 + (x - 0.5) * contrast, y, y_hat)
+        _in_training(module, model.params, 0.5 + (x - 0.5) * contrast, y, y_hat, rate.position)
     )
     expected = 255 * (0.5 + (trained["x_hat"][0, : _SIZE[0], : _SIZE[1]] - 0.5) / contrast).clip(
         0, 1
@@ -124,7 +128,7 @@ def _pyramid_fault(model: Model, coder: PyramidCoder) -> str | None:
     with jax.default_matmul_precision("highest"):
         decoded = jax.jit(functools.partial(model.module.apply, method="decoded"))
         x_hat, bits = jax.device_get(decoded({"params": model.params}, content.y_hat))
-    expected = 0.5 + (x_hat[0, : _SIZE[0], : _SIZE[1]] - 0.5) / model.module.contrast(setting)
+    expected = 0.5 + (x_hat[0, : _SIZE[0], : _SIZE[1]] - 0.5) / model.module.rate(setting).contrast
     levels = np.abs(255 * expected.clip(0, 1) - coder.pixels(content, np.asarray)).max()
     spent = expected_bits = 0.0
     for real, planes in zip(coder.bits_by_level(content)[:-1], bits, strict=True):

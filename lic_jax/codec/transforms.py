@@ -17,9 +17,10 @@ from lic_jax.bitstream.payload import Latents, Refined, Size, parts
 from lic_jax.codec import programs, tiles
 from lic_jax.codec.model_file import Model
 from lic_jax.errors import LicError
-from lic_jax.methods.base import Features, Method, Output, Params
+from lic_jax.methods.base import Features, Method, Output, Params, Rate
 from lic_jax.nn import extent
 from lic_jax.nn.estimate import Estimate
+from lic_jax.nn.rate import at_rate
 
 _MAX_PROGRAMS = 64  # Without fixed tiles, each size of picture has its own.
 
@@ -33,11 +34,13 @@ def apply(
 
 
 def analysis(
-    module: Method, params: Params, pixels: Array, valid: Array, contrast: Array
+    module: Method, params: Params, pixels: Array, valid: Array, rate: Array
 ) -> tuple[Any, ...]:
-    size = pixels.shape[1], pixels.shape[2]
+    """`rate` holds the two numbers of a `Rate`, here and below."""
+    size, (contrast, position) = (pixels.shape[1], pixels.shape[2]), rate
     x = pixels.astype(jnp.float32) / 255 * contrast + (1 - contrast) / 2
-    return tuple(apply(module, params, valid, size, "analyze", x))
+    with at_rate(position):
+        return tuple(apply(module, params, valid, size, "analyze", x))
 
 
 def _size(module: Method, y: Latents) -> Size:
@@ -46,18 +49,20 @@ def _size(module: Method, y: Latents) -> Size:
 
 
 def reconstruction(
-    module: Method, params: Params, y_hat: Latents, valid: Array, contrast: Array
+    module: Method, params: Params, y_hat: Latents, valid: Array, rate: Array
 ) -> Array:
-    x_hat = apply(module, params, valid, _size(module, y_hat), "synthesize", y_hat)
+    contrast, position = rate
+    with at_rate(position):
+        x_hat = apply(module, params, valid, _size(module, y_hat), "synthesize", y_hat)
     return (x_hat - (1 - contrast) / 2) / contrast
 
 
 def synthesis(
-    module: Method, params: Params, y_hat: Latents, valid: Array, contrast: Array
+    module: Method, params: Params, y_hat: Latents, valid: Array, rate: Array
 ) -> tuple[Array, Array]:
     """uint8 pixels, and whether they all came from numbers."""
     size = _size(module, y_hat)
-    x_hat = reconstruction(module, params, y_hat, valid, contrast)
+    x_hat = reconstruction(module, params, y_hat, valid, rate)
     with extent.within(valid, size):
         sound = ~jnp.isnan(extent.mask(x_hat)).any()
     return jnp.round(x_hat.clip(0, 1) * 255).astype(jnp.uint8), sound
@@ -70,10 +75,12 @@ def estimation(
     y: Latents,
     y_hat: Latents,
     effort: tuple[Any, ...],
+    position: Array,
 ) -> tuple[Any, ...]:
     """`effort` holds the side information if effort chose the latents, and else is empty."""
     inputs = y, None, y_hat, Refined(*effort) if effort else None
-    return tuple(apply(module, params, valid, _size(module, y), "estimate", *inputs))
+    with at_rate(position):
+        return tuple(apply(module, params, valid, _size(module, y), "estimate", *inputs))
 
 
 def _penalty(module: Method, params: Params, x: Array, out: tuple[Any, ...], lmbda: Array) -> Array:
@@ -116,21 +123,19 @@ class Transforms:
         shape = tiles.fitted(size, tile, halo, self.module.fixed_tiles)
         return tiles.apply(function, x, size, shape, halo)
 
-    def analyze(self, pixels: np.ndarray, tile: Size, contrast: float = 1.0) -> Features:
+    def analyze(self, pixels: np.ndarray, tile: Size, rate: Rate) -> Features:
         """The features of uint8 [H, W, 3], padded by repeating its edge."""
         size = self.module.padded((pixels.shape[0], pixels.shape[1]))
 
         def run(window: np.ndarray, valid: np.ndarray) -> Any:
-            return self.run(analysis, window, valid, np.float32(contrast))
+            return self.run(analysis, window, valid, np.array(rate, np.float32))
 
         padded = tiles.pad_to(pixels[None], size, "edge")
         return Features(*self.in_tiles(run, padded, size, tile))
 
-    def synthesize(
-        self, y_hat: Latents, size: Size, tile: Size, contrast: float = 1.0
-    ) -> np.ndarray:
+    def synthesize(self, y_hat: Latents, size: Size, tile: Size, rate: Rate) -> np.ndarray:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
-            pixels, sound = self.run(synthesis, window, valid, np.float32(contrast))
+            pixels, sound = self.run(synthesis, window, valid, np.array(rate, np.float32))
             if not sound:
                 raise LicError("the model's synthesis overflows on these latents")
             return pixels
@@ -158,9 +163,10 @@ class Transforms:
             step = size[0] // v.shape[1]
             return tiles.pad_to(v, (bucket[0] // step, bucket[1] // step))
 
-        return jax.device_get(
-            self.run(function, np.array(size, np.int32), *jax.tree.map(pad, latents))
-        )
+        *tensors, setting = latents
+        position = np.float32(self.module.rate(setting).position)
+        padded = jax.tree.map(pad, tensors)
+        return jax.device_get(self.run(function, np.array(size, np.int32), *padded, position))
 
     def estimate(self, latents: tuple[Any, ...], tile: Size) -> Estimate:
         """The float model's view of `Encoded.latents`."""

@@ -25,13 +25,16 @@ def _maps(pipeline: Pipeline, data: bytes, rgb: np.ndarray) -> dict[str, np.ndar
         return {"Bits per pixel": bits / 4}
     if isinstance(pipeline.payload, RangeCoded):
         shapes = module.latent_shapes((file.height, file.width))
-        bits = tally.bits_by_position(pipeline.payload.coder, file.payloads, *shapes)
+        bits = tally.bits_by_position(
+            pipeline.payload.coder.at(file.setting), file.payloads, *shapes
+        )
         maps["Bits per pixel"] = bits / min(module.latent_layout)[0] ** 2
     elif (residual := pipeline.content(file).residual) is not None:
         # Classical codecs do not say where their bits go; what they add is the nearest thing.
         maps["Residual layer (mean size, in levels)"] = np.abs(residual).mean(axis=-1)
     # The importance map is not in the file, so it is found again from the decoded picture.
-    weights = module.importance(pipeline.transforms.analyze(rgb, TILES[file.tile]))
+    features = pipeline.transforms.analyze(rgb, TILES[file.tile], module.rate(file.setting))
+    weights = module.importance(features)
     if weights is not None:
         maps["Importance (of the decoded picture)"] = np.abs(weights[0]).mean(axis=-1)
     return maps

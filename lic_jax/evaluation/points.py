@@ -129,7 +129,7 @@ class LearnedPoint:
             latents = encoded.latents, encoded.tile
             bits = {"bpp-estimated": pipeline.transforms.estimated_bits(*latents)}
             if self._oracle:
-                prior = pipeline.model.params["entropy"]["prior"]
+                prior = pipeline.model.module.plain_prior(pipeline.model.params, encoded.setting)
                 bits["bpp-tfc"] = self._oracle.total_bits(
                     pipeline.transforms.estimate(*latents), prior
                 )

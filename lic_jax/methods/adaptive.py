@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.methods import losses, recipe
+from lic_jax.methods import recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Weight
@@ -37,7 +37,9 @@ class AdaptiveConfig(CodedConfig):
     # prior gains nothing from what neighbours share, so the transform has to take that out.
     lapped: bool = False
 
+    training_only = (*CodedConfig.training_only, "perceptual_weight")
     later = {  # noqa: RUF012
+        **CodedConfig.later,
         "masked_shortcut": (),
         "lapped": ("batch_size", "crop_size", "learning_rate"),
     }
@@ -98,10 +100,10 @@ class Adaptive(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         common: Preset = {"masked_shortcut": True}
-        if distortion != "mse":  # The term is weighed against 255^2 MSE, and would swamp this one.
+        if distortion == "ms_ssim":  # The term is weighed against 255^2 MSE, and would swamp this.
             common["perceptual_weight"] = 0
         if size == "paper":
-            wide = lmbda >= (0.015 if distortion == "mse" else 45)
+            wide = lmbda >= (45 if distortion == "ms_ssim" else 0.015)
             schedule = {"schedule_steps": 1_000_000, "decay": "drop", "decay_start": 900_000}
             batch = {"batch_size": 32, "crop_size": 128}
             return {**common, **schedule, **batch, "channels": 192 if wide else 128}
@@ -133,7 +135,7 @@ class Adaptive(EntropyCoded):
         z = features.y + features.linear
         if self.config.importance != "none":
             z = z.at[..., -1].add(_OPEN)
-        return Features(self._roll_f4(z, 1))
+        return features._replace(y=self._roll_f4(z, 1), linear=None)
 
     def synthesize(self, y_hat: Array) -> Array:
         return super().synthesize(self._roll_f4(y_hat, -1))
@@ -156,7 +158,10 @@ class Adaptive(EntropyCoded):
         if self.config.perceptual_weight:
             # The encoder is a fixed judge here, or it would lower the term by shrinking its output.
             judge = self.clone(parent=None).bind(jax.lax.stop_gradient(self.variables))
-            target = jax.lax.stop_gradient(self.analyze(x).y)
-            error = losses.mse(target, judge.analyze(out.x_hat).y)
-            loss += lmbda * self.config.perceptual_weight * error
+            target = jax.lax.stop_gradient(self.analyze(x))
+            difference = judge.analyze(out.x_hat).y - target.y
+            if target.gain is not None:  # The paper's term counts in quantization steps.
+                difference *= target.gain
+            errors = jnp.square(difference).mean(axis=(1, 2, 3))
+            loss += self.weighted_mean(lmbda * self.config.perceptual_weight * errors, lmbda)
         return loss, out

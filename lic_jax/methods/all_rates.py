@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.bitstream import contrast
-from lic_jax.methods.base import Output
+from lic_jax.methods.base import Output, Rate
 
 AUGMENTATION: dict[str, Any] = {
     "min_scale": 0.6,
@@ -31,8 +31,8 @@ class ByContrast:
         "it trains on MSE at all rates at once, and one model serves them through --quality"
     )
 
-    def contrast(self, setting: Any) -> Any:
-        return contrast.of(setting)
+    def rate(self, setting: Any) -> Rate:
+        return Rate(contrast.of(setting))
 
     def lmbda_at(self, setting: int, trained: float | None) -> float | None:
         return contrast.lmbda(setting)

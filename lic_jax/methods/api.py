@@ -5,15 +5,35 @@ Later releases keep these names working.
 
 from lic_jax.bitstream.distributions import Gaussian, Learned, Logistic, Mixture
 from lic_jax.bitstream.networks import Layer, Network
-from lic_jax.bitstream.schedules import CHECKERBOARD, Factorized, MeanScale, Pass, Prior, Schedule
+from lic_jax.bitstream.schedules import (
+    CHECKERBOARD,
+    ChannelSlices,
+    ContextMixture,
+    Factorized,
+    MeanScale,
+    Pass,
+    Prior,
+    Schedule,
+)
+from lic_jax.methods.adaptive import Adaptive
+from lic_jax.methods.asymmetric import Asymmetric
+from lic_jax.methods.backproj import Backproj
 from lic_jax.methods.base import Adversary, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
+from lic_jax.methods.dual_branch import DualBranch
 from lic_jax.methods.fields import Width
+from lic_jax.methods.resgdn import ResGdn
 
 __all__ = [
     "CHECKERBOARD",
+    "Adaptive",
     "Adversary",
+    "Asymmetric",
+    "Backproj",
+    "ChannelSlices",
     "CodedConfig",
+    "ContextMixture",
+    "DualBranch",
     "EntropyCoded",
     "Factorized",
     "Gaussian",
@@ -27,6 +47,7 @@ __all__ = [
     "Pass",
     "Preset",
     "Prior",
+    "ResGdn",
     "Schedule",
     "Width",
 ]

@@ -8,8 +8,6 @@ import math
 from typing import Literal
 
 import flax.linen as nn
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lic_jax.bitstream.schedules import ContextMixture
@@ -17,12 +15,10 @@ from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Step, Width
-from lic_jax.nn import extent, initializers
-from lic_jax.nn.blocks import Attention, Block, Bottleneck, Down, Residual, Up, join
+from lic_jax.nn.asymmetric import MultiScale, PostQuantizationFilter, importance_map
+from lic_jax.nn.blocks import Attention, Down, Up
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
-from lic_jax.nn.gdn import GDN
 from lic_jax.nn.importance import channel_mask
-from lic_jax.nn.resample import shifts
 
 # A map that starts around zero would scramble the shortcut's DCT, so over one it starts open.
 _OPEN = 1.5
@@ -43,29 +39,8 @@ class AsymmetricConfig(CodedConfig):
     masked_shortcut: bool = False  # The shortcut joins y before the importance map, not after it.
 
     coding_only = ("skip_zero_channels",)
-    later = {"masked_shortcut": ()}  # noqa: RUF012
-
-
-class MultiScale(Block):
-    """The multi-scale residual block (MSRB), or one of the two that the paper compares it with."""
-
-    kind: str
-
-    def forward(self, x: Array, style: Style) -> Array:
-        n = x.shape[-1]
-        if self.kind == "crb":
-            return x + Residual(style=style)(Residual(style=style)(x))
-        if self.kind == "msrb_original":
-            f = x
-            for width in (n, 2 * n):
-                f = join(*(nn.relu(Conv(size, width, style=style)(f)) for size in (3, 5)))
-            return x + Conv(1, n, style=style)(f)
-        a, b = Bottleneck(3, style=style)(x), Bottleneck(5, style=style)(x)
-        u = GDN()(Conv(1, n, style=style)(join(a, b)))
-        v = GDN()(Conv(1, n, style=style)(join(b, a)))
-        return x + Conv(1, n, style=style)(
-            join(Bottleneck(3, style=style)(u), Bottleneck(5, style=style)(v))
-        )
+    training_only = (*CodedConfig.training_only, "pqf_steps")
+    later = {**CodedConfig.later, "masked_shortcut": ()}  # noqa: RUF012
 
 
 def _has_msrb(count: int, scale: int) -> bool:
@@ -92,25 +67,8 @@ class Encoder(nn.Module):
             return Features(y)
         if config.importance == "first_channel":
             return Features(y, channel_mask(y[..., :1], m))
-        w = t = GDN()(Conv(3, m, 2, style=style)(f))
-        for _ in range(3):
-            w = Bottleneck(style=style)(w)
-        w = t + w + _OPEN if config.shortcuts and config.masked_shortcut else t + w
-        return Features(y, nn.soft_sign(jnp.tanh(w)))
-
-
-class PostQuantizationFilter(nn.Module):
-    """One 3x3 filter per channel, which starts as the identity."""
-
-    @nn.compact
-    def __call__(self, y: Array) -> Array:
-        n = y.shape[-1]
-        taps = self.param("taps", initializers.constant(np.pad([[1]], 1)[..., None]), (3, 3, n))
-        out = self.param("bias", initializers.zeros, (n,))
-        for i, row in enumerate(shifts(extent.mask(y), 3, axis=1)):
-            for j, shifted in enumerate(shifts(row, 3, axis=2)):
-                out = out + taps[i, j] * shifted
-        return out
+        offset = _OPEN if config.shortcuts and config.masked_shortcut else 0.0
+        return Features(y, importance_map(f, m, style, offset))
 
 
 class Decoder(nn.Module):
@@ -147,7 +105,7 @@ class Asymmetric(EntropyCoded):
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         common = {"masked_shortcut": True}
         if size == "paper":
-            wide = lmbda >= (0.015 if distortion == "mse" else 80)
+            wide = lmbda >= (80 if distortion == "ms_ssim" else 0.015)
             return {**common, **PAPER_RECIPE, "channels": 256 if wide else 128}
         if size == "small":
             aids = {"widths": (8, 16, 32, 64, 160), "shortcuts": True, "quantizer": "mixed"}
@@ -176,7 +134,7 @@ class Asymmetric(EntropyCoded):
             return features
         y = features.y + features.linear
         scale = 1 / _OPEN_MAP if self.config.importance == "network" else 1
-        return Features(scale * y, features.weights)
+        return features._replace(y=scale * y, linear=None)
 
     def synthesize(self, y_hat: Array) -> Array:
         return super().synthesize(self.pqf(y_hat) if self.config.pqf else y_hat)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.bitstream import rates
 from lic_jax.bitstream.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Features, Output, Preset
@@ -18,6 +19,7 @@ from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Weight, Width
 from lic_jax.nn.blocks import Attention, Block, Residual, SqueezeExcite, join
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
+from lic_jax.nn.replace import replaced
 from lic_jax.nn.resample import box_blur, nearest, pool
 
 Projection = Literal["ambp", "plain", "dbpn"]
@@ -36,7 +38,8 @@ class BackprojConfig(CodedConfig):
     rounding_loss: bool = True
     hold_refined: Weight = 0.0  # The weight of the rounding loss in the first phase.
 
-    later = {"hold_refined": ()}  # noqa: RUF012
+    training_only = (*CodedConfig.training_only, "rounding_loss", "hold_refined")
+    later = {**CodedConfig.later, "hold_refined": ()}  # noqa: RUF012
 
 
 def _refine(x: Array, style: Style) -> Array:
@@ -168,7 +171,7 @@ class Backproj(EntropyCoded):
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         common = {"hold_refined": 1.0}
         if size == "paper":
-            wide = lmbda >= (0.015 if distortion == "mse" else 45)
+            wide = lmbda >= (45 if distortion == "ms_ssim" else 0.015)
             phases = {"schedule_steps": 2_000_000, "phase2_start": 1_500_000}
             decay = {"decay_start": 1_200_000, "lr_halve_every": 50_000}
             return {**common, **phases, **decay, "batch_size": 4, "channels": 192 if wide else 128}
@@ -190,13 +193,14 @@ class Backproj(EntropyCoded):
 
     @nn.nowrap
     def frozen(self, phase: int) -> tuple[str, ...]:
-        return ("encoder", "linear_encoder", "gain", "entropy") if phase else ()
+        return ("encoder", "linear_encoder", "gain", "gains_0", "entropy") if phase else ()
 
     def rounding_error(self, out: Output) -> Array:
         """MSE(y, ỹ), in the decoder's units. Only the decoder learns from it."""
-        gain = self.gain() if self.config.shortcuts else 1.0
-        y, y_hat = jax.lax.stop_gradient((out.y / gain, out.y_hat / gain))
-        return losses.mse(y, self.decoder.refine(y_hat.astype(self.dtype)).astype(jnp.float32))
+        y, y_hat = jax.lax.stop_gradient((self.unscaled(out.y), self.unscaled(out.y_hat)))
+        with replaced("", self.replaced_blocks):
+            refined = self.decoder.refine(y_hat.astype(self.dtype))
+        return losses.mse(y, refined.astype(jnp.float32))
 
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
@@ -208,9 +212,11 @@ class Backproj(EntropyCoded):
                 loss += self.config.hold_refined * self.rounding_error(out)
             return loss, out
         out = self(x)
-        loss = losses.distortion(self.config.distortion, x, out.x_hat)
+        loss = self.distortion(x, out.x_hat)
+        if jnp.ndim(lmbda):  # Each example's D counts as in the first phase.
+            loss = self.penalty(x, out, lmbda) / rates.lmbda(self.lmbda_range, 0.5)
         if self.config.rounding_loss:
             error = self.rounding_error(out)
             self.log(rounding=error)
-            loss += (1.0 if self.config.distortion == "mse" else 0.01) * error
+            loss += (0.01 if self.config.distortion == "ms_ssim" else 1.0) * error
         return loss, out

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -16,6 +18,7 @@ from lic_jax.errors import LicError
 from lic_jax.methods import recipe
 from lic_jax.methods.fields import Settings, Width
 from lic_jax.nn.conv import Style
+from lic_jax.nn.replace import replaced
 from lic_jax.nn.shortcut import Gain, LinearAnalysis, LinearSynthesis
 
 Params = dict[str, Any]
@@ -31,7 +34,8 @@ class Features(NamedTuple):
 
     y: Latents
     weights: Array | None = None  # An importance map that multiplies y.
-    linear: Array | None = None  # The shortcut, added last.
+    linear: Array | None = None  # The shortcut, added after that.
+    gain: Latents | None = None  # A variable-rate model's factor on the sum, shaped like y.
 
 
 class Output(NamedTuple):
@@ -39,6 +43,22 @@ class Output(NamedTuple):
     y: Latents
     y_hat: Latents
     bpp: Array | None  # The mean over the batch; None without an entropy model.
+    example_bpp: Array | None = None  # [B]
+
+
+class Rate(NamedTuple):
+    """What a file's rate setting means to the networks."""
+
+    contrast: Any = 1.0  # A factor on pixels around mid-grey, which the synthesis undoes.
+    position: Any = 0.5  # In the model's range of λ: see `nn.current_rate`.
+
+
+class Simulation(NamedTuple):
+    """What files would hold, found in float."""
+
+    x_hat: Array  # [B, H, W, 3], not clipped.
+    latents: dict[str, Array]  # [B, h, w, C] for each stream.
+    bits: dict[str, Array]  # Of each of those values.
 
 
 class Adversary(NamedTuple):
@@ -72,6 +92,17 @@ class Config(Settings):
         return self.widths[scale.bit_length() - 1] if self.widths else self.channels
 
 
+@contextlib.contextmanager
+def outside_modules() -> Iterator[None]:
+    """A Flax module that is made in here is no submodule: a frozen network, or a replacement."""
+    stack = nn.module._context.module_stack  # Flax has no public way to say this.
+    stack.append(None)
+    try:
+        yield
+    finally:
+        stack.pop()
+
+
 class Method(nn.Module):
     """A pure Flax module. Images are float32 [B, H, W, 3] in [0, 1], sides multiples of `multiple`.
 
@@ -98,6 +129,9 @@ class Method(nn.Module):
     lmbda_by_distortion: ClassVar[dict[str, float]] = {"mse": 0.0075, "ms_ssim": 12.0}
 
     def __init_subclass__(cls, **options: Any) -> None:
+        # Flax would wrap these, and then claim every module that they make as a submodule.
+        for name in vars(cls).keys() & {"distortion", "extra_losses", "replacements"}:
+            setattr(cls, name, nn.nowrap(vars(cls)[name]))
         super().__init_subclass__(**options)
         cls.halo, cls.fixed_tiles = vars(cls).get("halo", 0), vars(cls).get("fixed_tiles", False)
         if cls.fixed_tiles and not cls.halo:
@@ -135,14 +169,33 @@ class Method(nn.Module):
         return ()
 
     @nn.nowrap
-    def contrast(self, setting: int) -> Any:
-        """A factor on pixels around mid-grey before the analysis, undone after the synthesis."""
-        return 1.0
+    def replacements(self) -> dict[str, nn.Module]:
+        """Modules to run in place of the blocks at these paths, such as "decoder/Up_1"."""
+        return {}
+
+    @property
+    def replaced_blocks(self) -> dict[str, nn.Module]:
+        with outside_modules():
+            blocks = self.replacements()
+        for path in blocks:
+            if not path.startswith(("encoder/", "decoder/")):
+                raise LicError(f"cannot replace {path!r}: a path starts with encoder/ or decoder/")
+        return blocks
+
+    @nn.nowrap
+    def rate(self, setting: Any) -> Rate:
+        """Of a file's setting, or of an array of them."""
+        return Rate()
 
     @nn.nowrap
     def lmbda_at(self, setting: int, trained: float | None) -> float | None:
         """The λ of a rate setting, for a model that was trained with the λ `trained`."""
         return trained
+
+    @property
+    def lmbda_range(self) -> tuple[float, ...]:
+        """The lowest and the highest λ, if training draws one between them for each example."""
+        return ()
 
     @property
     def adversary(self) -> Adversary | None:
@@ -199,7 +252,8 @@ class Method(nn.Module):
             self.linear_decoder = LinearSynthesis(self.stride)
 
     def analyze(self, x: Array) -> Features:
-        features = self.encoder(x.astype(self.dtype))
+        with replaced("encoder", self.replaced_blocks):
+            features = self.encoder(x.astype(self.dtype))
         if not isinstance(features, Features):
             features = Features(tuple(features) if isinstance(features, list) else features)
         features = jax.tree.map(lambda v: v.astype(jnp.float32), features)
@@ -220,11 +274,17 @@ class Method(nn.Module):
         """The tensor to quantize, from the features of a whole image."""
         weights = self.importance(features)
         y = features.y if weights is None else features.y * weights
-        return y if features.linear is None else y + features.linear
+        y = y if features.linear is None else y + features.linear
+        return y if features.gain is None else jax.tree.map(operator.mul, y, features.gain)
+
+    def unscaled(self, y_hat: Latents) -> Latents:
+        """From quantization steps to the decoder's units."""
+        return y_hat / self.gain() if self.config.shortcuts else y_hat
 
     def synthesize(self, y_hat: Latents) -> Array:
-        y_hat = y_hat / self.gain() if self.config.shortcuts else y_hat
-        x_hat = self.decoder(each(lambda v: v.astype(self.dtype), y_hat)).astype(jnp.float32)
+        y_hat = self.unscaled(y_hat)
+        with replaced("decoder", self.replaced_blocks):
+            x_hat = self.decoder(each(lambda v: v.astype(self.dtype), y_hat)).astype(jnp.float32)
         return (
             _NETWORK_SHARE * x_hat + self.linear_decoder(y_hat) if self.config.shortcuts else x_hat
         )
@@ -237,8 +297,15 @@ class Method(nn.Module):
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         raise NotImplementedError
 
+    def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
+        """Of padded pictures that had this size, at rate settings [B] whose `rate` is in force."""
+        raise NotImplementedError
+
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
-        """The training objective. `clock` is the step, as the recipe's boundaries count it."""
+        """The training objective. `clock` is the step, as the recipe's boundaries count it.
+
+        With a `lmbda_range`, `lmbda` is [B], and `nn.current_rate` has the positions to match.
+        """
         raise NotImplementedError

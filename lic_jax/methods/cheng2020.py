@@ -65,7 +65,7 @@ class Cheng2020(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            wide = lmbda >= (0.013 if distortion == "mse" else 16)
+            wide = lmbda >= (16 if distortion == "ms_ssim" else 0.013)
             return {**BASELINE_RECIPE, "channels": 192 if wide else 128}
         if size == "small":
             aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}

@@ -4,26 +4,40 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lic_jax import methods
+from lic_jax.bitstream import rates
 from lic_jax.bitstream.passes import LatentCoder
-from lic_jax.bitstream.payload import Latents, Payload, Refined, parts
+from lic_jax.bitstream.payload import Latents, Payload, Refined, Size, parts
 from lic_jax.bitstream.range_coded import RangeCoded
 from lic_jax.bitstream.schedules import Factorized, Prior, Schedule
 from lic_jax.bitstream.streams import blanks
 from lic_jax.errors import LicError
 from lic_jax.methods import losses
-from lic_jax.methods.base import Config, Method, Output, Params
+from lic_jax.methods.base import (
+    Config,
+    Features,
+    Method,
+    Output,
+    Params,
+    Rate,
+    Simulation,
+    outside_modules,
+)
+from lic_jax.methods.fields import Between, Fraction
 from lic_jax.nn import survey
-from lic_jax.nn.estimate import EntropyModel, Estimate, prior_module
+from lic_jax.nn.estimate import EntropyModel, Estimate, by_stream, prior_module
 from lic_jax.nn.exact_modules import ModuleNetwork
 from lic_jax.nn.quantizers import Quantizer
+from lic_jax.nn.rate import Gains, at_rate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +47,18 @@ class CodedConfig(Config):
 
     distortion: losses.Distortion = "mse"
     quantizer: Quantizer = "noise"
+    mse_share: Fraction = 0.5  # In the distortions lpips and wasserstein.
+    # The lowest and the highest λ of one model for all rates between them.
+    lmbda_range: tuple[Annotated[float, Between(1e-9, 1e9)], ...] = ()
+
+    training_only: ClassVar[tuple[str, ...]] = ("distortion", "mse_share", "quantizer")
+    later: ClassVar[Mapping[str, tuple[str, ...]]] = {"lmbda_range": (), "mse_share": ()}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ends = self.lmbda_range
+        if ends and not (len(ends) == 2 and ends[0] < ends[1]):
+            raise LicError(f"lmbda_range must be LOW,HIGH with LOW below HIGH, got {ends}")
 
 
 class EntropyCoded(Method):
@@ -43,7 +69,30 @@ class EntropyCoded(Method):
 
     Config: ClassVar[type[Config]] = CodedConfig
     has_effort: ClassVar[bool] = True
-    settings: ClassVar[Sequence[int]] = (0,)  # Those of its files, from the lowest rate up.
+
+    @property
+    def lmbda_range(self) -> tuple[float, ...]:
+        return self.config.lmbda_range
+
+    @property
+    def settings(self) -> Sequence[int]:
+        """Those of its files, from the lowest rate up."""
+        return rates.SETTINGS if self.lmbda_range else (0,)
+
+    @property
+    def gain_rise(self) -> float:
+        """Of log gain over the range. At high rates, the best step falls as the root of λ."""
+        return math.log(self.lmbda_range[1] / self.lmbda_range[0]) / 2 if self.lmbda_range else 0.0
+
+    @nn.nowrap
+    def rate(self, setting: Any) -> Rate:
+        return Rate(position=rates.position(setting)) if self.lmbda_range else Rate()
+
+    @nn.nowrap
+    def lmbda_at(self, setting: int, trained: float | None) -> float | None:
+        if not self.lmbda_range:
+            return trained
+        return rates.lmbda(self.lmbda_range, rates.position(setting))
 
     @property
     def schedule(self) -> Schedule:
@@ -52,7 +101,7 @@ class EntropyCoded(Method):
 
     def distortion(self, x: Array, x_hat: Array) -> Array:
         """The D of bpp + λ D: a mean over the batch, of images [B, H, W, 3] in [0, 1]."""
-        return losses.distortion(self.config.distortion, x, x_hat)
+        return losses.distortion(self.config.distortion, x, x_hat, self.config.mse_share)
 
     def extra_losses(self, x: Array, out: Output) -> dict[str, Array]:
         """Further terms of the loss, by the names to log them under. λ does not weigh them."""
@@ -65,24 +114,54 @@ class EntropyCoded(Method):
 
     def penalty(self, x: Array, out: Output, lmbda: Array) -> Array:
         """All of the loss but the rate. Training and effort both lower it."""
-        distortion, extras = self.distortion(x, out.x_hat), self.extra_losses(x, out)
-        terms = {"distortion": distortion, **extras}
-        for name, term in terms.items():
-            if jnp.shape(term):
-                raise LicError(f"the loss term {name} must be one number, not {jnp.shape(term)}")
+        with outside_modules():
+            extras = self.extra_losses(x, out)
+        for name, term in extras.items():
+            _check_term(name, term)
+        if jnp.ndim(lmbda):
+            each_example = nn.vmap(_distortion, variable_axes={"params": None})
+            distortion = each_example(self, x[:, None], out.x_hat[:, None])
+        else:
+            distortion = _distortion(self, x, out.x_hat)
         if self.has_own_loss:
-            self.log(**terms)
-        return sum(extras.values(), lmbda * distortion)
+            self.log(distortion=distortion.mean(), **extras)
+        return sum(extras.values(), self.weighted_mean(lmbda * distortion, lmbda))
+
+    @nn.nowrap
+    def weighted_mean(self, costs: Array, lmbda: Array) -> Array:
+        """Over the examples, so that a percent of the rate counts alike at every λ of a range."""
+        if not jnp.ndim(lmbda):
+            return costs.mean()
+        # The rate grows about as the root of λ.
+        return (costs * jnp.sqrt(rates.lmbda(self.lmbda_range, 0.5) / lmbda)).mean()
 
     @nn.nowrap
     def entropy_model(self, **placement: Any) -> EntropyModel:
         if callable(self.schedule):
             raise LicError(f"{type(self).__name__}.schedule must be a @property")
-        return EntropyModel(self.schedule, self.base_style, self.config.quantizer, **placement)
+        quantizer = self.config.quantizer
+        return EntropyModel(self.schedule, self.base_style, quantizer, self.gain_rise, **placement)
 
     def setup(self) -> None:
         super().setup()
         self.entropy = self.entropy_model()
+        if self.lmbda_range:
+            self.gains = [Gains(channels, self.gain_rise) for _, channels in self.latent_layout]
+
+    def analyze(self, x: Array) -> Features:
+        features = super().analyze(x)
+        if not self.lmbda_range:
+            return features
+        self._check_latents(features.y, x)
+        pairs = zip(self.gains, parts(features.y), strict=True)
+        factors = [jnp.broadcast_to(gains.before(), y.shape) for gains, y in pairs]
+        return features._replace(gain=jax.tree.structure(features.y).unflatten(factors))
+
+    def unscaled(self, y_hat: Latents) -> Latents:
+        if self.lmbda_range:
+            pairs = zip(self.gains, parts(y_hat), strict=True)
+            y_hat = jax.tree.structure(y_hat).unflatten(y * gains.after() for gains, y in pairs)
+        return super().unscaled(y_hat)
 
     def estimate(
         self,
@@ -93,28 +172,42 @@ class EntropyCoded(Method):
     ) -> Estimate:
         return self.entropy(y, keys, decoded, refined)
 
-    def __call__(self, x: Array, keys: Array | None = None) -> Output:
-        y, size = self.latent(self.analyze(x)), (x.shape[1], x.shape[2])
-        found = [(1, *part.shape[1:]) for part in parts(y)]
+    @nn.nowrap
+    def _check_latents(self, y: Latents, x: Array) -> None:
+        size, found = (x.shape[1], x.shape[2]), [(1, *part.shape[1:]) for part in parts(y)]
         if self.padded(size) == size and found != self.latent_shapes(size):
             raise LicError(
                 f"for {x.shape}, the encoder of {type(self).__name__} gives {found}, not "
                 f"{self.latent_shapes(size)}: set its stride and latent_channels, or latent_layout"
             )
+
+    def __call__(self, x: Array, keys: Array | None = None) -> Output:
+        y, size = self.latent(self.analyze(x)), (x.shape[1], x.shape[2])
+        self._check_latents(y, x)
         estimate = self.estimate(y, keys)
         x_hat = self.synthesize(estimate.y_hat)
         if self.padded(size) == size and x_hat.shape != x.shape:
             raise LicError(
                 f"the decoder of {type(self).__name__} gives {x_hat.shape}, not {x.shape}"
             )
-        return Output(x_hat, y, estimate.y_hat, estimate.total().mean() / (size[0] * size[1]))
+        bpp = estimate.total() / (size[0] * size[1])
+        return Output(x_hat, y, estimate.y_hat, bpp.mean(), bpp)
+
+    def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
+        estimate = self.estimate(self.latent(self.analyze(x)), keys)
+        passes = survey_of(self.clone(parent=None)).passes
+        latents, bits = (by_stream(estimate, passes, field) for field in ("value", "bits"))
+        if estimate.nonzero is not None:
+            latents["flags"] = (~estimate.nonzero).astype(jnp.float32)
+            bits["flags"] = jnp.ones_like(latents["flags"])
+        return Simulation(self.synthesize(estimate.y_hat), latents, bits)
 
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
         out = self(x, keys)
-        assert out.bpp is not None
-        return out.bpp + self.penalty(x, out, lmbda), out
+        assert out.example_bpp is not None
+        return self.weighted_mean(out.example_bpp, lmbda) + self.penalty(x, out, lmbda), out
 
     @property
     def inexact(self) -> dict[str, str]:
@@ -129,20 +222,52 @@ class EntropyCoded(Method):
         if prior and stored is None:
             raise LicError("the schedule has a prior that it never codes with: make it None")
         return make_tables.make(
-            survey_of(self).scaled, prior_module(prior) if prior else None, stored
+            survey_of(self).scaled, prior_module(prior, self.gain_rise) if prior else None, stored
         )
 
     @nn.nowrap
+    def plain_prior(self, params: Params, setting: int) -> Params:
+        """The weights of a single-rate prior that equals the model's at this setting."""
+        stored = params["entropy"]["prior"]
+        if not self.lmbda_range or not self.schedule.prior:
+            return stored
+        prior = prior_module(self.schedule.prior, self.gain_rise).bind({"params": stored})
+        with at_rate(self.rate(setting).position):
+            slopes = nn.softplus(stored["matrix_0"]) / prior.stretch().reshape(-1)
+        plain = {name: value for name, value in stored.items() if name != "width"}
+        return plain | {"matrix_0": jnp.log(jnp.expm1(slopes))}
+
+    @nn.nowrap
     def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
-        weights = params.get("entropy", {})
-        in_float = {survey.ENCODER_ONLY, *self.inexact}
+        return self.range_coded(params, tables, range_coder, self.portable)
+
+    @nn.nowrap
+    def range_coded(
+        self, params: Params, tables: dict[str, Any], range_coder: str, portable: bool
+    ) -> RangeCoded:
+        """In a file that is bound to its machine, smooth activations run in float too."""
+        weights, in_float = params.get("entropy", {}), {survey.ENCODER_ONLY}
+        if not portable:
+            in_float |= {*self.inexact, *survey_of(self).smooth}
         modules = {
-            name: ModuleNetwork(module, weights.get(name, {}), name not in in_float)
+            name: ModuleNetwork(module, weights.get(name, {}), tables, name not in in_float)
             for name, module in survey.modules(self.entropy_model(parent=None)).items()
         }
-        slope = self.base_style.slope
-        coder = LatentCoder(self.schedule, slope, weights, tables, range_coder, modules)
+        slope, variable = self.base_style.slope, bool(self.lmbda_range)
+        coder = LatentCoder(self.schedule, slope, weights, tables, range_coder, modules, variable)
         return RangeCoded(coder, self.latent_shapes, self.settings)
+
+
+def _check_term(name: str, term: Array) -> None:
+    if jnp.shape(term):
+        raise LicError(f"the loss term {name} must be one number, not {jnp.shape(term)}")
+
+
+def _distortion(method: EntropyCoded, x: Array, x_hat: Array) -> Array:
+    with outside_modules():
+        distortion = method.distortion(x, x_hat)
+    _check_term("distortion", distortion)
+    return jnp.asarray(distortion)
 
 
 @functools.lru_cache(maxsize=16)

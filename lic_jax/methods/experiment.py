@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import typing
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,14 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from lic_jax import methods, ssim
 from lic_jax.errors import LicError, log, unknown
+from lic_jax.methods import losses
 from lic_jax.methods.base import LOGGED, Config, Method, Params
 from lic_jax.methods.coded import CodedConfig
 from lic_jax.methods.recipe import Recipe
 from lic_jax.nn import initializers
 
 SIZES = ("tiny", "small", "paper")
-DISTORTIONS = ("mse", "ms_ssim")
+DISTORTIONS = typing.get_args(losses.Distortion)
 _LMBDA_DIVIDE = 1.0  # Published λ values lie far below this for MSE, and above it for MS-SSIM.
 _MS_SSIM_CROP = 192
 
@@ -30,7 +32,7 @@ _MS_SSIM_CROP = 192
 class Experiment:
     method: str  # Its name, as files record it.
     size: str
-    lmbda: float | None  # None for a method with a fixed loss.
+    lmbda: float | None  # None for a fixed loss, and for a range of λ.
     config: Config
     recipe: Recipe
     code: type[Method] | None = None  # The class of an outside method.
@@ -84,11 +86,15 @@ def configure(
     distortion = settings.get("distortion", "mse")
     if distortion not in DISTORTIONS:
         raise unknown("distortion", distortion, DISTORTIONS)
-    if not cls.fixed_loss:
-        lmbda = cls.lmbda_by_distortion[distortion] if lmbda is None else lmbda
+    if ends := _lmbda_range(cls, lmbda, settings):
+        for end in ends:
+            _check_lmbda(end, distortion)
+    elif not cls.fixed_loss:
+        usual = cls.lmbda_by_distortion["ms_ssim" if distortion == "ms_ssim" else "mse"]
+        lmbda = usual if lmbda is None else lmbda
         _check_lmbda(lmbda, distortion)
 
-    values = dict(cls.preset(size, distortion, lmbda or 0.0))
+    values = dict(cls.preset(size, distortion, lmbda or max(ends, default=0.0)))
     if distortion == "ms_ssim":
         values["crop_size"] = max(values.get("crop_size", Recipe.crop_size), _MS_SSIM_CROP)
     values.update(settings)
@@ -100,7 +106,7 @@ def configure(
     recipe = Recipe(**{k: v for k, v in values.items() if k in Recipe.names()})
 
     crop = recipe.crop_size
-    if crop < ssim.MIN_SIDE and not (isinstance(config, CodedConfig) and distortion == "mse"):
+    if crop < ssim.MIN_SIDE and not (isinstance(config, CodedConfig) and distortion != "ms_ssim"):
         raise LicError(f"a crop size of {crop} is too small for MS-SSIM: sides must exceed 160")
     if crop % cls.multiple:
         raise LicError(
@@ -111,13 +117,24 @@ def configure(
     return _experiment(cls, size, lmbda, config, recipe)
 
 
+def _lmbda_range(
+    cls: type[Method], lmbda: float | None, settings: Mapping[str, Any]
+) -> tuple[float, ...]:
+    ends = CodedConfig(lmbda_range=settings.get("lmbda_range", ())).lmbda_range
+    if ends and cls.fixed_loss:
+        raise LicError(f"{methods.name_of(cls)} takes no --lmbda_range: {cls.fixed_loss}")
+    if ends and lmbda is not None:
+        raise LicError("--lmbda_range makes one model for all rates: give no --lmbda or --lmbdas")
+    return ends
+
+
 def _check_lmbda(lmbda: float, distortion: str) -> None:
     if not (math.isfinite(lmbda) and lmbda > 0):
         raise LicError(f"lmbda must be a positive number, got {lmbda}")
     if (lmbda >= _LMBDA_DIVIDE) != (distortion == "ms_ssim"):
         log.warning(
             f"lmbda {lmbda:g} looks meant for the other distortion, not {distortion}: "
-            "usual values are 0.001 to 0.2 for mse and 2 to 200 for ms_ssim"
+            "usual values are 2 to 200 for ms_ssim, and else 0.001 to 0.2"
         )
 
 

@@ -65,6 +65,8 @@ class Settings:
 
     # Fields that training never reads, so that `export --set` may change them.
     coding_only: ClassVar[tuple[str, ...]] = ()
+    # Fields that only the loss and the training quantizer read. The rest is the architecture.
+    training_only: ClassVar[tuple[str, ...]] = ()
     # Fields that came after the first release, with the older ones whose presets changed then.
     later: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 

@@ -87,7 +87,7 @@ class Hyperprior(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            wide = lmbda >= (0.04 if distortion == "mse" else 50)
+            wide = lmbda >= (50 if distortion == "ms_ssim" else 0.04)
             widths = {"channels": 192, "latent_channels": 320} if wide else {}
             return {"schedule_steps": 1_000_000, "decay": "drop", "decay_start": 900_000, **widths}
         if size == "small":

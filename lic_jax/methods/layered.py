@@ -6,8 +6,13 @@ import itertools
 import struct
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from lic_jax.bitstream import hevc, jxl
 from lic_jax.bitstream.payload import Content, Payload, Size, Source, Synthesize
@@ -80,6 +85,46 @@ class Layered(Payload):
             crc = zlib.crc32(residual.data, crc)
         named = dict(zip(("levels", "base", "residual"), streams, strict=False))
         return Content(y_hat, crc, named, residual=residual)
+
+
+def measure(
+    layers: Layered, code: Array, x: Array, base: Array, setting: Array
+) -> tuple[Array, Array]:
+    """Runs the real codecs from JAX: the decoded residual, and each layer's bits, [B, 2].
+
+    `code` is not yet quantized, and `base` is its reconstruction of the images x.
+    """
+
+    def on_host(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residuals, bits = [], []
+        for y, pixels, decoded, chosen in zip(*map(np.asarray, arrays), strict=True):
+            source = Source(y[None], pixels, lambda _, decoded=decoded: decoded)  # type: ignore[misc]
+            content = layers.encode(source, int(chosen))
+            sizes = [8 * len(stream) for stream in content.streams.values()]
+            bits.append((sum(sizes[:2]), sum(sizes[2:])))
+            residuals.append(0 * pixels if content.residual is None else content.residual)
+        return np.array(residuals, np.float32), np.array(bits, np.float32)
+
+    pixels, decoded = (jnp.round(255 * v.clip(0, 1)).astype(jnp.uint8) for v in (x, base))
+    shapes = tuple(jax.ShapeDtypeStruct(shape, np.float32) for shape in (x.shape, (len(x), 2)))
+    inputs = jax.lax.stop_gradient((code, pixels, decoded, setting))
+    residual, bits = jax.pure_callback(on_host, shapes, *inputs, vmap_method="sequential")
+    return residual, _without_gradient(bits, (code, base, setting))
+
+
+@jax.custom_vjp
+def _without_gradient(bits: Array, causes: Any) -> Array:
+    """`bits`, whose gradient with respect to its causes is an error in place of zero."""
+    return bits
+
+
+def _refuse(_: None, gradient: Any) -> tuple[None, None]:
+    if not isinstance(gradient, SymbolicZero):
+        raise LicError("resgdn's rate has no gradient: JPEG XL and HEVC code its layers")
+    return None, None
+
+
+_without_gradient.defvjp(lambda bits, _: (bits.value, None), _refuse, symbolic_zeros=True)
 
 
 def _pack_residual(residual: np.ndarray, qp: int) -> bytes:

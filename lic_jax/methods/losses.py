@@ -1,39 +1,31 @@
-"""Distortion measures for training. Images are [B, H, W, 3] in [0, 1], unclipped."""
+"""The distortions that training offers. Images are [B, H, W, 3] in [0, 1], unclipped."""
 
 from __future__ import annotations
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from lic_jax import ssim
+from lic_jax.nn import perceptual
+from lic_jax.nn.ssim import ms_ssim
 
-Distortion = Literal["mse", "ms_ssim"]
+Distortion = Literal["mse", "ms_ssim", "lpips", "wasserstein"]
+# Each with the factor that makes it about as large as 255² MSE on photographs at 31 dB, so that
+# the λ values of MSE suit it.
+ON_VGG = {"lpips": (perceptual.lpips, 200.0), "wasserstein": (perceptual.wasserstein, 2.0)}
 
 
 def mse(a: Array, b: Array) -> Array:
     return jnp.mean(jnp.square(a - b))
 
 
-def _blur(x: Array) -> Array:
-    """The window as two banded matrices: depthwise convolution is very slow on a CPU."""
-    for _ in range(2):
-        size = x.shape[-1]
-        band = sum(
-            weight * np.eye(size, size - len(ssim.WINDOW) + 1, -shift, np.float32)
-            for shift, weight in enumerate(ssim.WINDOW.tolist())
-        )
-        x = jnp.dot(x, band, precision=jax.lax.Precision.HIGHEST).swapaxes(-1, -2)
-    return x
-
-
-def ms_ssim(a: Array, b: Array) -> Array:
-    return ssim.multiscale(jnp.moveaxis(a, -1, 1), jnp.moveaxis(b, -1, 1), _blur, jnp).mean()
-
-
-def distortion(kind: Distortion, x: Array, x_hat: Array) -> Array:
-    """The D of bpp + λ D."""
-    return 255**2 * mse(x, x_hat) if kind == "mse" else 1 - ms_ssim(x, x_hat)
+def distortion(kind: Distortion, x: Array, x_hat: Array, mse_share: float) -> Array:
+    """The D of bpp + λ D. `mse_share` is that of MSE beside a distance on VGG's features."""
+    if kind == "ms_ssim":
+        return 1 - ms_ssim(x, x_hat)
+    squared_error = 255**2 * mse(x, x_hat)
+    if kind == "mse":
+        return squared_error
+    distance, factor = ON_VGG[kind]
+    return mse_share * squared_error + (1 - mse_share) * factor * distance(x, x_hat)

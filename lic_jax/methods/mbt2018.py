@@ -76,7 +76,7 @@ class Mbt2018(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            wide = lmbda >= (0.025 if distortion == "mse" else 30)
+            wide = lmbda >= (30 if distortion == "ms_ssim" else 0.025)
             return {**BASELINE_RECIPE, "latent_channels": 320 if wide else 192}
         if size == "small":
             aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}

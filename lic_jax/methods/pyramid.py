@@ -11,6 +11,7 @@ import math
 from typing import Annotated, Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from flax.traverse_util import flatten_dict
 from jax import Array
@@ -20,12 +21,13 @@ from lic_jax.bitstream.pyramid import design, tables
 from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
-from lic_jax.methods.base import Features, Method, Output, Params, Preset
+from lic_jax.methods.base import Features, Method, Output, Params, Preset, Simulation
 from lic_jax.methods.coded import CodedConfig
 from lic_jax.methods.fields import Between, Width
-from lic_jax.nn.pyramid import guide, trellis, walk
+from lic_jax.nn.pyramid import guide, low_band, trellis, walk
 from lic_jax.nn.pyramid.context import Known, Logistic
 from lic_jax.nn.pyramid.level import Level, Shape
+from lic_jax.nn.quantizers import with_identity_gradient
 
 Depth = Annotated[int, Between(0, 12)]
 _PER_SET = ("trunk", "before", "after", "context", "head", "guide")
@@ -149,13 +151,37 @@ class Pyramid(all_rates.ByContrast, Method):
     def synthesize(self, y_hat: Latents) -> Array:
         return self.decoded(y_hat)[0]
 
-    def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
-        """Also the bits per pixel of each image. If `learning`, gradients reach the guides."""
-        details, low = walk.transform(x)
+    def _candidates(self, details: list[Array]) -> list[trellis.Candidates]:
         family, options = [None, *details, None], []
         for level, detail in enumerate(details):
             prices = self.guides[design.weight_set(level)](detail, family[level + 2], family[level])
             options.append(trellis.candidates(detail, prices))
+        return options
+
+    def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
+        """Its quantizer has no random form, so the keys change nothing."""
+        details, low = walk.transform(x)
+        points, states = [], []
+        for detail, options in zip(
+            details, self._candidates(jax.lax.stop_gradient(details)), strict=True
+        ):
+            chosen, odd = trellis.search(options)
+            points.append(with_identity_gradient(detail + guide.soft_choice(options), chosen))
+            states.append(odd)
+        low = with_identity_gradient(low, 2 * jnp.round(low / 2))
+        x_hat, distributions = self.descend(low, list(map(Known.of, points)))
+        bits = [d.bits(p, odd) for d, p, odd in zip(distributions, points, states, strict=True)]
+        names = [*(f"level_{index}" for index in range(len(points))), "low"]
+        return Simulation(
+            x_hat,
+            dict(zip(names, _latents(*points, low), strict=True)),
+            dict(zip(names, _latents(*bits, low_band.bits(low)), strict=True)),
+        )
+
+    def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
+        """Also the bits per pixel of each image. If `learning`, gradients reach the guides."""
+        details, low = walk.transform(x)
+        options = self._candidates(details)
         chosen = [trellis.search(candidates) for candidates in options]
         known = [Known.of(points) for points, _ in chosen]
         rounded = 2 * jnp.round(low / 2)

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream.payload import Payload
+from lic_jax.bitstream.payload import Payload, Size
 from lic_jax.errors import LicError
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset
+from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset, Simulation
 from lic_jax.methods.fields import Between, Weight, Width
 from lic_jax.nn import extent
 from lic_jax.nn.blocks import Block
 from lic_jax.nn.conv import Conv, Style, TransposedConv
 from lic_jax.nn.gdn import GDN
-from lic_jax.nn.quantizers import round_to_bits
+from lic_jax.nn.quantizers import round_to_bits, with_identity_gradient
+from lic_jax.nn.ssim import ms_ssim
 
 Bits = Annotated[int, Between(1, 8)]
 
@@ -42,6 +43,7 @@ class ResGdnConfig(Config):
     ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
+    training_only = ("train_bits", "l2_weight", "depth_power")
     later = {"depth_power": ("l2_weight", "ladder_bits", "ladder_qp")}  # noqa: RUF012
 
     def check(self) -> None:
@@ -173,8 +175,29 @@ class ResGdn(Method):
             out = self._at_depth(code, bits, keys)
             # The L2 term is in the network's range of [-1, 1].
             loss += weight * self.config.l2_weight * losses.mse(2 * x, 2 * out.x_hat)
-            loss += weight * (1 - losses.ms_ssim(x, out.x_hat))
+            loss += weight * (1 - ms_ssim(x, out.x_hat))
         return loss, out
+
+    def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
+        """The base layer in float. With no entropy model to ask, the real codecs give the rest."""
+        from lic_jax.methods.layered import Layered, measure
+
+        code = self.latent(self.analyze(x))
+        bits = (setting // 64).reshape(-1, 1, 1, 1)
+        rounded = round_to_bits(code, bits, keys)
+        base = self.synthesize(rounded)[:, : size[0], : size[1]]
+        layers = Layered(self.clone(parent=None))
+        residual, spent = measure(layers, code, x[:, : size[0], : size[1]], base, setting)
+        latents = (
+            {"base": rounded, "residual": residual} if self.config.residual else {"base": rounded}
+        )
+        # The codecs do not say where their bits go, so each value gets an equal share.
+        each_value = {
+            name: jnp.broadcast_to(spent[:, i, None, None, None] / values[0].size, values.shape)
+            for i, (name, values) in enumerate(latents.items())
+        }
+        x_hat = with_identity_gradient(base, base.clip(0, 1)) + residual / 255
+        return Simulation(x_hat, latents, each_value)
 
     @nn.nowrap
     def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:

@@ -26,16 +26,42 @@ from lic_jax.nn.quantizers import Quantizer, neighbours, quantize
 
 # Marks the operations of the pass itself, to tell them from those that a schedule adds.
 OWN_SCOPE = "lic_jax_pass"
+_SETTLED = 2.0**-12  # The coder's own precision.
 
 
 class Estimate(NamedTuple):
     y_hat: Latents
     bits: dict[str, Array]  # [B] for each stream.
     terms: dict[str, dict[str, Array]]  # Each coded tensor with its distribution's parameters.
+    nonzero: Array | None = None  # [B, 1, 1, C], if the schedule has sent flags of zero channels.
 
     def total(self) -> Array:
         """Bits per example, [B]."""
         return jnp.stack(list(self.bits.values())).sum(axis=0)
+
+
+def by_stream(estimate: Estimate, passes: dict[str, Cells], field: str) -> dict[str, Array]:
+    """A field of the terms, joined along the channels. `passes` has the cells of each term.
+
+    Terms in a row that code other cells of one tensor become one. In a stream of several
+    resolutions, each term keeps its own name.
+    """
+    groups: dict[str, dict[str, Array]] = {}
+    covered: set[int] = set()
+    for name, cells in passes.items():
+        group, values = groups.setdefault(name.split("/")[0], {}), estimate.terms[name][field]
+        values = jnp.where(in_cells(values.shape, cells)[..., None], values, 0)
+        last = next(reversed(group), None)
+        if last and group[last].shape == values.shape and covered.isdisjoint(cells):
+            group[last] += values
+            covered |= set(cells)
+        else:
+            group[name], covered = values, set(cells)
+    streams: dict[str, Array] = {}
+    for stream, group in groups.items():
+        alike = len({values.shape[:3] for values in group.values()}) == 1
+        streams |= {stream: join(*group.values())} if alike else group
+    return streams
 
 
 class Call(NamedTuple):
@@ -46,8 +72,8 @@ class Call(NamedTuple):
     where: Cells
 
 
-def prior_module(prior: Prior) -> FactorizedPrior:
-    return FactorizedPrior(prior.channels, prior.depth, prior.has_medians)
+def prior_module(prior: Prior, rise: float = 0.0) -> FactorizedPrior:
+    return FactorizedPrior(prior.channels, prior.depth, prior.has_medians, rise)
 
 
 class EntropyModel(nn.Module):
@@ -56,9 +82,10 @@ class EntropyModel(nn.Module):
     schedule: Schedule
     style: Style
     quantizer: Quantizer
+    rise: float = 0.0  # Of a variable-rate model's gains, which its prior follows.
 
     def setup(self) -> None:
-        self.prior = prior_module(self.schedule.prior) if self.schedule.prior else None
+        self.prior = prior_module(self.schedule.prior, self.rise) if self.schedule.prior else None
         networks = self.schedule.networks()
         self.network_names = tuple(networks)
         for name, network in networks.items():
@@ -84,10 +111,33 @@ class EntropyModel(nn.Module):
         and costs the expected bits plus stiffness x its variance.
 
         A masked context that is rounded around its own means cannot be found in parallel. It is
-        taken from `decoded` if that is given, and else approximated by plain rounding.
+        taken from `decoded` if that is given. Else training approximates it, and without keys it
+        is found by iteration.
         """
         run = FloatPass(self, keys, decoded, refined)
-        return Estimate(self.schedule.code(run, y), run.bits, run.terms)
+        y_hat = self.schedule.code(run, y)
+        if run.approximate and keys is None and not self.is_initializing():
+            settled = self._settled(y, y_hat, refined)
+            run = FloatPass(self, None, settled + (y - jax.lax.stop_gradient(y)), refined)
+            y_hat = self.schedule.code(run, y)
+        return Estimate(y_hat, run.bits, run.terms, run.nonzero)
+
+    @nn.nowrap
+    def _settled(self, y: Array, guess: Array, refined: Refined | None) -> Array:
+        """The latents that a coder finds one by one. Each round puts one more wavefront right."""
+        model = self.clone(parent=None)
+        variables, y, guess = jax.lax.stop_gradient((self.variables, y, guess))
+
+        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rounds, last, _ = state
+            estimate: Any = model.apply(variables, y, None, last, refined)
+            return rounds + 1, estimate.y_hat, jnp.abs(extent.mask(estimate.y_hat - last)).max()
+
+        def is_moving(state: tuple[Array, Array, Array]) -> Array:
+            rounds, _, change = state
+            return (change > _SETTLED) & (rounds < y.shape[1] * y.shape[2])
+
+        return jax.lax.while_loop(is_moving, advance, (jnp.int32(0), guess, jnp.float32(1)))[1]
 
 
 class FloatPass:
@@ -103,8 +153,11 @@ class FloatPass:
         self.networks, self.maths = model.network_names, Maths(model.prior)
         self.bits: dict[str, Array] = {}
         self.terms: dict[str, dict[str, Array]] = {}
+        self.passes: dict[str, Cells] = {}  # The cells of each term.
+        self.nonzero: Array | None = None
         self.calls: list[Call] = []
         self.distributions: set[type[Distribution]] = set()
+        self.approximate = False  # Whether a context saw other latents than a coder's would.
 
     def _quantize(self, name: str, values: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
         keys = self.keys
@@ -119,6 +172,7 @@ class FloatPass:
         if name in self.terms:
             raise LicError(f"the schedule codes {name!r} twice: use names such as y/0 and y/1")
         self.distributions.add(type(distribution))
+        self.passes[name] = where
         maths, centre = self.maths, distribution.centre(self.maths)
         offset = values - centre
         if self.stiffness is None:
@@ -165,7 +219,8 @@ class FloatPass:
         if self.keys is not None or self.stiffness is not None:
             return True
         self.bits["flags"] = jnp.full(len(y), float(y.shape[-1]))
-        return (extent.mask(jnp.round(y)) != 0).any(axis=(1, 2), keepdims=True)
+        self.nonzero = (extent.mask(jnp.round(y)) != 0).any(axis=(1, 2), keepdims=True)
+        return self.nonzero
 
     @jax.named_scope(OWN_SCOPE)
     def compand(self, x: Array) -> Array:
@@ -185,4 +240,5 @@ class FloatPass:
                 seen = jnp.add(*neighbours(y))
             else:
                 seen = self._quantize(name, y)[1] if self.decoded is None else self.decoded
+                self.approximate = centred and self.decoded is None
         return step(y, self.network("context", seen), side)

@@ -2,13 +2,14 @@
 
 A module's traced program is run one operation at a time. Convolutions and dense layers are done in
 fixed point, as a `Layer` is. Sums, products and comparisons of two floats have one right answer,
-which every machine gives. Any other operation makes the whole module run in float.
+which every machine gives, and smooth activations come from the model's curves. Any other operation
+makes the whole module run in float.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -16,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream import exact, fixed_point
+from lic_jax.bitstream import exact, fixed_point, smooth
 from lic_jax.bitstream.tables import ONE
 from lic_jax.errors import LicError
 from lic_jax.nn import convolve
@@ -34,6 +35,13 @@ _MOVES = {
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _CALLS |= {"custom_vjp_call_jaxpr", "checkpoint", "remat2"}
 _CHANNELS_LAST = ((0, 3, 1, 2), (3, 2, 0, 1), (0, 3, 1, 2))
+_ACTIVATIONS = "nn.relu, nn.leaky_relu, nn.gelu, nn.silu, nn.sigmoid or nn.tanh"
+_IN_ITS_PLACE = {
+    **dict.fromkeys(("reduce_sum", "rsqrt", "sqrt"), "a learned scale, with no normalisation"),
+    **dict.fromkeys(("dot_general", "reduce_max"), "nn.Conv, gated by nn.sigmoid"),
+    "conv_general_dilated": "nn.Conv in two dimensions, with no groups",
+    "reduce_window_sum": "nn.Conv with strides",
+}
 
 
 def _callee(equation: Any) -> Any:
@@ -53,14 +61,34 @@ def _is_layer(equation: Any) -> bool:
     return False
 
 
-def obstacles(equations: Sequence[Any], layers: bool = True) -> Iterator[str]:
-    """The operations whose results can differ between machines."""
+def _operations(equations: Sequence[Any], outer: str = "") -> Iterator[tuple[Any, str]]:
+    """Each equation, with the path of the Flax module that it is in."""
     for equation in equations:
+        path = "/".join(filter(None, (outer, str(equation.source_info.name_stack))))
+        if (callee := _callee(equation)) is None:
+            yield equation, path
+        else:
+            yield from _operations(getattr(callee, "jaxpr", callee).eqns, path)
+
+
+def obstacle(equations: Sequence[Any], in_network: bool = True) -> str:
+    """The first operation that machines can do differently, its layer and what to use; or ""."""
+    for equation, path in _operations(equations):
         name = equation.primitive.name
-        if (callee := _callee(equation)) is not None:
-            yield from obstacles(getattr(callee, "jaxpr", callee).eqns, layers)
-        elif not (name in _ARITHMETIC or name in _MOVES or (layers and _is_layer(equation))):
-            yield name
+        if name in _ARITHMETIC or name in _MOVES:
+            continue
+        if in_network and (name in smooth.OPERATIONS or _is_layer(equation)):
+            continue
+        if not in_network:
+            return f"{name} (exact in its place: a network, or the log scale of Logistic)"
+        advice = _IN_ITS_PLACE.get(name, _ACTIVATIONS)
+        return f"{name} in the layer {path.rpartition('/')[2]} (exact in its place: {advice})"
+    return ""
+
+
+def is_smooth(equations: Sequence[Any]) -> bool:
+    """Whether any of its operations needs the model's curves."""
+    return any(eq.primitive.name in smooth.OPERATIONS for eq, _ in _operations(equations))
 
 
 def _correlate(x: np.ndarray, kernel: np.ndarray, options: dict[str, Any]) -> np.ndarray:
@@ -91,7 +119,7 @@ def _layer(x: np.ndarray, kernel: np.ndarray, options: dict[str, Any]) -> np.nda
     return np.ldexp(sums / ONE, -shift)
 
 
-def _run(program: Any, *arguments: Any) -> list[Any]:
+def _run(program: Any, curves: Mapping[str, np.ndarray], *arguments: Any) -> list[Any]:
     jaxpr = getattr(program, "jaxpr", program)
     known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
     known |= zip(jaxpr.invars, arguments, strict=True)
@@ -102,9 +130,11 @@ def _run(program: Any, *arguments: Any) -> list[Any]:
     for equation in jaxpr.eqns:
         primitive, inputs = equation.primitive, [read(v) for v in equation.invars]
         if (callee := _callee(equation)) is not None:
-            results = _run(callee, *inputs)
+            results = _run(callee, curves, *inputs)
         elif primitive.name in _ARITHMETIC:
             results = [_ARITHMETIC[primitive.name](*inputs)]
+        elif primitive.name in smooth.OPERATIONS:
+            results = [smooth.apply(primitive.name, curves, inputs, equation.params.get("y", 0))]
         elif primitive.name in _MOVES:
             results = jax.tree.leaves(primitive.bind(*inputs, **equation.params))
         elif _is_layer(equation):
@@ -125,8 +155,10 @@ def trace(module: nn.Module, params: Any, x: Any) -> Any:
 class ModuleNetwork:
     """Called like an `ExactNetwork`."""
 
-    def __init__(self, module: nn.Module, params: Any, is_exact: bool):
-        self._module, self._params, self._exact = module, params, is_exact
+    def __init__(
+        self, module: nn.Module, params: Any, curves: Mapping[str, np.ndarray], is_exact: bool
+    ):
+        self._module, self._params, self._curves, self._exact = module, params, curves, is_exact
 
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray], Array]:
@@ -139,7 +171,8 @@ class ModuleNetwork:
     def __call__(self, *inputs: np.ndarray) -> np.ndarray:
         x = np.concatenate(inputs, axis=-1, dtype=np.float32)
         if self._exact:
-            (out,) = _run(trace(self._module, self._params, x), *jax.tree.leaves(self._params), x)
+            program = trace(self._module, self._params, x)
+            (out,) = _run(program, self._curves, *jax.tree.leaves(self._params), x)
         else:
             out = np.asarray(self._compiled(x))
         if not np.isfinite(out).all():

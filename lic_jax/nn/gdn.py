@@ -32,6 +32,6 @@ class GDN(nn.Module):
         beta = bound(beta, (1e-6 + _PEDESTAL) ** 0.5) ** 2 - _PEDESTAL
         gamma = bound(gamma, _PEDESTAL**0.5) ** 2 - _PEDESTAL
         flat = x.reshape(-1, n)
-        norm = jnp.dot(flat * flat, gamma.astype(x.dtype), precision=jax.lax.Precision.HIGHEST)
+        norm = jnp.dot(flat * flat, gamma.astype(x.dtype))
         norm = (norm + beta).astype(x.dtype)
         return (flat * (jnp.sqrt(norm) if self.inverse else jax.lax.rsqrt(norm))).reshape(x.shape)

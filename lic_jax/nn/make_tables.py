@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from lic_jax.bitstream import tables
+from lic_jax.bitstream import rates, tables
 from lic_jax.bitstream.distributions import Gaussian, Scaled
 from lic_jax.bitstream.range_coder import TOTAL, Bank
+from lic_jax.nn import rate
 from lic_jax.nn.prior import FactorizedPrior
 
 _TAIL = 2.0**-18  # The mass on each side that is left to the escape.
@@ -48,8 +49,13 @@ def _curves() -> dict[str, np.ndarray]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _prior_logits(prior: Any, params: dict[str, Any], edges: jax.Array) -> jax.Array:
+    """[edges, rows]: a row for each channel. With a variable rate, band follows band."""
     bound = prior.bind({"params": params})
-    return bound.logits(edges[:, None] + bound.centre())
+    values = edges[:, None] + bound.centre()
+    if not prior.rise:
+        return bound.logits(values)
+    with rate.at_rate((np.arange(rates.BANDS) + 0.5) / rates.BANDS):
+        return bound.logits(values[:, None, None, None]).reshape(len(edges), -1)
 
 
 def make(

@@ -9,7 +9,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.nn import initializers
+from lic_jax.nn import initializers, rate
 
 
 class FactorizedPrior(nn.Module):
@@ -22,6 +22,8 @@ class FactorizedPrior(nn.Module):
     channels: int
     depth: int = 3  # Hidden layers, each three wide.
     has_medians: bool = False  # Rounds around stored offsets, as imported models do.
+    # Above 0, the density widens with the rate. This is the `rise` of its log width.
+    rise: float = 0.0
 
     def setup(self) -> None:
         widths = (1, *[3] * self.depth, 1)
@@ -36,12 +38,19 @@ class FactorizedPrior(nn.Module):
             layers.append((matrix, bias, factor))
         self.layers = layers
         self.medians = self.param("medians", zeros, (self.channels,)) if self.has_medians else 0.0
+        self.width = rate.LogGain(self.channels, self.rise) if self.rise else None
 
     def centre(self) -> Array | float:
         return self.medians
 
+    def stretch(self) -> Array:
+        """[B, 1, 1, C]: how much wider the density is in the current band of rates."""
+        assert self.width
+        return jnp.exp(self.width(rate.band_centre()))
+
     def logits(self, value: Array) -> Array:
-        """The logit of the CDF at value [..., C]."""
+        """The logit of the CDF at value [..., C], which with `rise` is [..., B, h, w, C]."""
+        value = value / self.stretch() if self.rise else value
         v = value.reshape(-1, 1, value.shape[-1])  # jaxlib 0.10.2 crashes on tensors of 7 axes.
         for matrix, bias, factor in self.layers:
             v = sum((row * v[:, i, None] for i, row in enumerate(nn.softplus(matrix))), bias)

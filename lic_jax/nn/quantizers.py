@@ -30,7 +30,8 @@ def _uniform(keys: Array, like: Array) -> Array:
     return jax.lax.optimization_barrier(flat).reshape(like.shape)
 
 
-def _with_identity_gradient(y: Array, value: Array) -> Array:
+def with_identity_gradient(y: Array, value: Array) -> Array:
+    """`value`, with the gradient that y would have."""
     return jax.lax.stop_gradient(value) + (y - jax.lax.stop_gradient(y))
 
 
@@ -41,19 +42,19 @@ def additive_noise(y: Array, keys: Array) -> Array:
 
 def straight_through(y: Array, pull: Array | float = 0.0) -> Array:
     """Rounds y - pull, of any shape, and passes gradients to y unchanged."""
-    return _with_identity_gradient(y, jnp.round(y - pull))
+    return with_identity_gradient(y, jnp.round(y - pull))
 
 
 def stochastic_round(y: Array, keys: Array) -> Array:
     """floor(y + u) for uniform u: unbiased, with a straight-through gradient. y has any shape."""
-    return _with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
+    return with_identity_gradient(y, jnp.floor(y + _uniform(keys, y)))
 
 
 def neighbours(y: Array) -> tuple[Array, Array]:
     """floor(y), and the share of the next integer: 0 or 1 near either, but with a slope of 1."""
     low = jnp.floor(y)
     share = ((y - low - _PLATEAU) / (1 - 2 * _PLATEAU)).clip(0, 1)
-    return low, _with_identity_gradient(y, share)
+    return low, with_identity_gradient(y, share)
 
 
 def quantize(
@@ -77,7 +78,7 @@ class Levels(NamedTuple):
     zero: Any
 
 
-def to_levels(y: Any, bits: int, offset: Any) -> Levels:
+def to_levels(y: Any, bits: Any, offset: Any) -> Levels:
     """Spans each channel's range, and zero, with 2^bits levels. Also takes NumPy arrays.
 
     An `offset` of 1/2 rounds to nearest; a uniform one in [0, 1) rounds stochastically.
@@ -90,7 +91,7 @@ def to_levels(y: Any, bits: int, offset: Any) -> Levels:
     return Levels(((y / step + offset) // 1 + zero).clip(0, top), step, zero)
 
 
-def round_to_bits(y: Array, bits: int, keys: Array | None) -> Array:
+def round_to_bits(y: Array, bits: int | Array, keys: Array | None) -> Array:
     """Stochastic rounding to 2^bits levels, with a straight-through gradient."""
     index, step, zero = to_levels(y, bits, 0.5 if keys is None else _uniform(keys, y))
-    return _with_identity_gradient(y, step * (index - zero))
+    return with_identity_gradient(y, step * (index - zero))

@@ -12,6 +12,7 @@ import numpy as np
 from lic_jax.bitstream.distributions import Scaled
 from lic_jax.bitstream.networks import is_layers
 from lic_jax.bitstream.payload import Latents, each
+from lic_jax.bitstream.schedules import Cells
 from lic_jax.errors import LicError
 from lic_jax.nn import exact_modules
 from lic_jax.nn.estimate import OWN_SCOPE, Call, EntropyModel, FloatPass
@@ -25,8 +26,10 @@ _MAX_STREAMS = 7
 class Survey:
     scaled: list[type[Scaled]]  # The distributions that need rows of the bank, by name.
     calls: list[Call]
-    # What must run in float (a network's name, or "the schedule"), and an operation that says why.
+    passes: dict[str, Cells]  # The cells of each coding call, in order.
+    # What must run in float (a network's name, or "the schedule"), and the operation that says why.
     inexact: dict[str, str]
+    smooth: set[str]  # The networks that are exact only through the model's curves.
 
 
 def modules(model: EntropyModel) -> dict[str, nn.Module]:
@@ -62,15 +65,17 @@ def survey(model: EntropyModel, y: Latents) -> Survey:
         return _SCOPE in scopes and OWN_SCOPE not in scopes
 
     own = list(filter(is_the_schedules, program.jaxpr.eqns))
-    found = {"the schedule": next(exact_modules.obstacles(own, layers=False), "")}
-    flax_modules = modules(model)
+    found = {"the schedule": exact_modules.obstacle(own, in_network=False)}
+    flax_modules, smooth = modules(model), set()
     for name, shape, _ in run.calls:
         if name in flax_modules and name != ENCODER_ONLY and not found.get(name):
             params = variables.get("params", {}).get(name, {})
             x = jax.ShapeDtypeStruct(shape, np.float32)
             traced = exact_modules.trace(flax_modules[name], params, x)
-            found[name] = next(exact_modules.obstacles(traced.jaxpr.eqns), "")
+            found[name] = exact_modules.obstacle(traced.jaxpr.eqns)
+            smooth |= {name} if exact_modules.is_smooth(traced.jaxpr.eqns) else set()
     scaled = sorted(
         (d for d in run.distributions if issubclass(d, Scaled)), key=lambda d: d.__name__
     )
-    return Survey(scaled, run.calls, {name: why for name, why in found.items() if why})
+    inexact = {name: why for name, why in found.items() if why}
+    return Survey(scaled, run.calls, run.passes, inexact, smooth)

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream import rates
 from lic_jax.methods import losses
 from lic_jax.methods.base import LOGGED, Params
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import Experiment, param_shapes
+from lic_jax.nn.rate import at_rate
 from lic_jax.training import adversary, optimizer
 from lic_jax.training.layout import Layout
 from lic_jax.training.placement import AXIS, without_empty
@@ -79,6 +81,10 @@ class Trainer:
         count = jax.ShapeDtypeStruct((), np.int32)
         return State(count, vector, average, jax.eval_shape(self._first_optimizer, vector), count)
 
+    def _draw_positions(self, key: Array, indices: Array) -> Array:
+        """In the range of λ. They are evenly spaced over the global batch, from a random start."""
+        return (jax.random.uniform(key) + indices / self.recipe.batch_size) % 1
+
     def _micro_batch(
         self, params: Params, second: Any, batch: Batch, phase: int, pixels: Array, indices: Array
     ) -> tuple[Array, dict[str, Any], Array]:
@@ -86,10 +92,16 @@ class Trainer:
         step_key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
         keys = jax.vmap(lambda index: jax.random.fold_in(step_key, index))(indices)
 
+        lmbda, positions = batch.lmbda, 0.5
+        if self.model.lmbda_range:
+            positions = self._draw_positions(step_key, indices)
+            lmbda = rates.lmbda(self.model.lmbda_range, positions)
+
+        @at_rate(positions)
         def objective(params: Params) -> tuple[Array, Any]:
             frozen = self.model.frozen(phase)
             params = {k: jax.lax.stop_gradient(v) if k in frozen else v for k, v in params.items()}
-            arguments = (x, keys, batch.lmbda, batch.clock, phase)
+            arguments = (x, keys, lmbda, batch.clock, phase)
             (loss, out), sown = self.model.apply(
                 {"params": params}, *arguments, method="loss", mutable=[LOGGED]
             )
@@ -101,6 +113,7 @@ class Trainer:
                 loss, terms = loss + fooling, terms | {"adversarial": fooling}
             return loss, (out, terms)
 
+        @at_rate(positions)
         def rounded_bpp(y: Array) -> Array:
             estimate: Any = self.model.apply({"params": params}, y, method="estimate")
             return estimate.total().mean() / (x.shape[1] * x.shape[2])

@@ -12,13 +12,17 @@ import numpy as np
 from jax import Array
 
 from lic_jax import ssim
+from lic_jax.bitstream import container, rates
 from lic_jax.errors import LicError, log
 from lic_jax.methods import losses
+from lic_jax.nn.rate import at_rate
+from lic_jax.nn.ssim import ms_ssim
 from lic_jax.training.pool import Pool
 from lic_jax.training.step import Trainer
 
 MAX_IMAGES = 32
 _SIDE = 256
+_POSITIONS = (1 / 2, 1 / 6, 5 / 6)  # In a range of λ.
 
 
 def centre_crops(pool: Pool, crop_size: int, multiple: int = 64) -> list[np.ndarray]:
@@ -47,19 +51,35 @@ def _centre(pixels: np.ndarray, side: int) -> np.ndarray:
     return pixels[top : top + side, left : left + side].copy()
 
 
-class Validation:
-    def __init__(self, trainer: Trainer, crops: list[np.ndarray]):
-        self._crops = crops
+def _header_bits(side: int, bpp: float) -> int:
+    """What the container adds to the streams of a square picture, to within a few bytes."""
+    stream = bytes(round(bpp * side**2 / 8) if 0 <= bpp < 64 else 0)
+    fingerprint = bytes(container.FINGERPRINT_BYTES)
+    file = container.Container(0, fingerprint, side, side, 3, 0, 0, 0, (stream,))
+    return 8 * (len(container.pack(file)) - len(stream))
 
-        def score(vector: Array, pixels: Array, lmbda: Array) -> tuple[dict[str, Array], Array]:
+
+class Validation:
+    """Scores what the exported model's files would: in float32, rounded as a coder rounds."""
+
+    def __init__(self, trainer: Trainer, crops: list[np.ndarray]):
+        self._crops, model = crops, trainer.model.clone(dtype=jnp.float32)
+        self._positions = _POSITIONS if model.lmbda_range else _POSITIONS[:1]
+
+        def score(
+            vector: Array, pixels: Array, lmbda: Array, position: Array
+        ) -> tuple[dict[str, Array], Array]:
             x = pixels[None].astype(jnp.float32) / 255
             variables = {"params": trainer.layout.unravel(vector)}
-            result: Any = trainer.model.apply(variables, x, None, lmbda, jnp.inf, 0, method="loss")
+            if model.lmbda_range:
+                lmbda = rates.lmbda(model.lmbda_range, position[None])
+            with at_rate(position), jax.default_matmul_precision("highest"):
+                result: Any = model.apply(variables, x, None, lmbda, jnp.inf, 0, method="loss")
             loss, out = result
             x_hat = jnp.round(out.x_hat.clip(0, 1) * 255) / 255
             scores = {"val_loss": loss, "val_psnr": -10 * jnp.log10(losses.mse(x, x_hat) + 1e-10)}
             if len(pixels) >= ssim.MIN_SIDE:
-                scores["val_ms_ssim"] = losses.ms_ssim(x, x_hat)
+                scores["val_ms_ssim"] = ms_ssim(x, x_hat)
             if out.bpp is not None:
                 scores["val_bpp"] = out.bpp
             return scores, jnp.concatenate([x[0], x_hat[0]], axis=1)
@@ -67,12 +87,20 @@ class Validation:
         self._score = jax.jit(score)
 
     def __call__(self, vector: np.ndarray, lmbda: float) -> tuple[dict[str, float], np.ndarray]:
-        """Mean scores, and the first image beside its reconstruction."""
+        """Mean scores, and the first image beside its reconstruction.
+
+        Over a range of λ, the loss is a mean over several rates, and the rest is of the middle one.
+        """
         weights = jax.device_put(vector, jax.local_devices()[0])
-        rows, pictures = zip(
-            *(self._score(weights, crop, lmbda) for crop in self._crops), strict=True
-        )
-        rows = jax.device_get(rows)
-        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}, np.asarray(
-            pictures[0]
-        )
+        results = [
+            self._score(weights, crop, lmbda, np.float32(position))
+            for position in self._positions
+            for crop in self._crops
+        ]
+        rows, picture = jax.device_get(([row for row, _ in results], results[0][1]))
+        middle, side = rows[: len(self._crops)], len(self._crops[0])
+        scores = {name: float(np.mean([row[name] for row in middle])) for name in rows[0]}
+        scores["val_loss"] = float(np.mean([row["val_loss"] for row in rows]))
+        if "val_bpp" in scores:
+            scores["val_bpp"] += _header_bits(side, scores["val_bpp"]) / side**2
+        return scores, picture

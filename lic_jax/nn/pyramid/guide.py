@@ -56,6 +56,11 @@ def _excess(options: trellis.Candidates) -> tuple[Array, Array]:
     return weights, options.costs - (weights * options.costs).sum(0)
 
 
+def soft_choice(options: trellis.Candidates) -> Array:
+    """The candidates' mean, with more weight on the cheap ones: a smooth form of the search."""
+    return (nn.softmax(options.costs / -_TEMPERATURE, axis=0) * options.points).sum(0)
+
+
 def _gradient_only(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 

@@ -1,0 +1,25 @@
+"""What the rate setting of a model that was trained over a range of λ stands for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+SETTINGS = range(1, 2049)
+# The range has so many equal bands, each with its own tables of the learned prior. Over a range
+# of 1:32, a table is then at most 6% wider or narrower than the latents that it codes.
+BANDS = 16
+
+
+def position(setting: Any) -> Any:
+    """From 0 at the lowest λ to 1 at the highest, evenly in log λ. It is exact in float32."""
+    return (setting - 0.5) / len(SETTINGS)
+
+
+def band(setting: int) -> int:
+    return int(position(setting) * BANDS)
+
+
+def lmbda(lmbda_range: tuple[float, ...], position: Any) -> Any:
+    """The λ at a position, or at each of an array of them."""
+    low, high = lmbda_range
+    return low * (high / low) ** position
