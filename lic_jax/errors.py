@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import difflib
+import errno
 import importlib
 import logging
+import re
 from collections.abc import Iterable
 from types import ModuleType
 
 log = logging.getLogger("lic_jax")
+
+OUT_OF_MEMORY = "out of memory: free some, or raise this process's limit"
+# The words of libraries that raise no MemoryError: XLA, decoders, the loader, threads, libwebp.
+_NO_MEMORY = re.compile(
+    "RESOURCE_EXHAUSTED|bad_alloc|out of memory|insufficient memory|cannot allocate memory"
+    "|failed to map segment|can't start new thread|^encoding error [12]$",
+    re.IGNORECASE,
+)
 
 
 class LicError(Exception):
@@ -28,6 +38,20 @@ def reason(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether a lack of memory is behind the error, also if another cause has been given since."""
+    while error is not None:
+        if isinstance(error, MemoryError):
+            return True
+        # These two quote the names of files, which may say anything.
+        if isinstance(error, OSError) and error.errno is not None:
+            return error.errno == errno.ENOMEM
+        if not isinstance(error, LicError) and _NO_MEMORY.search(str(error)):
+            return True
+        error = error.__context__
+    return False
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> LicError:

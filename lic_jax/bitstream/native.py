@@ -63,6 +63,7 @@ def load(key: str, build: Callable[[], tuple[str, str]]) -> int:
     key = f"{key} {llvm.llvm_version_info} {llvm.get_process_triple()} {cpu()}"
     with _lock:
         if (stored := cache.get(key)) is None:
+            cache.announce_compiling()
             name, text = build()
             stored = name.encode() + b"\0" + _machine().emit_object(llvm.parse_assembly(text))
             cache.put(key, stored)

@@ -43,6 +43,7 @@ def _stored(function: Callable[..., Any], module: Method, inputs: Any) -> jax.ex
     setting = jax.__version__, flax.__version__, jax.default_backend(), cache.source_version()
     key = repr((function.__name__, type(module), module.config, inputs, setting))
     if (stored := cache.get(key)) is None:
+        cache.announce_compiling()
         traced = jax.export.export(jax.jit(functools.partial(function, module)))(*inputs)
         cache.put(key, stored := bytes(traced.serialize()))
     return jax.export.deserialize(bytearray(stored))
