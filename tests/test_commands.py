@@ -2,10 +2,12 @@
 
 import concurrent.futures
 import dataclasses
+import errno
 import io
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 
@@ -16,8 +18,9 @@ from PIL import Image
 import lic_jax
 import support
 from image_files import RGB, saved
-from lic_jax import LicError, cache
+from lic_jax import LicError, cache, errors
 from lic_jax.cli import main
+from lic_jax.codec import codec, lossless_form
 from support import stored
 
 MODEL = {"model": stored("adaptive"), "range_coder": "builtin"}
@@ -99,6 +102,154 @@ def test_an_output_is_replaced_only_with_force_through_links_and_with_its_mode(c
     assert link.is_symlink() and Image.open(out).size == (150, 120)
     assert out.stat().st_mode & 0o777 == 0o640
     cli("compress", out, link, "--force", **MODEL).fails("input itself")
+
+
+def mode_of(path):
+    return path.stat().st_mode & 0o777
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664, 0o444], ids=oct)
+def test_outputs_take_the_permissions_and_times_of_their_inputs(mode, cli, tmp_path):
+    source = fill(tmp_path / "in", {"sub/a.png": PNG})
+    (source / "sub/a.png").chmod(mode)
+    os.utime(source / "sub/a.png", ns=(0, when := 1_234_567_890_123_456_000))
+    source.chmod(0o750)
+    (source / "sub").chmod(0o700)
+    cli("compress", source, tmp_path / "lic", "--lossless").ok()
+    cli("decompress", tmp_path / "lic", tmp_path / "out").ok()
+    cli("decompress", tmp_path / "lic/sub/a.lic", tmp_path / "one.png").ok()
+    for name in "lic/sub/a.lic", "out/sub/a.png", "one.png":
+        assert (mode_of(tmp_path / name), (tmp_path / name).stat().st_mtime_ns) == (mode, when)
+    assert [mode_of(tmp_path / name) for name in ("out", "out/sub")] == [0o750, 0o700]
+
+
+def test_another_group_never_gets_what_the_inputs_group_may_do(cli, tmp_path, monkeypatch):
+    def stat(path, real=os.stat, **options):
+        status = real(path, **options)
+        fields = [*status[:5], status.st_gid + 1, *status[6:]]
+        foreign = os.stat_result(fields, {"st_mtime_ns": status.st_mtime_ns})
+        return foreign if str(path).endswith("a.png") else status
+
+    def chown(path, owner, group):
+        asked.append((mode_of(path), group))
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    asked = []
+    (source := fill(tmp_path, {"a.png": PNG}) / "a.png").chmod(0o660)
+    monkeypatch.setattr(os, "stat", stat)
+    monkeypatch.setattr(os, "chown", chown)
+    cli("compress", source, tmp_path / "a.lic", "--lossless").ok()
+    assert asked == [(0o600, source.stat().st_gid)] and mode_of(tmp_path / "a.lic") == 0o600
+
+
+def test_files_that_grow_are_named_each_and_in_the_summary(cli, tmp_path):
+    small = saved(RGB, "JPEG", quality=5)
+    source = fill(tmp_path / "in", {"small.jpg": small, "large.bmp": saved(RGB // 64, "BMP")})
+    result = cli("compress", source, tmp_path / "lic", "--lossless").ok()
+    size = (tmp_path / "lic/small.lic").stat().st_size
+    (line,) = result.err.splitlines()
+    assert f"small.jpg: it grew from {len(small)} to {size} bytes" in line
+    assert result.out.endswith(f", 1 grew: {source / 'small.jpg'}\n")
+    assert "grew" not in "".join(cli("decompress", tmp_path / "lic", tmp_path / "out").ok()[1:])
+
+
+@pytest.mark.parametrize("kind", ["png", "webp", "jpeg", "tiff"])
+def test_format_says_what_a_folder_or_a_pipe_gets(kind, tmp_path, capfdbinary):
+    def run(*arguments):
+        return main.run(support.argv(*arguments, format=kind)), *capfdbinary.readouterr()
+
+    packed = fill(tmp_path / "lic", {"a.lic": lic_jax.load().compress(RGB, lossless=True)})
+    assert run("decompress", packed, tmp_path / "out")[0] == 0
+    assert names(tmp_path / "out") == [f"a.{kind}"]
+    piped = run("decompress", packed / "a.lic", "-")[1]
+    assert piped == (tmp_path / f"out/a.{kind}").read_bytes()
+    assert Image.open(io.BytesIO(piped)).format == kind.upper()
+    code, _, err = run("decompress", packed / "a.lic", tmp_path / "a.bmp")
+    assert code == 1 and b"named as BMP" in err and not (tmp_path / "a.bmp").exists()
+
+
+def test_a_full_disk_stops_a_folder_job_at_once(cli, tmp_path, monkeypatch):
+    def fsync(descriptor):
+        writes.append(descriptor)
+        if len(writes) > 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    writes, source = [], fill(tmp_path / "in", {f"{i:02}.png": PNG for i in range(20)})
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        result = cli("compress", source, tmp_path / "lic", "--lossless")
+    result.fails("no space left", "18 of 20 files left", "--skip_existing")
+    assert len(writes) == 3 and names(tmp_path / "lic") == ["00.lic", "01.lic"]
+    cli("compress", source, tmp_path / "lic", "--lossless", "--skip_existing").ok()
+    assert len(names(tmp_path / "lic")) == 20
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        OSError(errno.ENOMEM, "Cannot allocate memory"),
+        RuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes."),
+        ValueError("encoding error 1"),
+    ],
+    ids=repr,
+)
+def test_a_lack_of_memory_is_named_and_fails_only_its_file(error, cli, tmp_path, monkeypatch):
+    def encode(picture, real=lossless_form.encode):
+        if len(picture.pixels) > 9:
+            raise error
+        return real(picture)
+
+    monkeypatch.setattr(lossless_form, "encode", encode)
+    source = fill(tmp_path / "in", {"large.png": PNG, "small.png": saved(RGB[:9])})
+    cli("compress", source / "large.png", tmp_path / "a.lic", "--lossless").fails(
+        "large.png: out of memory"
+    )
+    result = cli("compress", source, tmp_path / "lic", "--lossless").fails("1 of 2")
+    assert "large.png: out of memory" in result.err and names(tmp_path / "lic") == ["small.lic"]
+
+
+def test_a_lack_of_memory_is_not_taken_for_damage_nor_a_name_for_it(cli, tmp_path, monkeypatch):
+    def decode(pipeline, data):
+        try:
+            raise MemoryError
+        except MemoryError:
+            raise LicError("the file is damaged") from None
+
+    monkeypatch.setattr(codec.Pipeline, "decode", decode)
+    cli("decompress", FILE, tmp_path / "a.png").fails(errors.OUT_OF_MEMORY)
+    cli("decompress", tmp_path / "out of memory.lic", tmp_path / "a.png").fails("no such file")
+
+
+# Each stand-in says that it has begun, and would then outlast the test.
+STALLS = {
+    "coding": "lossless_form.encode = lambda *_: begun() or hashlib.pbkdf2_hmac(*ENDLESS)",
+    "writing": "os.fsync = lambda _: begun() or time.sleep(999)",
+}
+
+
+@pytest.mark.parametrize(
+    ("stall", "number"), [("coding", signal.SIGINT), ("writing", signal.SIGTERM)]
+)
+def test_a_signal_ends_a_job_in_native_code_and_leaves_no_file(stall, number, tmp_path):
+    script = f"""
+import hashlib, os, time
+from lic_jax.cli import main
+from lic_jax.codec import lossless_form
+ENDLESS = "sha512", b"", b"", 2**31 - 1
+begun = lambda: print(flush=True)
+{STALLS[stall]}
+main.main()
+"""
+    fill(tmp_path, {"a.png": PNG})
+    command = [sys.executable, "-c", script, "compress", "a.png", "a.lic", "--lossless"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    process = subprocess.Popen(command, cwd=tmp_path, **pipes)
+    process.stdout.readline()
+    assert len(names(tmp_path)) == 1 + (stall == "writing")
+    process.send_signal(number)
+    assert support.finish(process).fails().code == 128 + number
+    assert names(tmp_path) == ["a.png"]
 
 
 def test_force_writes_into_a_pipe(cli, tmp_path):
@@ -232,8 +383,18 @@ def test_a_command_mends_the_whole_cache(tmp_path, monkeypatch):
     entries = names(folder)
     assert any(name.startswith("xla/") for name in entries)
     fill(folder, dict.fromkeys(entries, b"damaged"))
-    assert not support.finish(support.start(*arguments, **MODEL)).ok().err
+    (line,) = support.finish(support.start(*arguments, **MODEL)).ok().err.splitlines()
+    assert line.startswith("compiling on first use") and str(folder) in line
     assert all((folder / name).read_bytes() != b"damaged" for name in entries)
+    assert not support.finish(support.start(*arguments, **MODEL)).ok().err
+
+
+def test_an_unwritable_cache_is_named_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("LIC_JAX_CACHE", str(fill(tmp_path, {"file": b""}) / "file/cache"))
+    for _ in range(2):
+        cache.announce_compiling()
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "file/cache cannot be written (not a directory)" in line and "LIC_JAX_CACHE" in line
 
 
 @pytest.mark.parametrize("damage", [b"", b"short", bytes(99), None])

@@ -54,8 +54,9 @@ def _decompress(flags: Any, source: str, target: str) -> None:
     from lic_jax.codec import batch, jobs
 
     existing = batch.Existing(flags.force, flags.skip_existing)
-    plan = jobs.plan(source, target, jobs.DECOMPRESS)
-    for line in batch.run(batch.decompressor(_pipeline(flags)), plan, existing):
+    suffix = f".{flags.format}" if flags.format else None
+    plan = jobs.plan(source, target, jobs.DECOMPRESS._replace(suffix=suffix or ".png"))
+    for line in batch.run(batch.decompressor(_pipeline(flags), suffix), plan, existing):
         print(one_line(line))
 
 
@@ -127,9 +128,16 @@ COMMANDS = (
     ),
     c.Command(
         "decompress",
-        "Decodes a .lic file, or a folder of them. To - it writes PNG.",
+        "Decodes a .lic file, or a folder of them. - is standard input or output.",
         _decompress,
-        _FILE_FLAGS,
+        (
+            *_FILE_FLAGS,
+            c.choice(
+                "format",
+                ("png", "webp", "jpeg", "tiff"),
+                "What to write where OUT's name does not say; png by default.",
+            ),
+        ),
         "IN OUT",
     ),
     c.Command(

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures
+import contextlib
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from lic_jax import files
 from lic_jax.bitstream import container
+from lic_jax.codec import output_files
 from lic_jax.codec.jobs import Job, Plan
-from lic_jax.errors import LicError, log, reason
+from lic_jax.errors import OUT_OF_MEMORY, LicError, is_out_of_memory, log, reason
 from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
 
@@ -22,12 +25,17 @@ if TYPE_CHECKING:
     from lic_jax.codec.rate_control import Request
 
 _THREADS = 2  # One file is read, range-coded or written while another is in the transforms.
+_AHEAD = 4  # Files that may be in work, or wait in memory to be written.
+_NAMES_IN_SUMMARY = 10
 
 
 class Converted(NamedTuple):
+    """An output's bytes, and what to tell the user about them."""
+
     data: bytes
     result: str
     notices: list[str]
+    grew: bool = False  # Compressing made the file larger.
 
 
 Convert = Callable[[Job, bytes], Converted]
@@ -45,21 +53,65 @@ class Existing:
             raise LicError("--force and --skip_existing exclude each other: give one")
 
 
-class _Done(NamedTuple):
+class _Output(NamedTuple):
+    """A job that is done but for writing."""
+
+    converted: Converted
     bytes_in: int
-    bytes_out: int
-    result: str
-    notices: list[str]
+    source_status: os.stat_result | None
+
+
+_Pending = concurrent.futures.Future[_Output | None]  # None is a job that is skipped.
+
+
+@dataclasses.dataclass
+class _Totals:
+    """Of a folder job."""
+
+    left_out: int
+    written: int = 0
+    skipped: int = 0
+    bytes_in: int = 0
+    bytes_out: int = 0
+    grew: list[str] = dataclasses.field(default_factory=list)
+    failed: list[str] = dataclasses.field(default_factory=list)
+
+    def add(self, job: Job, output: _Output | None) -> None:
+        if output is None:
+            self.skipped += 1
+            return
+        self.written += 1
+        self.bytes_in += output.bytes_in
+        self.bytes_out += len(output.converted.data)
+        if output.converted.grew:
+            self.grew.append(job.name)
+
+    def summary(self) -> str:
+        others = {"skipped": self.skipped, "left out": self.left_out, "failed": len(self.failed)}
+        parts = [
+            f"{self.written} file{'' if self.written == 1 else 's'}",
+            f"{self.bytes_in} bytes in",
+            f"{self.bytes_out} bytes out",
+            *(f"{count} {what}" for what, count in others.items() if count),
+        ]
+        if self.grew:
+            more = " and more" if len(self.grew) > _NAMES_IN_SUMMARY else ""
+            parts.append(f"{len(self.grew)} grew: {', '.join(self.grew[:_NAMES_IN_SUMMARY])}{more}")
+        return ", ".join(parts)
 
 
 def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: str) -> Convert:
+    """What turns an image file into a .lic file."""
+
     def convert(job: Job, source: bytes) -> Converted:
         picture = images.read(job.name, pipeline.max_pixels, source)
         data, notices = pipeline.compress(picture, request, lossless, metadata)
         height, width = picture.pixels.shape[:2]
         result = f"{len(data)} bytes, {8 * len(data) / (height * width):.4f} bpp"
         form = ", lossless" if container.unpack(data).lossless else ""
-        return Converted(data, result + form, notices)
+        if grew := len(data) > len(source):
+            notices.append(f"it grew from {len(source)} to {len(data)} bytes: the input is smaller")
+        return Converted(data, result + form, notices, grew)
 
     if lossless:
         request.check_lossless()
@@ -67,9 +119,11 @@ def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: s
     return convert
 
 
-def decompressor(pipeline: Pipeline) -> Convert:
+def decompressor(pipeline: Pipeline, suffix: str | None = None) -> Convert:
+    """What turns a .lic file into an image file. `suffix` names the format that is asked for."""
+
     def convert(job: Job, source: bytes) -> Converted:
-        kind = _output_format(job.target)
+        kind = _output_format(job.target, suffix)
         picture = pipeline.decode(source)
         data, notices = writing.encode(picture, kind)
         return Converted(data, f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", notices)
@@ -77,29 +131,26 @@ def decompressor(pipeline: Pipeline) -> Convert:
     return convert
 
 
-def _output_format(target: Path | None) -> str:
-    if target is None or (target.exists() and not target.is_file() and not target.suffix):
-        return "PNG"  # A pipe or a device has no suffix to go by.
-    return writing.format_of(target)
+def _output_format(target: Path | None, suffix: str | None) -> str:
+    asked = writing.format_of(f"output{suffix or '.png'}")
+    if target is None:
+        return asked
+    is_pipe_or_device = target.exists() and not target.is_file()
+    if not target.suffix and (suffix or is_pipe_or_device):
+        return asked
+    named = writing.format_of(target)
+    if suffix and named != asked:
+        raise LicError(f"--format asks for {asked}, but {target} is named as {named}")
+    return named
 
 
 def read_input(path: files.PathLike | None) -> bytes:
+    """The bytes of a file, or with None those of standard input."""
     if path is not None:
         return files.read_bytes(path)
     if sys.stdin is None or sys.stdin.isatty():
         raise LicError("nothing is piped into standard input")
     return sys.stdin.buffer.read()
-
-
-def _write(target: Path | None, data: bytes) -> None:
-    if target is None:
-        with open(sys.stdout.fileno(), "wb", closefd=False) as output:
-            output.write(data)
-    elif target.exists() and not target.is_file():  # A pipe or a device.
-        with files.reporting("write", target):
-            target.write_bytes(data)
-    else:
-        files.write_bytes(os.path.realpath(target) if target.is_symlink() else target, data)
 
 
 def _is_due(job: Job, existing: Existing) -> bool:
@@ -125,70 +176,99 @@ def _is_due(job: Job, existing: Existing) -> bool:
     return True
 
 
-def _attempt(convert: Convert, job: Job, existing: Existing) -> _Done | None:
-    """None if the job is skipped."""
+@contextlib.contextmanager
+def _failures_of(job: Job) -> Iterator[None]:
+    """Turns what fails only this job into an error that names its input."""
     try:
-        if not _is_due(job, existing):
-            return None
-        source = read_input(job.source)
-        data, result, notices = convert(job, source)
-        _write(job.target, data)
-        return _Done(len(source), len(data), result, notices)
-    except BrokenPipeError:
+        yield
+    except (BrokenPipeError, files.DiskFull):
         raise
-    except OSError as error:  # Such as a name that is too long. A folder's other files go on.
-        raise LicError(f"{job.name}: {reason(error)}") from None
-    except LicError as error:
-        named = str(error).startswith(f"cannot read {job.name}")
-        raise LicError(str(error) if named else f"{job.name}: {error}") from None
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise LicError(f"{job.name}: {OUT_OF_MEMORY}") from None
+        if isinstance(error, OSError):  # Such as a name that is too long.
+            raise LicError(f"{job.name}: {reason(error)}") from None
+        if isinstance(error, LicError) and not str(error).startswith(f"cannot read {job.name}"):
+            raise LicError(f"{job.name}: {error}") from None
+        raise
 
 
-def _report(job: Job, done: _Done | None) -> Iterator[str]:
-    for notice in done.notices if done else ():
+def _prepare(convert: Convert, job: Job, existing: Existing) -> _Output | None:
+    if not _is_due(job, existing):
+        return None
+    status = job.source.stat() if job.source and job.source.is_file() else None
+    source = read_input(job.source)
+    return _Output(convert(job, source), len(source), status)
+
+
+def _started(
+    convert: Convert, jobs: list[Job], existing: Existing
+) -> Generator[tuple[Job, _Pending]]:
+    """The jobs in order, each once it has been handed to a thread.
+
+    Even a single job goes there: Python acts on Ctrl-C only in the main thread, and not while that
+    is in native code. The main thread only writes, so that it can remove a half-written file.
+    """
+    pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
+    waiting: collections.deque[tuple[Job, _Pending]] = collections.deque()
+    try:
+        for job in jobs:
+            waiting.append((job, pool.submit(_prepare, convert, job, existing)))
+            if len(waiting) == _AHEAD:
+                yield waiting.popleft()
+        while waiting:
+            yield waiting.popleft()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _finish(job: Job, pending: _Pending) -> _Output | None:
+    with _failures_of(job):
+        if output := pending.result():
+            output_files.write(job, output.converted.data, output.source_status)
+        return output
+
+
+def _report(job: Job, output: _Output | None) -> Iterator[str]:
+    for notice in output.converted.notices if output else ():
         log.warning(f"{job.name}: {notice}")
     if job.target is not None:
-        yield f"{job.target}: {done.result if done else 'exists, skipped'}"
+        yield f"{job.target}: {output.converted.result if output else 'exists, skipped'}"
 
 
 def run(convert: Convert, plan: Plan, existing: Existing) -> Iterator[str]:
     """Does the jobs, and yields lines for standard output."""
-    if not plan.is_folder:
-        (job,) = plan.jobs
-        yield from _report(job, _attempt(convert, job, existing))
-        return
+    with contextlib.closing(_started(convert, plan.jobs, existing)) as started:
+        if plan.is_folder:
+            yield from _run_folder(plan, started)
+        else:
+            job, pending = next(started)
+            yield from _report(job, _finish(job, pending))
+
+
+def _run_folder(plan: Plan, started: Iterator[tuple[Job, _Pending]]) -> Iterator[str]:
     for path, why in plan.left_out.items():
         log.warning(f"{path} is left out: {why}")
     if len(plan.jobs) == 1 and plan.jobs[0].problem:
         raise LicError(f"{plan.jobs[0].name}: {plan.jobs[0].problem}")
-    results, failed = [], []
-    pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
-    try:
-        futures = [pool.submit(_attempt, convert, job, existing) for job in plan.jobs]
-        with Progress("files", len(futures), quiet=len(futures) == 1) as progress:
-            for job, future in zip(plan.jobs, futures, strict=True):
-                try:
-                    results.append(future.result())
-                except LicError as error:
-                    log.warning(str(error))
-                    failed.append(job.name)
-                else:
-                    yield from _report(job, results[-1])
-                progress.advance()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    yield _summary(results, len(plan.left_out), len(failed))
-    if failed:
-        raise LicError(f"{len(failed)} of {len(plan.jobs)} files failed: {', '.join(failed)}")
-
-
-def _summary(results: list[_Done | None], left_out: int, failed: int) -> str:
-    done = [result for result in results if result]
-    others = {"skipped": len(results) - len(done), "left out": left_out, "failed": failed}
-    return ", ".join(
-        [
-            f"{len(done)} file{'' if len(done) == 1 else 's'}",
-            f"{sum(result.bytes_in for result in done)} bytes in",
-            f"{sum(result.bytes_out for result in done)} bytes out",
-            *(f"{count} {what}" for what, count in others.items() if count),
-        ]
-    )
+    totals, count = _Totals(len(plan.left_out)), len(plan.jobs)
+    with Progress("files", count, quiet=count == 1) as progress:
+        for index, (job, pending) in enumerate(started):
+            try:
+                output = _finish(job, pending)
+            except files.DiskFull as error:
+                yield totals.summary()
+                raise files.DiskFull(
+                    f"{error}; stopped with {count - index} of {count} files left: "
+                    "make room, then finish with --skip_existing"
+                ) from None
+            except LicError as error:
+                log.warning(str(error))
+                totals.failed.append(job.name)
+            else:
+                totals.add(job, output)
+                yield from _report(job, output)
+            progress.advance()
+    yield totals.summary()
+    if totals.failed:
+        raise LicError(f"{len(totals.failed)} of {count} files failed: {', '.join(totals.failed)}")

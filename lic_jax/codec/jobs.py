@@ -22,6 +22,8 @@ class Job(NamedTuple):
     source: Path | None  # None is standard input...
     target: Path | None  # ...and standard output.
     problem: str | None = None  # Why it cannot be done.
+    # In a folder job, each folder on the way to the input with its counterpart, outermost first.
+    folders: tuple[tuple[Path, Path], ...] = ()
 
     @property
     def name(self) -> str:
@@ -123,7 +125,9 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
     for path, output in targets.items():
         rivals = claims[str(output).casefold()]
         clash = f"{' and '.join(rivals)} would share the output {output}: rename one"
-        jobs.append(Job(path, output, clash if len(rivals) > 1 else None))
+        parents = reversed(path.relative_to(source).parents)
+        pairs = tuple((source / parent, target / parent) for parent in parents)
+        jobs.append(Job(path, output, clash if len(rivals) > 1 else None, pairs))
     if not jobs:
         jobs.append(
             Job(source, target, f"the folder is empty: no file in it is a {direction.noun}")
