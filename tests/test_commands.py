@@ -145,11 +145,13 @@ def test_another_group_never_gets_what_the_inputs_group_may_do(cli, tmp_path, mo
 def test_files_that_grow_are_named_each_and_in_the_summary(cli, tmp_path):
     small = saved(RGB, "JPEG", quality=5)
     source = fill(tmp_path / "in", {"small.jpg": small, "large.bmp": saved(RGB // 64, "BMP")})
-    result = cli("compress", source, tmp_path / "lic", "--lossless").ok()
+    result = cli("compress", source, tmp_path / "lic", quality=100).ok()
     size = (tmp_path / "lic/small.lic").stat().st_size
     (line,) = result.err.splitlines()
     assert f"small.jpg: it grew from {len(small)} to {size} bytes" in line
     assert result.out.endswith(f", 1 grew: {source / 'small.jpg'}\n")
+    exact = cli("compress", source / "small.jpg", tmp_path / "a.lic", "--lossless").ok()
+    assert f"grew from {len(small)} bytes" in exact.out and not exact.err
     assert "grew" not in "".join(cli("decompress", tmp_path / "lic", tmp_path / "out").ok()[1:])
 
 

@@ -108,10 +108,13 @@ def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: s
         data, notices = pipeline.compress(picture, request, lossless, metadata)
         height, width = picture.pixels.shape[:2]
         result = f"{len(data)} bytes, {8 * len(data) / (height * width):.4f} bpp"
-        form = ", lossless" if container.unpack(data).lossless else ""
+        if container.unpack(data).lossless:
+            result += ", lossless"
         if grew := len(data) > len(source):
+            result += f", grew from {len(source)} bytes"
+        if grew and not lossless:  # Exact pixels are expected to cost more.
             notices.append(f"it grew from {len(source)} to {len(data)} bytes: the input is smaller")
-        return Converted(data, result + form, notices, grew)
+        return Converted(data, result, notices, grew)
 
     if lossless:
         request.check_lossless()
