@@ -4,9 +4,10 @@ import io
 import struct
 import zlib
 
+import imagecodecs
 import numpy as np
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 
 from lic_jax.pictures import images
 from support import photo
@@ -30,6 +31,35 @@ def saved(image, kind="PNG", **options):
 def tiff(samples, **options):
     tifffile.imwrite(buffer := io.BytesIO(), samples, metadata=None, **options)
     return buffer.getvalue()
+
+
+def subsampled_tiff(ycbcr, subsampling, reference, compression=None, tile=None):
+    """Each block of luma is followed by its two samples of chroma, which tifffile cannot write."""
+    (across, down), (height, width) = subsampling, tile or ycbcr.shape[:2]
+    encode = {None: bytes, "lzw": imagecodecs.lzw_encode, "zlib": zlib.compress}[compression]
+    segments = []
+    for top in range(0, len(ycbcr), height):
+        for left in range(0, ycbcr.shape[1], width):
+            part = ycbcr[top : top + height, left : left + width]
+            luma = part[..., 0].reshape(height // down, down, -1, across).swapaxes(1, 2)
+            blocks = np.dstack([luma.reshape(*luma.shape[:2], -1), part[::down, ::across, 1:]])
+            segments.append(encode(blocks.tobytes()))
+    layout = {"tile": tile} if tile else {"rowsperstrip": height}
+    layout |= {"shape": ycbcr.shape, "dtype": "u1", "compression": "zlib"}
+    file = io.BytesIO(tiff(iter(segments), photometric="ycbcr", subsampling=(1, 1), **layout))
+    with tifffile.TiffFile(file) as parsed:
+        tags = parsed.pages[0].tags
+        tags["Compression"].overwrite({None: 1, "lzw": 5, "zlib": 8}[compression])
+        tags["YCbCrSubSampling"].overwrite(subsampling)
+        tags["ReferenceBlackWhite"].overwrite([x for value in reference for x in (value, 1)])
+    return file.getvalue()
+
+
+def upright(samples, orientation):
+    """As Pillow turns a picture that has this orientation."""
+    places = Image.fromarray(np.arange(samples[..., 0].size, dtype="i4").reshape(samples.shape[:2]))
+    places.getexif()[274] = orientation
+    return samples.reshape(-1, samples.shape[2])[np.asarray(ImageOps.exif_transpose(places))]
 
 
 def chunk(name, body):

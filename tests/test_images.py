@@ -6,7 +6,8 @@ import pytest
 from PIL import Image, ImageOps
 
 from lic_jax import LicError
-from lic_jax.pictures import images
+from lic_jax.pictures import images, writing
+from lic_jax.pictures.picture import Metadata
 from support import SHARED, needs_shared, photo, stored
 
 RGB = photo(20, 30)
@@ -118,3 +119,53 @@ def test_the_awkward_files_hold_their_scene():
         pixels = images.read(path).pixels
         expected = np.asarray(scene.convert("L") if pixels.ndim == 2 else scene, int)
         assert abs(pixels - expected).mean() < 4, path
+
+
+@needs_shared
+def test_the_files_that_were_misread_hold_their_pictures():
+    folder = SHARED / "data/misread"
+    expected = sorted(folder.glob("right/*.png"))
+    assert len(expected) == 8
+    for right in expected:
+        (path,) = folder.glob(f"{right.stem}.*")
+        got, wanted = images.read(path), images.read(right)
+        assert abs(got.rgb - wanted.rgb.astype(int)).max() <= 1, path
+        assert wanted.alpha is None or abs(got.alpha - wanted.alpha.astype(int)).max() <= 1, path
+    with pytest.raises(LicError, match="truncated"):
+        images.read(folder / "tiled_cut_zlib.tif")
+    assert images.read(folder / "adobe_rgb_exif_full.jpg").metadata.icc
+    assert "video" in images.read(folder / "motion_xmp.jpg").lost[0]
+    assert "gain map" in images.read(folder / "gain_map_8bit.avif").lost[0]
+
+
+def written(samples, **metadata):
+    data, _ = writing.encode(images.Picture.of(samples, Metadata(**metadata)), "PNG")
+    return data
+
+
+def test_png_is_written_exactly_in_the_plainest_mode():
+    few = np.asarray(Image.fromarray(RGB).quantize(16).convert("RGB"))
+    grey = RGB[..., [1, 1, 1]]
+    late = grey.copy()
+    late[-1, -1, 0] ^= 1  # In a row that no first look takes in.
+    cases = [
+        (RGB ^ ALPHA[..., None], "RGB"),
+        (few, "P"),
+        (np.dstack([few, few[..., 0] // 2]), "P"),
+        (grey, "L"),
+        (np.dstack([grey, ALPHA]), "LA"),
+        (np.uint8(255) * (ALPHA > 99), "1"),
+        (late, None),
+    ]
+    for samples, mode in cases:
+        image = Image.open(io.BytesIO(written(samples)))
+        assert mode in (image.mode, None)
+        np.testing.assert_array_equal(image.convert(Image.fromarray(samples).mode), samples)
+    assert Image.open(io.BytesIO(written(grey, icc=b"of RGB"))).mode in ("P", "RGB")
+
+
+@needs_shared
+def test_screenshots_are_written_about_as_small_as_they_came():
+    for name in "graph.png", "gui.png", "terminal.png":
+        path = SHARED / "data/screens" / name
+        assert len(written(images.read(path).samples)) < 1.25 * path.stat().st_size

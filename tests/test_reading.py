@@ -11,6 +11,7 @@ import imagecodecs
 import numpy as np
 import pillow_heif
 import pytest
+import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
@@ -35,6 +36,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 JPEG = saved(RGB, "JPEG", quality=90)
 FROM_JPEG = np.asarray(Image.open(io.BytesIO(JPEG)))
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+JBIG_TIFF = tiff(RGB).replace(*(struct.pack("<HHIH", 259, 3, 1, code) for code in (1, 34661)))
 
 
 def heic(pixels, **options):
@@ -201,8 +203,69 @@ def test_a_jpeg_with_stray_bytes_is_read_with_a_notice():
     assert "flaw" in picture.notices[0]
 
 
-def test_a_lossless_jpeg():
-    assert_array_equal(read(imagecodecs.jpeg8_encode(GREY.copy(), lossless=True)).pixels, GREY)
+def test_a_jpeg_whose_data_is_corrupt_is_refused():
+    whole = saved(RGB, "JPEG", restart_marker_rows=1)
+    with pytest.raises(LicError, match=r"damaged.*RST"):
+        read(whole.replace(b"\xff\xd0", b"\xff\xd3"))
+
+
+def test_a_lossless_or_deep_jpeg():
+    assert_array_equal(read(imagecodecs.jpeg_encode(GREY.copy(), lossless=True)).pixels, GREY)
+    deep = imagecodecs.jpeg_encode(GREY.astype("u2") * 16, 100, bitspersample=12)
+    assert abs(read(deep).pixels - GREY.astype(int)).max() <= 1
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "TIFF", "WEBP"])
+def test_adobe_rgb_that_only_exif_declares_gets_its_profile(kind):
+    def profile(details, others=None, **options):
+        tags = Image.Exif()
+        tags.update({34665: details, **(others or {})})
+        return read(saved(RGB, kind, exif=tags.tobytes(), **options)).metadata.icc
+
+    def in_srgb(icc):
+        options = {"colorspace": "rgb", "outcolorspace": "rgb"}
+        return imagecodecs.cms_transform(RGB, icc, imagecodecs.cms_profile("srgb"), **options)
+
+    expected = in_srgb(imagecodecs.cms_profile("adobergb")).astype(int)
+    primaries = {318: (0.313, 0.329), 319: (0.64, 0.33, 0.21, 0.71, 0.15, 0.06)}
+    assert abs(expected - RGB).max() > 20
+    declared = [({40961: 2}, None)]
+    if kind != "TIFF":  # Where Pillow misplaces a directory within another.
+        declared += [({40961: 65535, 40965: {1: "R03"}}, None), ({40961: 65535}, primaries)]
+    for details, others in declared:
+        assert abs(in_srgb(profile(details, others)) - expected).mean() < 0.5
+    assert profile({40961: 2}, icc_profile=ICC) == ICC
+    assert not profile({40961: 1, 40965: {1: "R98"}}) and not profile({40961: 65535})
+
+
+@pytest.mark.parametrize(("channels", "dtype"), [(1, "u1"), (2, "u2"), (3, "u2"), (4, "u2")])
+def test_a_png_that_is_too_long_for_libpng(channels, dtype):
+    row = np.resize(DEEP[0, :, :channels].astype(dtype), (1, 1_000_001, channels))
+    header = struct.pack(">IIBB3x", 1_000_001, 1, 8 * row.itemsize, (0, 4, 2, 6)[channels - 1])
+    body = zlib.compress(b"\0" + row.astype(f">{dtype}").tobytes(), 1)
+    data = saved(RGB)[:8] + chunk(b"IHDR", header) + chunk(b"IDAT", body) + chunk(b"IEND", b"")
+    assert np.array_equal(np.atleast_3d(read(data).samples), row)
+
+
+def test_a_png_may_lack_what_follows_its_pixels():
+    for rest in b"", chunk(b"tEXt", b"Comment\0cut")[:-6]:
+        assert_array_equal(read(saved(RGB)[:-12] + rest).pixels, RGB)
+
+
+def test_a_tiff_preview_is_neither_the_picture_nor_a_page():
+    with tifffile.TiffWriter(buffer := io.BytesIO()) as file:
+        file.write(RGB[::4, ::4], subfiletype=1)
+        file.write(RGB)
+    picture = read(buffer.getvalue())
+    assert np.array_equal(picture.pixels, RGB) and not picture.notices
+
+
+def test_a_gif_is_transparent_around_its_first_frame():
+    data = bytearray(saved(GREY, "GIF"))
+    data[6:10] = struct.pack("<HH", 60, 50)
+    picture = read(data)
+    assert_array_equal(picture.alpha, np.pad(0 * GREY + 255, ((0, 10), (0, 4))))
+    assert_array_equal(picture.rgb[:40, :56, 0], GREY)
 
 
 @pytest.mark.parametrize(
@@ -312,8 +375,12 @@ def test_jpeg_xl_keeps_its_profile_and_exif():
         ("a.tif", tiff(RGB, extratags=[(50706, "B", 4, b"\1\4\0\0")]), "only a preview"),
         ("a.tif", tiff(GREY * np.float32(2)), "floating-point samples span"),
         ("a.tif", tiff(GREY.astype("i2") - 300), "signed samples"),
-        ("a.tif", tiff(RGB, compression="jpeg2000"), "not supported"),
-        ("a.jpg", imagecodecs.jpeg8_encode(DEEP[..., 0] >> 4, bitspersample=12), "12-bit"),
+        ("a.tif", JBIG_TIFF, r"TIFF \(JBIG, 8-bit samples\) is damaged or not supported"),
+        ("a.tif", tiff(RGB, tile=(16, 16), compression="zstd")[:-99], "truncated"),
+        ("a.png", saved(RGB)[:-99] + bytes(87) + saved(RGB)[-12:], "damaged"),
+        ("a.png", with_chunks(saved(RGB), chunk(b"tRNS", bytes(6))[:-1] + b"?"), "checksum"),
+        ("a.webp", saved(RGB, "WEBP")[:-9], "truncated"),
+        ("a.pgm", b"P5 4000000 1 255\n", "too long a side.*--max_pixels=256000000"),
         ("a.ppm", b"P6 9 9 255\n123", "truncated"),
         ("a.pgm", b"P5 99999 99999 255\n", "--max_pixels"),
     ],
@@ -368,13 +435,13 @@ def test_threads_each_get_their_own_pixels_or_cause():
         except LicError as error:
             return str(error)
 
-    files = [JPEG, tiff(RGB)[:-99], saved(RGB), tiff(RGB, compression="jpeg2000"), JPEG[:-99]]
+    files = [JPEG, tiff(RGB)[:-99], saved(RGB), JBIG_TIFF, JPEG[:-99]]
     expected = list(map(outcome, files))
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert list(pool.map(outcome, files * 10)) == expected * 10
 
 
-@pytest.mark.parametrize(("module", "index"), [("pillow_heif", -2), ("imagecodecs", -1)])
+@pytest.mark.parametrize(("module", "index"), [("pillow_heif", -2), ("pyjpegxl", -1)])
 def test_a_missing_reader_names_its_extra(module, index, monkeypatch):
     data = list(each_format())[index]
     monkeypatch.setitem(sys.modules, module, None)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import struct
 
 import numpy as np
 from PIL import Image
@@ -14,7 +15,7 @@ from PIL import Image
 from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.container import Container
 from lic_jax.errors import LicError
-from lic_jax.pictures import png, simple, transparency
+from lic_jax.pictures import png, png_writing, simple, transparency
 from lic_jax.pictures.picture import Picture, check_size
 
 _CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
@@ -32,13 +33,15 @@ def _webp(pixels: np.ndarray, method: int = 4, effort: int = 75) -> bytes:
 
 def _payloads(picture: Picture) -> dict[int, bytes]:
     if picture.deep is not None:
-        return {_DEEP_PNG: png.encode(picture.deep, level=6)}
+        return {_DEEP_PNG: png_writing.encode(picture.deep, level=6)}
     pixels, found = picture.pixels, {}
     if max(pixels.shape) <= _WEBP_SIDE:
         found[_WEBP] = _webp(pixels)
     if pixels.ndim == 2 and ((pixels == 0) | (pixels == 255)).all():
-        found[_PNG] = png.encode(pixels > 0, level=9)  # At one bit a pixel, it can beat WebP.
-    return found or {_PNG: png.encode(pixels, level=6)}
+        found[_PNG] = png_writing.encode(
+            pixels > 0, level=9
+        )  # At one bit a pixel, it can beat WebP.
+    return found or {_PNG: png_writing.encode(pixels, level=6)}
 
 
 def encode(picture: Picture) -> bytes:
@@ -126,9 +129,10 @@ def decode(file: Container, max_pixels: int | None) -> Picture:
     check_size(file.height, file.width, max_pixels)
     damaged = LicError(f"the file is damaged: its {codec_of(file)} layer does not decode")
     read = simple.read_webp if file.setting == _WEBP else png.read
+    limit = file.height * file.width
     try:
-        samples = read(file.payloads[0], file.height * file.width).samples
-    except LicError:
+        samples = np.atleast_3d(read(file.payloads[0], limit).samples)
+    except (LicError, RuntimeError, ValueError, IndexError, struct.error):
         raise damaged from None
     if file.setting == _WEBP:  # It stores grey as RGB, and leaves out alpha that is all opaque.
         if file.channels in (2, 4) and samples.shape[2] == 3:

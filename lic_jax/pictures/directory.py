@@ -69,10 +69,14 @@ class Directory:
             return None
         return Entry(kind, np.frombuffer(self.data, dtype, count, at), at)
 
-    def integer(self, tag: int, default: int = 0) -> int:
+    def integers(self, tag: int) -> list[int]:
+        """Empty if the tag is missing, or of another type."""
         found = self.entries.get(tag)
-        whole = found and found.kind not in (2, 11, 12, *_FRACTIONS)
-        return int(found.values[0]) if found and whole else default
+        return found.values.tolist() if found and found.kind not in (2, 11, 12, *_FRACTIONS) else []
+
+    def integer(self, tag: int, default: int = 0) -> int:
+        """The first of `integers`."""
+        return next(iter(self.integers(tag)), default)
 
     def number(self, tag: int) -> float:
         """0 if there is none."""

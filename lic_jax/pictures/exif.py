@@ -1,4 +1,4 @@
-"""What EXIF and XMP data say about a picture's orientation and resolution."""
+"""What EXIF and XMP data say about a picture's orientation, resolution and colours."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from lic_jax.pictures.picture import Metadata, Resolution
 
 HEADER = b"Exif\0\0"
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, UNIT = 274, 282, 283, 296
-_DETAILS, _WIDTH, _HEIGHT = 34665, 40962, 40963
+WHITE_POINT, PRIMARIES = 318, 319
+DETAILS, _WIDTH, _HEIGHT = 34665, 40962, 40963
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)([1-8])""")
 
 
@@ -36,6 +37,14 @@ def resolution(tags: Directory) -> Resolution | None:
     return picture.resolution(tags.number(X_RESOLUTION), tags.number(Y_RESOLUTION), unit)
 
 
+def chromaticities(tags: Directory) -> list[float]:
+    """The x and y of white, red, green and blue, or nothing."""
+    found = [tags.entries[tag].values for tag in (WHITE_POINT, PRIMARIES) if tag in tags.entries]
+    pairs = np.concatenate([[], *found])
+    sound = len(pairs) == 16 and (pairs[::2] >= 0).all() and (pairs[::2] < pairs[1::2]).all()
+    return list(pairs[::2] / pairs[1::2]) if sound else []
+
+
 def upright(metadata: Metadata, swapped: bool) -> Metadata:
     """The metadata of the picture once it is turned, so that no viewer turns it again."""
     tags, data = Directory(metadata.exif), bytearray(metadata.exif)
@@ -50,7 +59,7 @@ def upright(metadata: Metadata, swapped: bool) -> Metadata:
     density = metadata.resolution or resolution(tags)
     if swapped:
         density = density and density._replace(x=density.y, y=density.x)
-        pairs = (tags, X_RESOLUTION, Y_RESOLUTION), (tags.child(_DETAILS), _WIDTH, _HEIGHT)
+        pairs = (tags, X_RESOLUTION, Y_RESOLUTION), (tags.child(DETAILS), _WIDTH, _HEIGHT)
         for owner, x, y in pairs:
             if x in owner.entries and y in owner.entries:
                 assign(owner, x, owner.entries[y].values)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from lic_jax import files
 from lic_jax.errors import LicError, reason
-from lic_jax.pictures import bmp, formats, heif, jpeg, jpeg_xl, pil, png, pnm, simple, tiff, writing
+from lic_jax.pictures import formats, heif, jpeg, jpeg_xl, pil, png, pnm, simple, tiff, writing
 from lic_jax.pictures.folders import find
 from lic_jax.pictures.picture import MAX_PIXELS, Metadata, Picture, check_size
 from lic_jax.pictures.stored import to_picture
@@ -25,7 +25,7 @@ _READERS = {
     "JPEG": jpeg.read,
     "WebP": simple.read_webp,
     "TIFF": tiff.read,
-    "BMP": bmp.read,
+    "BMP": simple.read_bmp,
     "PNM": pnm.read,
     "GIF": simple.read_gif,
     "AVIF": heif.read_avif,
@@ -36,18 +36,21 @@ _EXPECTED = "expected a PIL image, or a uint8 array of shape H x W, H x W x 3 or
 
 
 @contextlib.contextmanager
-def _reading(name: object) -> Iterator[None]:
+def _reading(name: object, kind: str | None = None) -> Iterator[None]:
     try:
         yield
+    except MemoryError:
+        raise LicError(f"cannot read {name}: out of memory") from None
     except Exception as error:  # Decoders raise many types on damaged data.
-        raise LicError(f"cannot read {name}: {reason(error)}") from None
+        foreign = kind and not isinstance(error, LicError)
+        cause = f"this {kind} is damaged or not supported: " if foreign else ""
+        raise LicError(f"cannot read {name}: {cause}{reason(error)}") from None
 
 
 def read(path: files.PathLike, max_pixels: int | None = None, data: bytes | None = None) -> Picture:
     """Reads the file at `path`, or its contents `data`. The contents decide the format."""
     data = files.read_bytes(path) if data is None else data
-    with _reading(path):
-        kind = formats.identify(data)
+    with _reading(path, kind := formats.identify(data)):
         if kind in ("TIFF", None) and PurePath(path).suffix.lower() in formats.RAW_SUFFIXES:
             kind = "camera raw"
         if not data:
@@ -71,7 +74,10 @@ def as_picture(image: Any, deep: bool = False) -> Picture:
         return image
     if isinstance(image, Image.Image):
         with _reading("the PIL image"):
-            return _from_pil(image)
+            picture = _from_pil(image)
+        # A caller who passes one frame still has the others, and may pass them next.
+        lost = tuple(notice for notice in picture.lost if "frames" not in notice)
+        return dataclasses.replace(picture, lost=lost)
     return _from_array(image, deep)
 
 

@@ -1,47 +1,43 @@
-"""JPEG. The decoder sees only the segments that make up pixels, so no other can stop it."""
+"""Reads JPEG with libjpeg-turbo. Its bindings give only pixels; the rest is in the segments."""
 
 from __future__ import annotations
 
-import dataclasses
-import io
 import re
 import struct
-from collections.abc import Iterator
 
 import numpy as np
 
-from lic_jax.errors import LicError
-from lic_jax.pictures import exif, picture, pil, vips
+from lic_jax.errors import LicError, reason
+from lic_jax.pictures import exif, picture, stored
 from lic_jax.pictures.directory import Directory
 from lic_jax.pictures.picture import Metadata
 from lic_jax.pictures.stored import Stored
 
-_SCAN, _END, _JFIF, _IPTC, _ADOBE, _COMMENT = 0xDA, 0xD9, 0xE0, 0xED, 0xEE, 0xFE
-_HUFFMAN_FRAMES, _PROGRESSIVE = (0xC0, 0xC1, 0xC2), 0xC2
+_SCAN, _END, _IPTC, _COMMENT = 0xDA, 0xD9, 0xED, 0xFE
+_PROGRESSIVE, _FIRST_ARITHMETIC = 0xC2, 0xC9
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")  # All but those that stand alone in a scan.
-_END_MARKER = b"\xff\xd9"
+_START_MARKER, _END_MARKER = b"\xff\xd8\xff", b"\xff\xd9"
 _ICC, _XMP = b"ICC_PROFILE\0", b"http://ns.adobe.com/xap/1.0/\0"
 _EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
-_IMAGE_COUNT = 0xB001
-_LACKS_PIXELS = "it is truncated: part of the picture is missing"
+_MPF_IMAGES, _MPF_PREVIEW = 0xB002, 1
+_GAIN_MAP = re.compile(rb"hdr-gain-map|HDRGainMap|hdrgainmap|urn:iso:std:iso:ts:21496")
+_FILLER = b"".join(b"\x5a" * 64 + bytes([0xFF, 0xD0 + n % 8]) for n in range(9))  # With restarts.
+_CORRUPT = re.compile("bad Huffman|bad arithmetic|instead of RST|Inconsistent progression")
 
 Segments = list[tuple[int, bytes]]  # Markers and their contents.
 
 
-def _segments(data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
-    """Each marker, its contents, and all its bytes with those of a scan."""
-    match = _MARKER.search(data)
-    while match:
+def _segments(data: bytes) -> tuple[Segments, int | None]:
+    """Those of the main picture, and where its end marker is."""
+    segments, end = Segments(), 0
+    while match := _MARKER.search(data, end):
         start = match.start()
-        if (marker := data[start + 1]) == _END:
-            yield marker, b"", memoryview(b"")
-            return
+        if data[start + 1] == _END:
+            return segments, start
         end = start + 2 + max(int.from_bytes(data[start + 2 : start + 4], "big"), 2)
-        body, match = data[start + 4 : end], _MARKER.search(data, end)
-        if marker == _SCAN:
-            end = match.start() if match else len(data)
-        yield marker, body, memoryview(data)[start:end]
+        segments.append((data[start + 1], data[start + 4 : end]))
+    return segments, None
 
 
 def _following(segments: Segments, prefix: bytes) -> list[bytes]:
@@ -67,6 +63,19 @@ def _metadata(segments: Segments, notices: list[str]) -> Metadata:
     )
 
 
+def _attached(segments: Segments, xmp: bytes, trailer: bytes) -> tuple[int, tuple[str, ...]]:
+    """The number of frames, and what else follows the picture. Editors leave stale labels."""
+    lost = [stored.VIDEO] if stored.has_video(trailer) else []
+    if _START_MARKER not in trailer:
+        return 1, tuple(lost)
+    index = Directory(b"".join(_following(segments, b"MPF\0")))
+    kinds = index.raw(_MPF_IMAGES)[2 if index.order == "<" else 1 :: 16]
+    others = sum(kind != _MPF_PREVIEW for kind in kinds[1:])
+    maps = [stored.GAIN_MAP] if _GAIN_MAP.search(xmp + trailer) else []
+    maps += [stored.DEPTH_MAP] if b'Semantic="Depth"' in xmp else []
+    return 1 + max(others - len(maps), 0), (*lost, *maps)
+
+
 def _has_all_scans(segments: Segments, progressive: bool, components: int) -> bool:
     """Whether the scans reach the last bit of every coefficient of every component."""
     done = set()
@@ -77,57 +86,51 @@ def _has_all_scans(segments: Segments, progressive: bool, components: int) -> bo
     return len(done) >= 64 * components
 
 
-def _decode(stream: bytes, ended: bool, max_pixels: int | None, notices: list[str]) -> np.ndarray:
-    def decode(filler: bytes, fail_on: str) -> np.ndarray:
-        data = stream + filler + _END_MARKER
-        return vips.decode("jpeg", data, max_pixels, fail_on=fail_on, unlimited=True).samples
+def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) -> np.ndarray:
+    """From the file up to its end marker."""
+    import simplejpeg
 
+    space = {1: "GRAY", 3: "RGB", 4: "CMYK"}[components]
     try:
-        return decode(b"", "warning")
-    except vips.Refusal as flaw:
-        if not ended or "premature end" in str(flaw).lower():
-            raise LicError(_LACKS_PIXELS) from None
-        # Cameras leave harmless flaws, and only the first flaw is told. If pixels depend on what
-        # follows the data, it is short too.
-        samples = decode(b"", "none")
-        if not np.array_equal(samples, decode(b"\x5a" * 256, "none")):
-            raise LicError(_LACKS_PIXELS) from None
+        return simplejpeg.decode_jpeg(body + _END_MARKER, space, strict=True)
+    except ValueError as error:
+        flaw = reason(error)
+    if "premature end" in flaw.lower():
+        raise LicError(stored.TRUNCATED)
+    if _CORRUPT.search(flaw):
+        raise LicError(f"its data is damaged: {flaw}")
+    # Cameras leave harmless flaws, and the strict binding lacks deep samples and rare subsampling.
+    # This one hides libjpeg's warnings. If pixels depend on what follows the data, it is short.
+    import imagecodecs
+
+    samples = imagecodecs.jpeg_decode(body + _END_MARKER, outcolorspace=space)
+    if not arithmetic:  # Whose decoder reads past the end by design.
+        padded = imagecodecs.jpeg_decode(body + _FILLER + _END_MARKER, outcolorspace=space)
+        if not np.array_equal(samples, padded):
+            raise LicError(stored.TRUNCATED)
+    if "Corrupt" in flaw:
         notices.append(f"its data has a flaw, so check the picture: {flaw}")
-        return samples
+    return samples
 
 
 def read(data: bytes, max_pixels: int | None) -> Stored:
-    segments, essential, notices = Segments(), [memoryview(data)[:2]], list[str]()
-    for marker, body, whole in _segments(data):
-        segments.append((marker, body))
-        # These two say which colour space the samples are in.
-        if marker < _JFIF or (marker == _ADOBE and body.startswith(b"Adobe")):
-            essential.append(whole)
-        elif marker == _JFIF and body.startswith(b"JFIF\0"):
-            essential.append(memoryview(b"\xff\xe0\0\x10JFIF\0\1\1\0\0\1\0\1\0\0"))
+    """The main picture. A file may lack its end marker, but no pixels."""
+    (segments, end), notices = _segments(data), list[str]()
     kind, frame = next(((m, body) for m, body in segments if m in _FRAMES), (0, b""))
     if len(frame) < 6:
         raise LicError("it is truncated or damaged: it has no frame header")
     bits, height, width, components = struct.unpack_from(">BHHB", frame)
     picture.check_size(height, width, max_pixels)
-    if bits != 8 or components not in (1, 3, 4):
-        raise LicError(f"JPEG with {components} channel(s) of {bits}-bit samples is not supported")
-    if not (ended := segments[-1][0] == _END):
-        if kind not in _HUFFMAN_FRAMES or not _has_all_scans(
-            segments, kind == _PROGRESSIVE, components
-        ):
-            raise LicError(_LACKS_PIXELS)
+    if components not in (1, 3, 4):
+        raise LicError(f"JPEG with {components} channels is not supported")
+    arithmetic = kind >= _FIRST_ARITHMETIC
+    if end is None:
+        if arithmetic or not _has_all_scans(segments, kind == _PROGRESSIVE, components):
+            raise LicError(stored.TRUNCATED)
         notices.append("its end marker is missing, but all its pixels are there")
-    stream = b"".join(essential).rstrip(b"\xff")
-    if kind in _HUFFMAN_FRAMES:
-        stored = Stored(_decode(stream, ended, max_pixels, notices), cmyk=components == 4)
-    else:  # Arithmetic and lossless coding, which the build of libvips lacks.
-        from PIL.JpegImagePlugin import JpegImageFile
-
-        whole_file = stream + _END_MARKER
-        image = JpegImageFile(io.BytesIO(whole_file))
-        image.decodermaxblock = len(whole_file)  # Its arithmetic decoder cannot wait for more.
-        stored = pil.decode(image, max_pixels)
+    samples = _decode(data[:end].rstrip(b"\xff"), components, arithmetic, notices)
+    samples, cmyk = stored.rescale(samples, (1 << bits) - 1), components == 4
     metadata = _metadata(segments, notices)
-    frames = Directory(b"".join(_following(segments, b"MPF\0"))).integer(_IMAGE_COUNT, 1)
-    return dataclasses.replace(stored, metadata=metadata, frames=frames, notices=tuple(notices))
+    frames, lost = _attached(segments, metadata.xmp, data[end:] if end else b"")
+    samples = ~samples if cmyk else samples  # JPEG stores what the inks leave.
+    return Stored(samples, metadata, cmyk, frames, notices=tuple(notices), lost=lost)

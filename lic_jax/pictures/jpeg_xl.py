@@ -1,107 +1,125 @@
-"""JPEG XL, through imagecodecs."""
+"""JPEG XL with libjxl: imagecodecs gives its integers, and pyjpegxl its metadata and floats."""
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
-import importlib
-from typing import Any, NamedTuple
+import re
+from typing import NamedTuple
 
 import numpy as np
 
 from lic_jax.errors import LicError, require
-from lic_jax.pictures import boxes, exif, stored
+from lic_jax.pictures import exif, heif, profiles, stored
 from lic_jax.pictures.picture import Metadata, check_size
 from lic_jax.pictures.stored import Stored
 
-_COLOUR_EVENT, _OF_THE_PIXELS = 0x100, 1
-_D65, _SRGB_PRIMARIES, _BT2100, _SRGB_TRANSFER, _PQ, _HLG = 1, 1, 9, 13, 16, 18
+_ALPHA, _SPOT, _BLACK, _FILTER_ARRAY = 0, 2, 4, 5  # Kinds of extra channels.
+_HDR = re.compile(rb"cicp\0{4}([\1\x09\x0c][\x10\x12])")  # A profile's codes for PQ or HLG.
 
 
-class _Header(NamedTuple):
-    height: int
-    width: int
-    bits: int
-    colours: int
-    extras: int
-    has_alpha: bool
-    premultiplied: bool
-    animated: bool
-    icc: bytes
-    colour: dict[str, bytes]
+class _Flags(NamedTuple):
+    animated: bool = False
+    floats: bool = False
+    extras: tuple[int, ...] = ()
+    premultiplied: bool = False
+    lossy: bool = True  # Coded in XYB.
 
 
-def _header(data: bytes) -> _Header:
-    """imagecodecs gives only pixels, so its copy of libjxl is asked for their size and meaning."""
-    library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
-    if not hasattr(library, "JxlDecoderCreate"):
-        raise LicError("this build of imagecodecs cannot tell the colours of a JPEG XL file")
-    library.JxlDecoderCreate.restype = ctypes.c_void_p
-    decoder = ctypes.c_void_p(library.JxlDecoderCreate(None))
-    # JxlBasicInfo and JxlColorEncoding of libjxl's headers, as 32-bit words with room to spare.
-    basic, encoding, size = (ctypes.c_uint32 * 128)(), (ctypes.c_uint32 * 64)(), ctypes.c_size_t()
-    try:
-        library.JxlDecoderSubscribeEvents(decoder, _COLOUR_EVENT)
-        library.JxlDecoderSetInput(decoder, data, ctypes.c_size_t(len(data)))
-        if library.JxlDecoderProcessInput(decoder) != _COLOUR_EVENT:
-            raise LicError("its header is damaged or cut short")
-        library.JxlDecoderGetBasicInfo(decoder, basic)
-        library.JxlDecoderGetColorAsEncodedProfile(decoder, _OF_THE_PIXELS, encoding)
-        library.JxlDecoderGetICCProfileSize(decoder, _OF_THE_PIXELS, ctypes.byref(size))
-        profile = ctypes.create_string_buffer(size.value)
-        library.JxlDecoderGetColorAsICCProfile(decoder, _OF_THE_PIXELS, profile, size)
-    finally:
-        library.JxlDecoderDestroy(decoder)
-    colours, white, primaries, transfer = basic[13], encoding[1], encoding[6], encoding[20]
-    plain = (white, transfer) == (_D65, _SRGB_TRANSFER) and (
-        colours == 1 or primaries == _SRGB_PRIMARIES
-    )
-    hdr = transfer in (_PQ, _HLG) and primaries in (_SRGB_PRIMARIES, _BT2100)
-    return _Header(
-        height=basic[2],
-        width=basic[1],
-        bits=basic[3],
-        colours=colours,
-        extras=basic[14],
-        has_alpha=basic[15] > 0,
-        premultiplied=bool(basic[17]),
-        animated=bool(basic[11]),
-        icc=b"" if plain else profile.raw,
-        colour={"cICP": bytes([primaries, transfer, 0, 1])} if hdr else {},
-    )
+def _flags(codestream: bytes) -> _Flags:
+    """What no binding tells, from the SizeHeader and ImageMetadata of ISO/IEC 18181-1."""
+    rest = int.from_bytes(codestream[2:8192], "little")
+
+    def take(count: int) -> int:
+        nonlocal rest
+        rest, value = divmod(rest, 1 << count)
+        return value
+
+    def number(counts: tuple[int, ...], offsets: tuple[int, ...] = (0, 0, 0, 0)) -> int:
+        choice = take(2)
+        return offsets[choice] + take(counts[choice])
+
+    def skip_size(preview: bool = False) -> None:
+        small = take(1)
+        counts = ((0, 0, 5, 9) if small else (6, 8, 10, 12)) if preview else (9, 13, 18, 30)
+        for side in "height", "width":
+            take(5) if small and not preview else number(counts)
+            if side == "height" and take(3):  # A ratio in place of the width.
+                return
+
+    def has_floats() -> bool:
+        floats, _ = take(1), number((0, 0, 0, 6))
+        take(4 * floats)
+        return bool(floats)
+
+    skip_size()
+    if take(1):
+        return _Flags()
+    animated, extras, premultiplied = False, [], []
+    if take(1):
+        take(3)
+        for preview in False, True:
+            if take(1):
+                skip_size(preview)
+        if animated := bool(take(1)):
+            number((0, 0, 10, 30)), number((0, 0, 8, 10)), number((0, 3, 16, 32)), take(1)
+    floats, _ = has_floats(), take(1)
+    for _ in range(number((0, 0, 4, 12), (0, 1, 2, 1))):
+        plain_alpha = take(1)
+        extras.append(kind := _ALPHA if plain_alpha else number((0, 0, 4, 6), (0, 1, 2, 18)))
+        if not plain_alpha:
+            has_floats(), number((0, 0, 0, 3)), take(8 * number((0, 4, 5, 10), (0, 0, 16, 48)))
+        if kind == _ALPHA:
+            premultiplied.append(not plain_alpha and bool(take(1)))
+        number((0, 2, 4, 8)) if kind == _FILTER_ARRAY else take(64 * (kind == _SPOT))
+    return _Flags(animated, floats, tuple(extras), any(premultiplied[:1]), bool(take(1)))
 
 
-def _boxes(codecs: Any, data: bytes) -> dict[bytes, bytes]:
-    found = {}
-    for name, body in boxes.walk(data if data[0] == 0 else b""):
-        if name != b"brob":
-            found[name] = body
-            continue
-        with contextlib.suppress(RuntimeError, ValueError):
-            found[body[:4]] = bytes(codecs.brotli_decode(body[4:], out=1 << 24))
-    return found
+def _is_named(icc: bytes, *names: str) -> bool:
+    """Whether libjxl made this profile, with one of `names` in its own."""
+    return icc[4:8] == b"jxl " and any(name.encode("utf-16-be") in icc for name in names)
 
 
 def read(data: bytes, max_pixels: int | None) -> Stored:
-    codecs = require("imagecodecs", "codecs", "JPEG XL")
-    header = _header(data)
-    check_size(header.height, header.width, max_pixels)
-    if header.extras > header.has_alpha:
-        raise LicError("JPEG XL with channels other than colour and alpha is not supported")
+    """The picture, or one frame."""
+    import imagecodecs
+
+    library = require("pyjpegxl", "codecs", "JPEG XL")
+    boxes = [(b"jxlc", data)] if data[0] else list(heif.boxes(data))
+    parts = (body[4 * (name == b"jxlp") :] for name, body in boxes if name in (b"jxlc", b"jxlp"))
+    flags = _flags(b"".join(parts))
+    if _BLACK in flags.extras:
+        raise LicError("JPEG XL in CMYK is not supported")
     try:
-        samples = codecs.jpegxl_decode(data, index=0, numthreads=1)
-    except RuntimeError:
-        raise LicError("its data is damaged or cut short") from None
-    samples = samples.reshape(header.height, header.width, header.colours + header.extras)
-    if samples.dtype.kind == "u":
-        samples = stored.rescale(samples, (1 << header.bits) - 1)
-    elif not header.icc:  # Lossy coding overshoots, and sRGB ends at white.
-        samples = np.clip(samples, 0, 1)
-    if header.premultiplied:
+        header = library.probe(data)
+        check_size(header.height, header.width, max_pixels)
+        icc, colours = header.icc or b"", header.num_color_channels
+        # libjxl gives a lossy picture that has a profile in linear light, where 8 bits would band.
+        linear = flags.lossy and _is_named(icc, "D65_SRG_Rel_Lin", "Gra_D65_Rel_Lin")
+        if linear or flags.floats or header.bits_per_sample > 16:
+            samples = library.decode_to_numpy(data, dtype="float32")[1]
+        else:
+            samples = imagecodecs.jpegxl_decode(data, index=0, numthreads=1)
+            if colours == 1 and flags.extras and not header.has_alpha:
+                samples = samples[0]  # Only then do the other channels come along, as planes.
+            samples = stored.rescale(np.atleast_3d(samples), (1 << header.bits_per_sample) - 1)
+    except (RuntimeError, ValueError):
+        raise LicError("its data is damaged or truncated") from None
+    if flags.lossy and samples.dtype.kind == "f":
+        if flags.floats and np.mean(samples[..., :colours].mean(axis=-1) > 1.1) > 0.001:
+            raise LicError("its floating-point samples go beyond white, outside 0..1")
+        if linear:
+            samples[..., :colours], icc = profiles.from_linear(samples[..., :colours])
+        dtype = np.uint8 if header.bits_per_sample <= 8 else np.uint16
+        samples = np.rint(samples.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+    if flags.premultiplied:
         samples = stored.unpremultiply(samples)
-    found = _boxes(codecs, data)
-    tags = found.get(b"Exif", b"")
-    tags = exif.bare(tags[4 + int.from_bytes(tags[:4], "big") :])
-    metadata = Metadata(header.icc, header.colour, exif=tags, xmp=found.get(b"xml ", b""))
-    notices = ("only the first of its frames is kept",) if header.animated else ()
-    return Stored(samples, metadata, orientation=1, notices=notices)
+    intents = "Per", "Rel", "Sat", "Abs"
+    plain = "sRGB", *(f"{space}_{x}_SRG" for space in ("D65_SRG", "Gra_D65") for x in intents)
+    colour = {"cICP": hdr[1] + b"\0\1"} if (hdr := _HDR.search(icc)) else {}
+    tags = header.exif or b""
+    tags = exif.bare(tags[4 + int.from_bytes(tags[:4]) :])
+    icc = b"" if _is_named(icc, *plain) else icc
+    lost = [stored.FRAMES] * flags.animated + [stored.GAIN_MAP] * (b"jhgm" in dict(boxes))
+    if dropped := len(flags.extras) - header.has_alpha:
+        lost.append(f"{dropped} channel(s) that are neither colour nor alpha are dropped")
+    metadata = Metadata(icc, colour, exif=tags, xmp=header.xmp or b"")
+    return Stored(samples, metadata, orientation=1, lost=tuple(lost))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 
-from lic_jax.errors import unknown
+from lic_jax.errors import LicError, unknown
 from lic_jax.pictures.picture import Metadata, Picture
 
 CHOICES = ("colour", "all", "none")
 
 
 def apply(picture: Picture, choice: str) -> Picture:
+    """The picture with the chosen metadata, and notices of what that leaves out."""
     if choice not in CHOICES:
         raise unknown("choice of metadata", choice, CHOICES)
     metadata, notices = picture.metadata, list(picture.notices)
@@ -20,6 +21,12 @@ def apply(picture: Picture, choice: str) -> Picture:
         if private := [name for name in metadata.names if name in ("EXIF", "XMP")]:
             notices.append(f"its {' and '.join(private)} data is dropped: --metadata=all keeps it")
         metadata = dataclasses.replace(metadata, exif=b"", xmp=b"")
-    elif metadata.has_text:
+    if metadata.has_text:
         notices.append("text outside its EXIF and main XMP data, such as comments, is dropped")
     return dataclasses.replace(picture, metadata=metadata, notices=tuple(notices))
+
+
+def check_lossless(picture: Picture) -> None:
+    """Refuses a picture whose file holds more than a lossless .lic file would."""
+    if picture.lost:
+        raise LicError(f"--lossless cannot keep all that it holds: {'; '.join(picture.lost)}")

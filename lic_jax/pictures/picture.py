@@ -52,6 +52,7 @@ class Picture:
     metadata: Metadata = dataclasses.field(default_factory=Metadata)
     notices: tuple[str, ...] = ()  # What reading changed or dropped.
     deep: np.ndarray | None = None  # The uint16 samples that `pixels` were scaled from.
+    lost: tuple[str, ...] = ()  # Those notices that tell of content which `samples` lacks.
 
     @classmethod
     def of(cls, samples: np.ndarray, metadata: Metadata, notices: tuple[str, ...] = ()) -> Picture:
@@ -85,10 +86,15 @@ class Picture:
 
 
 def check_size(height: int, width: int, max_pixels: int | None) -> None:
+    """Refuses a picture that would take more memory than the user allows."""
     limit = MAX_PIXELS if max_pixels is None else max_pixels
-    # Coding pads to multiples of 64, so a thin strip costs as much as 64 rows.
-    if height * width > limit or max(height, width) * 64 > max(limit, MAX_PIXELS):
+    if height * width > limit:
         raise LicError(
             f"an image of {width}x{height} is over the limit of {limit:,} pixels: "
             "raise it with --max_pixels"
+        )
+    if (padded := max(height, width) * 64) > (limit := max(limit, MAX_PIXELS)):
+        raise LicError(
+            f"an image of {width}x{height} has too long a side, over {limit // 64:,} pixels: "
+            f"coding pads the short side to 64, so it needs --max_pixels={padded}"
         )

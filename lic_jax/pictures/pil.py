@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import struct
 from typing import Any
 
@@ -15,26 +14,26 @@ from lic_jax.pictures.picture import Metadata, check_size
 from lic_jax.pictures.stored import Stored
 
 
-def decode(image: Image.Image, max_pixels: int | None) -> Stored:
+def decode(image: Image.Image, max_pixels: int | None) -> np.ndarray:
     """The samples of a file that Pillow has just opened.
 
     Open it with its format's own class: `Image.open` would apply Pillow's global limit on pixels.
     """
     check_size(image.height, image.width, max_pixels)
-    return _samples(image)
+    return samples(image)
 
 
-def _samples(image: Image.Image) -> Stored:
+def samples(image: Image.Image) -> np.ndarray:
+    """Grey, RGB or CMYK, with alpha if there is any."""
     if image.mode in ("F", "CMYK") or image.mode.startswith("I"):
-        samples = np.asarray(image)
-        samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
+        values = np.asarray(image)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
         if image.mode.startswith("I") and "transparency" in image.info:
-            opaque = samples != image.info["transparency"]
-            samples = np.dstack([samples, opaque * np.uint16(65535)])
-        return Stored(samples, cmyk=image.mode == "CMYK")
+            return np.dstack([values, (values != image.info["transparency"]) * np.uint16(65535)])
+        return values
     mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
     mode += "A" if image.has_transparency_data else ""
-    return Stored(np.asarray(image if image.mode == mode else image.convert(mode)))
+    return np.asarray(image if image.mode == mode else image.convert(mode))
 
 
 def _bytes(value: object) -> bytes:
@@ -77,12 +76,10 @@ def info(known: Metadata) -> dict[str, Any]:
 
 def read(image: Image.Image) -> Stored:
     """A caller's image."""
-    stored, orientation = _samples(image), None
+    values, orientation = samples(image), None
     # The caller may have changed the orientation, which only `getexif` then knows.
     with contextlib.suppress(Exception):  # Bad metadata raises many types, and costs no picture.
         value = image.getexif().get(exif.ORIENTATION, 1)
         orientation = int(value) if value in range(1, 9) else 1
     frames = getattr(image, "n_frames", 1)
-    return dataclasses.replace(
-        stored, metadata=metadata(image.info), frames=frames, orientation=orientation
-    )
+    return Stored(values, metadata(image.info), image.mode == "CMYK", frames, orientation)

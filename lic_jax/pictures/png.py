@@ -1,4 +1,4 @@
-"""PNG. The decoder sees only the chunks that make up pixels, so no other can stop it."""
+"""Reads PNG with libpng. Its binding gives only pixels, so metadata is taken from the chunks."""
 
 from __future__ import annotations
 
@@ -8,39 +8,33 @@ import zlib
 from collections.abc import Iterator
 
 import numpy as np
-from PIL import Image
 
 from lic_jax.errors import LicError
-from lic_jax.pictures import exif, picture, vips
+from lic_jax.pictures import exif, logs, picture, pil, stored
 from lic_jax.pictures.picture import COLOUR_TAGS, Metadata
 from lic_jax.pictures.stored import Stored
 
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_AFTER_HEADER = 33
-_XMP = b"XML:com.adobe.xmp"
+XMP_KEYWORD = b"XML:com.adobe.xmp"
+METRES_PER_INCH = 0.0254
+LONGEST_SIDE = 1_000_000  # libpng's limit, which its binding cannot raise.
 # ImageMagick and GIMP write metadata as hexadecimal text under these keywords.
 _RAW_EXIF, _RAW_XMP = (b"Raw profile type exif", b"Raw profile type APP1"), b"Raw profile type xmp"
 _MAX_INFLATED = 1 << 26
-_INCHES_PER_METRE = 1 / 0.0254
 
 
-def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
-    """Each chunk's name, and all its bytes."""
-    at = len(_SIGNATURE)
-    while (name := data[at + 4 : at + 8]).isalpha() and name != b"IEND":
-        end = at + 12 + int.from_bytes(data[at : at + 4], "big")
-        whole = memoryview(data)[at:end]
-        if end > len(data) and name == b"IDAT":
-            if end - 4 > len(data):
-                raise LicError("it is truncated")
-            whole = memoryview(_chunk("IDAT", data[at + 8 : end - 4]))  # Only its checksum is cut.
-        yield name.decode(), whole
-        at = end
-
-
-def _chunk(name: str, body: bytes) -> bytes:
+def chunk(name: str, body: bytes) -> bytes:
+    """A chunk with its length and checksum."""
     named = name.encode() + body
     return struct.pack(">I", len(body)) + named + struct.pack(">I", zlib.crc32(named))
+
+
+def _chunks(data: bytes, at: int = 8) -> Iterator[tuple[str, slice]]:
+    """The name and place of each chunk that is there in full."""
+    while (name := data[at + 4 : at + 8]).isalpha():
+        if (end := at + 12 + int.from_bytes(data[at : at + 4], "big")) > len(data):
+            return
+        yield name.decode(), slice(at, end)
+        at = len(data) if name == b"IEND" else end
 
 
 def _inflate(data: bytes) -> bytes:
@@ -59,78 +53,82 @@ def _text(name: str, body: bytes) -> bytes:
     return _inflate(body[1:]) if name == "zTXt" else body
 
 
-def _parse(name: str, body: bytes) -> tuple[str, bytes]:
+def _parse(name: str, whole: bytes) -> tuple[str, bytes]:
     """The field that a chunk is about, and its value."""
+    if chunk(name, body := whole[8:-4]) != whole:
+        raise ValueError("the chunk's checksum does not match")
     keyword, _, rest = body.partition(b"\0")
     if name == "iCCP":
         return "icc", _inflate(rest[1:])
     if name in ("tEXt", "zTXt", "iTXt"):
-        if keyword == _XMP:
+        if keyword == XMP_KEYWORD:
             return "xmp", _text(name, rest)
         if keyword in (*_RAW_EXIF, _RAW_XMP):
             value = bytes.fromhex(_text(name, rest).split(b"\n", 3)[3].decode())
             return "xmp" if keyword == _RAW_XMP else "eXIf", value
-        return "text", b""
+        return "text", whole
     if len(body) != {**COLOUR_TAGS, "pHYs": 9}.get(name, len(body)):
         raise ValueError("the chunk has the wrong length")
     return name, body
 
 
+def _long_strip(data: bytes) -> np.ndarray:
+    """Pillow reads what is too long for libpng, but 16-bit colour only a byte at a time."""
+    from PIL.PngImagePlugin import PngImageFile
+
+    def decode(layout: str | None = None) -> np.ndarray:
+        image = PngImageFile(io.BytesIO(data))
+        image.tile = [tile._replace(args=layout or tile.args) for tile in image.tile]
+        return pil.samples(image)
+
+    if (layout := {b"\x10\2": "RGB", b"\x10\4": "LA", b"\x10\6": "RGBA"}.get(data[24:26])) is None:
+        return decode()
+    if layout == "LA":
+        return decode("RGBA").view(">u2").astype(np.uint16)
+    return decode(f"{layout};16B").astype(np.uint16) << 8 | decode(f"{layout};16L")
+
+
+def _decode(data: bytes, max_pixels: int | None, ended: bool) -> np.ndarray:
+    import imagecodecs
+
+    width, height = struct.unpack_from(">II", data, 16)
+    picture.check_size(height, width, max_pixels)
+    try:
+        with logs.collected() as warnings:
+            long = max(height, width) > LONGEST_SIDE
+            samples = _long_strip(data) if long else imagecodecs.png_decode(data)
+    except (RuntimeError, ValueError, OSError, SyntaxError):
+        raise LicError("its data is damaged" if ended else stored.TRUNCATED) from None
+    # libpng would carry on without the transparency, or with pixels that fail their checksum.
+    if any("tRNS: CRC error" in line or "IDAT: incorrect" in line for line in warnings):
+        raise LicError("its data is damaged: a checksum does not match")
+    return samples
+
+
 def read(data: bytes, max_pixels: int | None) -> Stored:
-    essential, found, notices = [memoryview(_SIGNATURE)], dict[str, bytes](), []
-    for name, whole in _chunks(data):
-        if name[0].isupper() or name == "tRNS":
-            essential.append(whole)
-        elif name != "fdAT":
-            try:
-                if _chunk(name, body := bytes(whole[8:-4])) != whole:
-                    raise ValueError("the chunk's checksum does not match")
-                found.setdefault(*_parse(name, body))
-            except (ValueError, IndexError, zlib.error):
-                notices.append(f"its damaged {name} chunk is dropped")
-    clean = b"".join([*essential, _chunk("IEND", b"")])
-    samples = vips.decode("png", clean, max_pixels, unlimited=True).samples
+    """The default image of a PNG or APNG file."""
+    chunks, found, notices = list(_chunks(data)), dict[str, bytes](), []
+    names = [name for name, _ in chunks]
+    ended = "IEND" in names
+    if names[:1] != ["IHDR"] or "IDAT" not in names:
+        raise LicError("its header is damaged" if ended else stored.TRUNCATED)
+    whole = data if ended else data[: chunks[-1][1].stop] + chunk("IEND", b"")
+    samples = _decode(whole, max_pixels, ended)
+    for name, place in chunks:
+        try:
+            if name not in ("IDAT", "fdAT"):
+                found.setdefault(*_parse(name, data[place]))
+        except (ValueError, IndexError, zlib.error):
+            notices.append(f"its damaged {name} chunk is dropped")
     x, y, metric = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
     metadata = Metadata(
         icc=found.get("icc", b""),
         colour={name: found[name] for name in COLOUR_TAGS if name in found},
-        resolution=picture.resolution(x, y, 1 / _INCHES_PER_METRE if metric else None),
+        resolution=picture.resolution(x, y, METRES_PER_INCH if metric else None),
         exif=exif.bare(found.get("eXIf", b"")),
         xmp=found.get("xmp", b""),
         has_text="text" in found,
     )
-    frames = int.from_bytes(found.get("acTL", b"")[:4], "big")
-    return Stored(samples, metadata, frames=frames, notices=tuple(notices))
-
-
-def encode(samples: np.ndarray, level: int) -> bytes:
-    """A file of bool, uint8 or uint16 samples alone."""
-    if samples.dtype != np.uint16:
-        Image.fromarray(samples).save(buffer := io.BytesIO(), "PNG", compress_level=level)
-        return buffer.getvalue()
-    import pyvips
-
-    kind = "rgb16" if np.atleast_3d(samples).shape[2] > 2 else "grey16"
-    image = pyvips.Image.new_from_array(np.ascontiguousarray(samples), interpretation=kind)
-    data = image.pngsave_buffer(bitdepth=16, compression=level, filter="all")
-    essential = (whole for name, whole in _chunks(data) if name[0].isupper())
-    return b"".join([_SIGNATURE, *essential, _chunk("IEND", b"")])
-
-
-def write(samples: np.ndarray, metadata: Metadata) -> bytes:
-    chunks = dict(metadata.colour)
-    if metadata.icc:
-        chunks.pop("sRGB", None)  # PNG allows only one of the two.
-        chunks["iCCP"] = b"ICC profile\0\0" + zlib.compress(metadata.icc)
-    if metadata.resolution:
-        x, y, per_inch = metadata.resolution
-        whole = x == round(x) and y == round(y)
-        scale = _INCHES_PER_METRE if per_inch else 1 if whole else 1e6 / max(x, y)
-        chunks["pHYs"] = struct.pack(">IIB", round(x * scale), round(y * scale), per_inch)
-    if metadata.exif:
-        chunks["eXIf"] = metadata.exif
-    if metadata.xmp:
-        chunks["iTXt"] = _XMP + bytes(5) + metadata.xmp
-    data = encode(samples, level=1)  # Higher levels take longer than decoding does.
-    tags = (_chunk(name, body) for name, body in chunks.items())
-    return b"".join([data[:_AFTER_HEADER], *tags, memoryview(data)[_AFTER_HEADER:]])
+    frames = 1 + names[names.index("IDAT") :].count("fcTL")
+    lost = (stored.GAIN_MAP,) if "gdAT" in names else ()
+    return Stored(samples, metadata, frames=frames, notices=tuple(notices), lost=lost)

@@ -1,4 +1,4 @@
-"""PBM, PGM, PPM, PAM and PFM. The build of libvips lacks them, and Pillow cuts colour to 8 bits."""
+"""PBM, PGM, PPM, PAM and PFM. Pillow cuts their colour to 8 bits, and lacks PAM."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ import numpy as np
 
 from lic_jax.errors import LicError
 from lic_jax.pictures.picture import check_size
-from lic_jax.pictures.stored import Stored, rescale
+from lic_jax.pictures.stored import FRAMES, TRUNCATED, Stored, rescale
 
 _COMMENT = rb"#[^\r\n]*+"
 _FIELD = rb"(?:\s|" + _COMMENT + rb")++([-+.\deE]++)"
 _HEADER_END = rb"(?:" + _COMMENT + rb")?\s"
-_TRUNCATED = "it is truncated"
 
 
 def _header(data: bytes) -> tuple[tuple[int, int, int], float, int]:
@@ -42,7 +41,7 @@ def _header(data: bytes) -> tuple[tuple[int, int, int], float, int]:
 
 def _binary(body: memoryview, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     if len(body) < math.prod(shape) * np.dtype(dtype).itemsize:
-        raise LicError(_TRUNCATED)
+        raise LicError(TRUNCATED)
     return np.frombuffer(body, dtype, math.prod(shape)).reshape(shape)
 
 
@@ -50,7 +49,7 @@ def _plain(body: memoryview, bilevel: bool, shape: tuple[int, ...]) -> np.ndarra
     text = re.sub(_COMMENT, b"", body)
     words = re.findall(rb"\S", text) if bilevel else text.split()
     if len(words) < math.prod(shape):
-        raise LicError(_TRUNCATED)
+        raise LicError(TRUNCATED)
     return np.fromiter(map(int, words), np.int64, math.prod(shape)).reshape(shape)
 
 
@@ -65,7 +64,8 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
     if not 1 <= largest <= 65535:
         raise LicError(f"its largest value is {largest:g}, not from 1 to 65535")
     if kind in b"123":
-        samples, size = _plain(body, kind == b"1", shape), len(body)
+        size = next((m.start() for m in re.finditer(rb"\nP[1-7]\s", body)), len(body))
+        samples = _plain(body[:size], kind == b"1", shape)
     elif kind == b"4":
         packed = _binary(body, "u1", (height, -(-width // 8)))
         samples, size = np.unpackbits(packed, axis=1, count=width), packed.nbytes
@@ -75,8 +75,8 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
     if samples.min() < 0 or samples.max() > largest:
         raise LicError(f"it has samples outside the 0..{largest:g} of its header")
     more = re.match(rb"\s*P[1-7]\s", body[size:])
-    notices = ("only the first of its frames is kept",) if more else ()
-    return Stored(rescale(1 - samples if kind in b"14" else samples, int(largest)), notices=notices)
+    lost = (FRAMES,) if more else ()
+    return Stored(rescale(1 - samples if kind in b"14" else samples, int(largest)), lost=lost)
 
 
 def write(samples: np.ndarray) -> bytes:

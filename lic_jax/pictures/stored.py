@@ -5,14 +5,21 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import io
+import re
 
 import numpy as np
 from PIL import Image
 
 from lic_jax.errors import LicError
-from lic_jax.pictures import exif
+from lic_jax.pictures import exif, profiles
 from lic_jax.pictures.directory import Directory
 from lic_jax.pictures.picture import Metadata, Picture
+
+TRUNCATED = "it is truncated: part of the picture is missing"
+FRAMES = "only one of its frames is kept"
+VIDEO = "the video of this motion photo is dropped"
+GAIN_MAP = "its HDR gain map is dropped"
+DEPTH_MAP = "its depth map is dropped"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,28 +32,39 @@ class Stored:
     frames: int = 1
     orientation: int | None = None  # As in EXIF. With None, EXIF or XMP decides.
     notices: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()  # Notices of content that the samples lack.
+
+
+def has_video(data: bytes) -> bool:
+    """Whether an MP4 or QuickTime file starts somewhere in `data`."""
+    return bool(re.search(rb"ftyp(?<=\0\0\0.ftyp)(mp4|iso|qt  |avc1|3g|M4V|MSNV)", data, re.S))
 
 
 def to_picture(stored: Stored) -> Picture:
+    """Turns, converts and scales the samples, with a notice of each loss."""
     if not stored.samples.size:
         raise LicError("it has no pixels")
-    notices, metadata = list(stored.notices), stored.metadata
+    notices, lost, metadata = list(stored.notices), list(stored.lost), stored.metadata
     if stored.frames > 1:
-        notices.append(f"only one of {stored.frames} frames is kept")
+        lost.append(f"only one of {stored.frames} frames is kept")
     if metadata.exif and not Directory(metadata.exif).entries:
         notices.append("its empty or damaged EXIF data is dropped")
         metadata = dataclasses.replace(metadata, exif=b"")
-    samples = _unsigned(stored.samples, notices)
+    samples = _unsigned(stored.samples, lost)
     if stored.cmyk:
         inks = Picture.of(samples, metadata).pixels
-        rgb = _cmyk_to_rgb(inks[..., :4], metadata.icc, notices)
+        rgb = _cmyk_to_rgb(inks[..., :4], metadata.icc, lost)
         samples, metadata = np.dstack([rgb, inks[..., 4:]]), dataclasses.replace(metadata, icc=b"")
+    elif samples.shape[2:] > (2,) and not (metadata.icc or metadata.colour.keys() - {"cHRM"}):
+        metadata = dataclasses.replace(metadata, icc=profiles.from_exif(metadata.exif))
     orientation = stored.orientation or exif.orientation(metadata)
     upright = np.ascontiguousarray(turn(samples, orientation))
-    return Picture.of(upright, exif.upright(metadata, swapped=orientation > 4), tuple(notices))
+    result = Picture.of(upright, exif.upright(metadata, orientation > 4), (*notices, *lost))
+    return dataclasses.replace(result, lost=tuple(lost))
 
 
 def turn(samples: np.ndarray, orientation: int) -> np.ndarray:
+    """Applies an orientation of EXIF."""
     if orientation > 4:
         samples = samples.swapaxes(0, 1)
     if orientation in (2, 3, 6, 7):
@@ -58,12 +76,18 @@ def rescale(samples: np.ndarray, largest: int) -> np.ndarray:
     """Stretches 0..largest over all of 8 bits, or of 16 if it needs them."""
     dtype, full = (np.uint8, 255) if largest < 256 else (np.uint16, 65535)
     if largest == full:
-        return samples.astype(dtype)
+        return samples.astype(dtype, copy=False)
     table = np.rint(np.arange(largest + 1) * full / largest).astype(dtype)
     return table.take(samples, mode="clip")
 
 
-def _unsigned(samples: np.ndarray, notices: list[str]) -> np.ndarray:
+def look_up(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    """The colours of a palette of shape [N, 3], as grey if all of them are."""
+    grey = (palette == palette[:, :1]).all()
+    return (palette[:, 0] if grey else palette).take(indices, axis=0, mode="clip")
+
+
+def _unsigned(samples: np.ndarray, lost: list[str]) -> np.ndarray:
     if samples.dtype in (np.uint8, np.uint16):
         return samples
     if samples.dtype.kind == "c":
@@ -72,10 +96,13 @@ def _unsigned(samples: np.ndarray, notices: list[str]) -> np.ndarray:
     if samples.dtype.kind == "f":
         if not 0 <= low <= high <= 1:
             raise LicError(f"its floating-point samples span {low:g}..{high:g}, not 0..1")
-        notices.append("floating-point samples are rounded to 16 bits")
-        return np.rint(samples.astype(np.float32) * 65535).astype(np.uint16)
+        rounded = np.rint(samples.astype(np.float32) * 65535)
+        # Floats that were made from integers lose nothing, but for the last bit of a division.
+        if not np.allclose(rounded / 65535, samples, rtol=2e-7, atol=0):
+            lost.append("floating-point samples are rounded to 16 bits")
+        return rounded.astype(np.uint16)
     if samples.dtype == np.uint32 and high > 65535:
-        notices.append("32-bit samples are scaled to 16 bits")
+        lost.append("32-bit samples are scaled to 16 bits")
         return np.rint(samples / 65537).astype(np.uint16)
     # Programs that lack an unsigned 16-bit type store such pictures in a wider or signed one.
     if low < 0 or high > 65535:
@@ -84,6 +111,7 @@ def _unsigned(samples: np.ndarray, notices: list[str]) -> np.ndarray:
 
 
 def white(samples: np.ndarray) -> int:
+    """The largest value of a sample."""
     return 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
 
 
@@ -96,7 +124,7 @@ def unpremultiply(samples: np.ndarray) -> np.ndarray:
     return np.dstack([rounded.astype(samples.dtype), alpha])
 
 
-def _cmyk_to_rgb(inks: np.ndarray, icc: bytes, notices: list[str]) -> np.ndarray:
+def _cmyk_to_rgb(inks: np.ndarray, icc: bytes, lost: list[str]) -> np.ndarray:
     from PIL import ImageCms
 
     image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
@@ -105,7 +133,7 @@ def _cmyk_to_rgb(inks: np.ndarray, icc: bytes, notices: list[str]) -> np.ndarray
             source = ImageCms.ImageCmsProfile(io.BytesIO(icc))
             target = ImageCms.createProfile("sRGB")
             if converted := ImageCms.profileToProfile(image, source, target, outputMode="RGB"):
-                notices.append("CMYK is converted to sRGB through its ICC profile")
+                lost.append("CMYK is converted to sRGB through its ICC profile")
                 return np.asarray(converted)
-    notices.append("CMYK is converted to RGB without an ICC profile")
+    lost.append("CMYK is converted to RGB without an ICC profile")
     return np.asarray(image.convert("RGB"))

@@ -12,7 +12,7 @@ from PIL import Image
 
 from lic_jax import files
 from lic_jax.errors import LicError, reason
-from lic_jax.pictures import png, pnm, tiff
+from lic_jax.pictures import png_writing, pnm, tiff
 from lic_jax.pictures.picture import COLOUR_TAGS, DEPTH_NOTICE, Metadata, Picture
 from lic_jax.pictures.pil import info
 
@@ -108,7 +108,7 @@ def encode(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
         samples = samples[..., :3] if picture.channels == 4 else samples[..., 0]
     metadata = _fit(picture.metadata, kind, notices)
     if kind == "PNG":
-        return png.write(samples, metadata), notices
+        return png_writing.write(samples, metadata), notices
     if kind == "TIFF":
         return tiff.write(samples, metadata), notices
     return pnm.write(samples) if kind == "PPM" else _by_pillow(samples, metadata, kind), notices
