@@ -6,6 +6,7 @@ import struct
 
 import imagecodecs
 import numpy as np
+import pillow_heif
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
@@ -21,9 +22,11 @@ from image_files import (
     chunk,
     chunks_of,
     exif,
+    read,
     saved,
     tiff,
     with_chunks,
+    with_segment,
 )
 from lic_jax import LicError, metrics
 from lic_jax.bitstream import container
@@ -163,6 +166,74 @@ def test_sixteen_bits_leave_python_only_on_request(codec, capsys):
     deep = Image.fromarray(CHECKER.astype("u2") * 257)
     assert_array_equal(codec.decompress(codec.compress(deep)), CHECKER, strict=True)
     assert "16-bit samples are scaled" in capsys.readouterr().err
+
+
+def animated(kind, **options):
+    return saved(RGB, kind, save_all=True, append_images=[Image.fromarray(~RGB)], **options)
+
+
+def two_heic_pictures():
+    file = pillow_heif.from_pillow(Image.fromarray(RGB))
+    file.add_from_pillow(Image.fromarray(~RGB))
+    file.save(buffer := io.BytesIO(), enc_params={"preset": "ultrafast"})
+    return buffer.getvalue()
+
+
+def box(name, body):
+    return struct.pack(">I", 8 + len(body)) + name + body
+
+
+def with_gain_map():
+    """The second picture of a multi-picture file, labelled as Ultra HDR does it."""
+    main, rest = animated("MPO").split(b"\xff\xd9", 1)
+    label = b'http://ns.adobe.com/xap/1.0/\0<x xmlns:g="http://ns.adobe.com/hdr-gain-map/1.0/"/>'
+    return main + b"\xff\xd9" + with_segment(rest, 0xE1, label)
+
+
+VIDEO = box(b"ftyp", b"mp42\0\0\0\0isom") + box(b"mdat", bytes(99))
+MORE_THAN_A_PICTURE = {
+    **{kind: (lambda kind=kind: animated(kind), "2 frames") for kind in ("TIFF", "GIF", "WEBP")},
+    "MPO": (lambda: animated("MPO"), "2 frames"),
+    "APNG": (lambda: animated("PNG", default_image=True), "2 frames"),
+    "AVIF": (lambda: animated("AVIF", speed=10), "2 frames"),
+    "HEIC": (two_heic_pictures, "2 frames"),
+    "JPEG XL": (lambda: imagecodecs.jpegxl_encode(np.stack([RGB, ~RGB]), effort=1), "frames"),
+    "PPM": (lambda: saved(RGB, "PPM") * 2, "frames"),
+    "plain PGM": (lambda: b"P2 1 1 9\n5\n" * 2, "frames"),
+    "JPEG's video": (lambda: saved(RGB, "JPEG") + VIDEO, "video"),
+    "AVIF's video": (lambda: saved(RGB, "AVIF", speed=10) + box(b"mpvd", VIDEO), "video"),
+    "JPEG's gain map": (with_gain_map, "gain map"),
+    "JPEG XL's gain map": (
+        lambda: imagecodecs.jpegxl_encode(RGB, usecontainer=True) + box(b"jhgm", bytes(9)),
+        "gain map",
+    ),
+    "CMYK": (lambda: saved(Image.fromarray(RGB).convert("CMYK"), "TIFF"), "CMYK"),
+    "floats": (lambda: tiff(GREY / np.float32(300)), "floating-point"),
+    "channel": (lambda: tiff(DEEP, photometric="rgb", extrasamples=[0]), "channel"),
+}
+
+
+@pytest.mark.parametrize("name", MORE_THAN_A_PICTURE)
+def test_what_is_lost_is_refused_by_lossless_and_else_named(name, cli, tmp_path):
+    make, words = MORE_THAN_A_PICTURE[name]
+    (source := tmp_path / "in").write_bytes(make())
+    command = "compress", source, tmp_path / "a.lic", "--range_coder=builtin"
+    cli(*command, "--lossless").fails(words)
+    assert not (tmp_path / "a.lic").exists()
+    assert words in cli(*command).ok().err
+    assert len(read(source.read_bytes()).lost) == 1
+
+
+def test_lossless_takes_what_only_seems_to_be_more(codec, through):
+    labelled = with_gain_map()
+    preview = animated("MPO")
+    at = preview.index(b"MPF\0") + 70  # The second picture's type.
+    preview = preview[:at] + struct.pack("<I", 0x010001) + preview[at + 4 :]
+    stale = labelled[: labelled.index(b"\xff\xd9") + 2]
+    for data in preview, stale, tiff(GREY / np.float32(255), software=False):
+        assert not through(data, "--lossless")[1]
+    frame = opened(animated("TIFF"))  # Its caller still has the other.
+    assert_array_equal(codec.decompress(codec.compress(frame, lossless=True)), RGB)
 
 
 def test_lossless_excludes_a_rate(codec):

@@ -82,6 +82,7 @@ class Pipeline(Decoder):
             exact_notices.remove(DEPTH_NOTICE)
         if lossless:
             request.check_lossless()
+            keeping.check_lossless(picture)
             return lossless_form.encode(picture), exact_notices
         with concurrent.futures.ThreadPoolExecutor(1) as helper:
             estimate = helper.submit(self._exact_estimate, picture)
