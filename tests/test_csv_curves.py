@@ -1,12 +1,14 @@
 """Curves in tables, as people, spreadsheets and other projects save them."""
 
+import contextlib
 import json
 
 import numpy as np
 import pytest
 
+from lic_jax import LicError
 from lic_jax.evaluation import curves
-from support import SHARED, needs_shared
+from support import SHARED, mutations, needs_shared
 
 TABLE = "bpp,psnr\n0.2,27\n0.4,30.5\n0.8,33\n1.6,37\n"
 PAIRS = TABLE.split("\n", 1)[1]
@@ -35,17 +37,23 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     "data",
     [
-        "name,bpp,psnr\nA,0.2,27\na,0.4,30.5\nA.,0.8,33\n,1.6,37\nTotal,3,127.5\n",
+        "name,bpp,psnr\nA,0.2,27\na,0.4,30.5\nA,0.8,33\nA,1.6,37\nTotal,3,127.5\n",
         "run,name,bpp,psnr\n" + each_row("{2},A,{0},{1}") + "Mean,,0.75,31.9\n",
         "image,bpp,psnr\n" + each_row("mean,{0},{1}"),
         "file,bpp,psnr\n" + each_row("q{2}.jpg,{0},{1}"),
         TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
-        TABLE.replace("\n", "\r") + "\x1a",
-        "My results\n\n" + TABLE.replace("bpp,psnr", '"Rate (bpp)", PSNR [dB]') + "\n,\n",
+        TABLE.replace("\n", "\r"),
+        "# My results\n\n" + TABLE.replace("bpp,psnr", '"Rate (bpp)", PSNR [dB]') + "\n,\n",
         "rate,bpp,psnr\n" + each_row("{2},{0},{1}"),
         "bitrate,psnr,Rate (bpp),PSNR-RGB\n" + each_row("{2},5{2},{0},{1}"),
-        "bpp,psnr\n0.2,27\n0.4,30.5\npsnr,bpp\n33,0.8\n37,1.6\n",
-        "bpp,psnr,lpips\n" + each_row("{0},{1},n/a"),
+        "bpp,psnr,lpips\n" + each_row("{0},{1},"),
+        "Rate (bpp)|PSNR (dB)\n" + each_row("{0}|{1}"),
+        "  bpp   psnr\n" + each_row("  {0}   {1} "),
+        '"bpp","psnr"\n' + each_row('"{0}","{1}"').replace(".", ","),
+        "# Results\n\nOf my run.\n\n| Bpp | PSNR |\n|:--|--:|\n"
+        + each_row("| {0} |{1}| ")
+        + "\nEnd.",
+        "bpp | psnr\n--- | ---\n" + each_row("{0} | {1}"),
         PAIRS,
         PAIRS.replace(",", "\t").replace(".", ","),
         "# psnr bpp\n" + each_row("{1:e}  {0:e}"),
@@ -65,7 +73,7 @@ def test_a_table_is_read_as_people_save_it(data, load):
 )
 @pytest.mark.parametrize("name", ["Ballé", "Müller ± 5€", "É"])
 def test_every_usual_encoding_gives_the_same_names(encoding, name, load):
-    (curve,) = load(("name\tbpp\tpsnr\n" + each_row(name + "\t{}\t{}\xa0dB")).encode(encoding))
+    (curve,) = load(("name\tbpp\tpsnr\n" + each_row(name + "\t{}\t{}\xa0")).encode(encoding))
     assert (curve.name, curve.bpp, curve.scores) == (name, RATES, {"psnr": SCORES})
 
 
@@ -74,7 +82,7 @@ def test_every_usual_encoding_gives_the_same_names(encoding, name, load):
     [
         (each_row("Scale,{},{}") + each_row("Mean,{},{}") + "Total,6,255\n", ["Scale", "Mean"]),
         (each_row("Scale,{0},{1}\nMean,{0},{1}"), ["Scale", "Mean"]),
-        ("Mean" + each_row(",{},{}"), ["Mean"]),
+        (each_row("Mean,{},{}"), ["Mean"]),
         ("".join(each_row(n + ",{},{}") + "Mean,0.75,31.9\n" for n in "ABCD"), [*"ABCD"]),
     ],
 )
@@ -104,7 +112,16 @@ def test_with_no_header_the_comments_name_the_metric_or_a_notice_does(load, cli,
         (TABLE.replace("33", "30"), "not monotone"),
         (TABLE[:-7], "too few points"),
         ("x,y\n1,2\n", "bpp column"),
-        ("", "bpp column"),
+        ("", "no rows"),
+        ("bpp,psnr\n", "no rows"),
+        ("27\n30\n", "line 1 is not two numbers"),
+        ("My results\n" + TABLE, "Start a title or a note with #"),
+        (TABLE + TABLE, "line 6 has 'bpp'"),
+        (TABLE.replace("33", '"33'), "quoted cell"),
+        ("bpp,psnr,bpp,psnr\n" + each_row("{0},{1},{0},{1}"), "several bpp columns"),
+        ("name,bpp,psnr\nA" + each_row(",{0},{1}"), "line 3 has no name"),
+        ("image,bpp,psnr\n" + each_row("a,{0},{1}\nb,{0},{1}"), "lmbda, qp or quality"),
+        ("# The second column is bpp.\n0.9 0.2\n0.99 0.4\n", "add a header"),
         ('{"results": []}', "not a result file"),
         (each_row("{1},{0}"), "cannot be bpp, then PSNR"),
         (TFC.format("PSNR/sRGB/Y'"), "over RGB"),
@@ -115,7 +132,24 @@ def test_with_no_header_the_comments_name_the_metric_or_a_notice_does(load, cli,
 )
 def test_an_unfit_curve_is_refused_with_the_cause(text, words, cli, tmp_path):
     (path := tmp_path / "curve.csv").write_text(text, "utf-8")
-    cli("compare", path, anchor="JPEG").fails(words)
+    cli("compare", path, anchor="JPEG", published="kodak").fails(words)
+
+
+@pytest.mark.parametrize("text", [PER_IMAGE, TFC.format("PSNR")], ids=["header", "comments"])
+def test_a_mangled_table_reads_or_is_refused_in_one_line(text, load):
+    read = 0
+    for data in mutations(text.encode(), 60, seed=4):
+        with contextlib.suppress(LicError):
+            read += bool(load(data))
+    assert 0 < read < 60
+
+
+@needs_shared
+def test_the_misread_tables_give_their_right_results(cli):
+    folder = SHARED / "data/misread"
+    cli("compare", folder / "other_set_tecnick.txt", anchor="VTM").fails("--published")
+    result = cli("compare", folder / "table_psnr.md", anchor="VTM", published="kodak")
+    assert "-1.883" in result.ok().out
 
 
 @needs_shared
