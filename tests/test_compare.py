@@ -138,7 +138,53 @@ def test_an_inputs_curve_wins_over_a_published_one_of_its_name(anchor, cli, tmp_
     result = cli("compare", path, "--json", anchor=anchor).ok()
     assert json.loads(result.out)["Ours"]["bd_rate"] == pytest.approx(-10)
     assert "--anchor='JPEG (published)'" in result.err
-    assert compared(cli, path, anchor="JPEG (published)")["Ours"]["anchor"] == "JPEG (published)"
+    table = compared(cli, path, anchor="JPEG (published)", published="kodak")
+    assert table["Ours"]["anchor"] == "JPEG (published)"
+
+
+def test_a_curve_without_an_image_set_meets_published_ones_only_once_it_is_named(pair, cli):
+    for arguments in (pair[0], "--anchor=VTM"), (pair[0], "VTM"), ("VTM", f"--anchor={pair[0]}"):
+        cli("compare", *arguments).fails("a.json does not record", "--published", "tecnick")
+        assert "of A are not checked" in cli("compare", *arguments, published="kodak").ok().out
+    assert "not checked" not in cli("compare", RESULTS / "webp.json", "VTM").ok().out
+
+
+def test_bd_range_gives_every_bd_rate_that_range_or_a_refusal(cli, tmp_path):
+    def saving(q):
+        return 2 ** ((q - 42) / 12)
+
+    wide, short = range(24, 43, 3), range(26, 31)
+    path = curve_file(
+        tmp_path / "c.csv", a=(lambda q: 1, wide), b=(saving, wide), c=(saving, short)
+    )
+    outputs = f"{tmp_path}/t.tex,{tmp_path}/r.html"
+    for entry in [*compared(cli, path, bd_range="27,29.5", output=outputs).values()][1:]:
+        assert entry["quality_range"] == entry["common_range"] == [27, 29.5]
+        assert entry["bd_rate"] == pytest.approx(100 * (saving(28.25) - 1))
+    assert "b & $-54.81$ & $27.00$ & $29.50$" in (tmp_path / "t.tex").read_text()
+    assert Page((tmp_path / "r.html").read_text()).texts.count("27.00 to 29.50 dB") == 6
+    result = cli("compare", path, bd_range="30,40").fails("c covers 26.00 to 30.00 dB")
+    assert f"{100 * (saving(35) - 1):.2f}" in result.out
+    assert not cli("compare", path, bd_range="20,30").fails("a covers 24.00 to 42.00 dB").out
+
+
+@pytest.mark.parametrize("flag", ["bd_range", "xlim", "ylim", "figure_size"])
+@pytest.mark.parametrize("value", ["30", "3,1", "3,nan", "3,inf", "3-4", "", "3,4,5"])
+def test_a_wrong_range_is_refused_by_its_flag(flag, value, pair, cli):
+    cli("compare", *pair, **{flag: value}).fails(f"--{flag}")
+
+
+def test_a_figure_has_the_limits_and_the_size_that_are_asked_for(cli, tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(plots, "save", lambda figure, suffix: figures.append(figure) or b"")
+    view = {"xlim": "0.2,0.5", "ylim": "28,33", "figure_size": "3.4,2.8"}
+    cli("compare", RESULTS / "webp.json", "VTM", output=tmp_path / "f.pdf", **view).ok()
+    (axes,) = figures[0].axes
+    assert (axes.get_xlim(), axes.get_ylim()) == ((0.2, 0.5), (28, 33))
+    assert figures[0].get_size_inches().tolist() == [3.4, 2.8]
+    (webp,), line = curves.load(str(RESULTS / "webp.json")), axes.lines[0]
+    marked = line.get_xydata()[:: line.get_markevery()]
+    assert marked.T.ravel() == pytest.approx([*webp.bpp, *webp.scores["psnr"]])
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import Any
 
 from lic_jax.cli import command as c
@@ -10,6 +11,8 @@ from lic_jax.cli.compression import CODER_FLAGS, EFFORT, METHOD
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.published import IMAGE_SETS
+
+_INCHES = (2, 50)  # Of a figure's sides: room for the labels, and a picture that fits in memory.
 
 
 def _evaluate(flags: Any) -> None:
@@ -38,13 +41,35 @@ def _evaluate(flags: Any) -> None:
     print(tables.render(tables.of_points(result), ".txt"), end="")
 
 
+def _span(flags: Any, name: str) -> tuple[float, float] | None:
+    if (given := getattr(flags, name)) is None:
+        return None
+    ends = c.numbers(name, given)
+    if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise LicError(f"--{name} takes LOW,HIGH with LOW below HIGH, got {','.join(given)}")
+    return ends[0], ends[1]
+
+
+def _figure_size(given: list[str] | None) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    sides, (least, most) = c.numbers("figure_size", given), _INCHES
+    if len(sides) != 2 or not all(least <= side <= most for side in sides):
+        raise LicError(
+            f"--figure_size takes WIDTH,HEIGHT, of {least} to {most} inches, got {','.join(given)}"
+        )
+    return sides[0], sides[1]
+
+
 def _compare(flags: Any, *names: str) -> None:
-    from lic_jax.evaluation import compare, outputs, tables
+    from lic_jax.evaluation import compare, outputs, plots, tables
 
     outputs.check(flags.output or ())
-    comparison = compare.compare(names, flags.anchor, flags.metric, flags.published)
+    view = plots.View(_span(flags, "xlim"), _span(flags, "ylim"), _figure_size(flags.figure_size))
+    bd_range = _span(flags, "bd_range")
+    comparison = compare.compare(names, flags.anchor, flags.metric, flags.published, bd_range)
     for path in flags.output or ():
-        outputs.write(comparison, path)
+        outputs.write(comparison, path, view)
     if flags.json:
         print(json.dumps(comparison.to_dict(), indent=1))
         for caveat in comparison.caveats:
@@ -94,7 +119,19 @@ COMMANDS = (
                 "By default, the first.",
             ),
             c.choice("metric", tuple(AXES), "The quality axis.", "psnr"),
-            c.choice("published", IMAGE_SETS, "The images of published curves; kodak by default."),
+            c.choice(
+                "published",
+                IMAGE_SETS,
+                "The images of published curves; kodak by default, but a table needs it named.",
+            ),
+            c.items(
+                "bd_range", "LOW,HIGH: the qualities that every BD-rate is over, such as 28,36."
+            ),
+            c.items("xlim", "LOW,HIGH: the limits of a figure's rate axis, in bits per pixel."),
+            c.items("ylim", "LOW,HIGH: the limits of its quality axis."),
+            c.items(
+                "figure_size", "WIDTH,HEIGHT: its size in inches, such as 3.4,2.8 for a column."
+            ),
             c.items(
                 "output", "Files to write, with commas: .html .png .pdf .svg .csv .md .tex .txt"
             ),

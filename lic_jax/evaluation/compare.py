@@ -12,8 +12,11 @@ from lic_jax.errors import LicError, log
 from lic_jax.evaluation import curves
 from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.curves import Curve
+from lic_jax.evaluation.published import IMAGE_SETS
 
 INTERPOLATION = "piecewise cubic (PCHIP)"
+
+Span = tuple[float, float]  # From low to high.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +24,8 @@ class Entry:
     curve: Curve
     bd_rate: float | None = None
     bd_quality: float | None = None
-    quality_range: tuple[float, float] | None = None  # The overlaps with the anchor.
-    bpp_range: tuple[float, float] | None = None
+    quality_range: Span | None = None  # The overlaps with the anchor.
+    bpp_range: Span | None = None
     error: str | None = None
 
 
@@ -30,7 +33,7 @@ class Entry:
 class Ranking:
     """BD-rates over one range. Those over each curve's own overlap with the anchor do not rank."""
 
-    quality_range: tuple[float, float] | None  # None if the curves share none.
+    quality_range: Span | None  # None if the curves share none.
     bd_rates: dict[str, float]  # By the curve's name.
 
 
@@ -39,6 +42,7 @@ class Comparison:
     anchor: Curve
     metric: str
     entries: list[Entry]
+    bd_range: Span | None = None  # The qualities that every BD-rate is over, if they were given.
 
     @property
     def curves(self) -> list[Curve]:
@@ -53,7 +57,7 @@ class Comparison:
 
     @property
     def caveats(self) -> list[str]:
-        """What a reader must know of the published curves, in sentences."""
+        """What a reader must know of the curves' sources, in sentences."""
         found = [f"{curve.name}: {curve.caveat}" for curve in self.curves if curve.caveat]
         for curve in self.curves:
             if curve.image_set and curve.image_set["digest"] is None:
@@ -61,13 +65,16 @@ class Comparison:
                     name = curve.image_set["name"]
                     found.append(f"The published curves are of {name}; the others are not checked.")
                 found.append(curve.image_set.get("caveat", ""))
+        unknown = [curve.name for curve in self.curves if not curve.image_set]
+        if unknown and self.image_set and self.image_set["digest"]:
+            found.append(f"The images of {', '.join(unknown)} are not checked.")
         return [*filter(None, dict.fromkeys(found))]
 
     def ranking(self, among: Sequence[Curve] | None = None) -> Ranking:
         """Over the qualities that the anchor and all the curves with a BD-rate cover."""
         rated = [entry.curve for entry in self.entries if entry.bd_rate is not None]
         rated = [self.anchor, *(c for c in rated if among is None or c in among)]
-        span = _overlap(*(curve.quality(self.metric) for curve in rated))
+        span = self.bd_range or overlap(*(curve.quality(self.metric) for curve in rated))
         if span is None or all(entry.error for entry in self.entries):
             return Ranking(None, {})
         return Ranking(span, {c.name: bd_rate(self.anchor, c, self.metric, span) for c in rated})
@@ -99,29 +106,40 @@ class Comparison:
             raise LicError("; ".join(failures))
 
 
-def _overlap(*columns: list[float]) -> tuple[float, float] | None:
+def overlap(*columns: list[float]) -> Span | None:
+    """What all the columns cover, if anything."""
     low, high = max(map(min, columns)), min(map(max, columns))
     return (low, high) if low < high else None
 
 
-def bd_rate(
-    anchor: Curve, curve: Curve, metric: str, within: tuple[float, float] | None = None
-) -> float:
+def bd_rate(anchor: Curve, curve: Curve, metric: str, within: Span | None = None) -> float:
     pair = anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric)
     return metrics.bd_rate(*pair, within=within, falling=AXES[metric].falling)
 
 
-def _entry(anchor: Curve, curve: Curve, metric: str) -> Entry:
+def _check_covered(curve: Curve, metric: str, bd_range: Span) -> None:
+    """Nothing is extrapolated."""
+    axis, covered = AXES[metric], (min(curve.quality(metric)), max(curve.quality(metric)))
+    if bd_range[0] < covered[0] or bd_range[1] > covered[1]:
+        raise LicError(
+            f"{curve.name} covers {axis.span(covered)}, "
+            f"not all of --bd_range, {axis.span(bd_range)}"
+        )
+
+
+def _entry(anchor: Curve, curve: Curve, metric: str, bd_range: Span | None) -> Entry:
     pair = anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric)
     try:
-        rate = bd_rate(anchor, curve, metric)
+        if bd_range:
+            _check_covered(curve, metric, bd_range)
+        rate = bd_rate(anchor, curve, metric, bd_range)
     except LicError as error:
         return Entry(curve, error=str(error))
-    rates = _overlap(anchor.bpp, curve.bpp)
+    rates = overlap(anchor.bpp, curve.bpp)
     if rates is None:
         log.warning(f"{curve.name} shares no rate with {anchor.name}, so it has only a BD-rate")
     gain = metrics.bd_psnr(*pair, falling=AXES[metric].falling) if rates else None
-    return Entry(curve, rate, gain, _overlap(pair[1], pair[3]), rates)
+    return Entry(curve, rate, gain, bd_range or overlap(pair[1], pair[3]), rates)
 
 
 def _distinct(loaded: list[Curve]) -> list[Curve]:
@@ -166,6 +184,17 @@ def _check_images(shown: list[Curve]) -> None:
             )
 
 
+def _check_set_is_named(shown: list[Curve]) -> None:
+    """Without --published the published curves are Kodak's, which a table need not be of."""
+    published = [curve for curve in shown if curve.origin == "published"]
+    unknown = [curve for curve in shown if not curve.image_set]
+    if published and unknown:
+        raise LicError(
+            f"{unknown[0].path} does not record its image set, so it cannot be held against "
+            f"{published[0].name}: name the set with --published, one of {', '.join(IMAGE_SETS)}"
+        )
+
+
 def _check_backbones(shown: list[Curve]) -> None:
     known = [curve for curve in shown if curve.backbone]
     for curve in known[1:]:
@@ -181,10 +210,11 @@ def compare(
     anchor: str | None = None,
     metric: str = "psnr",
     published: str | None = None,
+    bd_range: Span | None = None,
 ) -> Comparison:
     """`names` and `anchor` are files, sweeps' folders, or curves published for that image set.
 
-    The anchor may also be the name of a curve among them.
+    The anchor may also be the name of a curve among them. `bd_range` is in the metric's unit.
     """
     loaded: list[Curve] = []
     for name in names:
@@ -195,10 +225,13 @@ def compare(
         choices = ", ".join(curves.published_curves(published))
         log.warning(f"no curve published for {published} is named: it has {choices}")
     renamed = _distinct(everything)
+    if published is None:
+        _check_set_is_named(renamed)
     _check_images(renamed)
     if metric == "lpips":
         _check_backbones(renamed)
     base = renamed[everything.index(base)]
-    return Comparison(
-        base, metric, [_entry(base, curve, metric) for curve in renamed[: len(loaded)]]
-    )
+    if bd_range:
+        _check_covered(base, metric, bd_range)
+    entries = [_entry(base, curve, metric, bd_range) for curve in renamed[: len(loaded)]]
+    return Comparison(base, metric, entries, bd_range)

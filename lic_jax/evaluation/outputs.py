@@ -19,7 +19,7 @@ def check(paths: Iterable[files.PathLike], suffixes: tuple[str, ...] = SUFFIXES)
             raise LicError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
 
 
-def write(comparison: Comparison, path: files.PathLike) -> None:
+def write(comparison: Comparison, path: files.PathLike, view: plots.View = plots.AUTOMATIC) -> None:
     suffix = Path(path).suffix.lower()
     if any(
         curve.path and curve.path.resolve() == files.locate(path).resolve()
@@ -28,10 +28,10 @@ def write(comparison: Comparison, path: files.PathLike) -> None:
         raise LicError(f"cannot write {path}: it is one of the inputs")
     if suffix in plots.SUFFIXES:
         data = plots.rate_distortion(
-            comparison.curves, comparison.metric, comparison.image_set, suffix
+            comparison.curves, comparison.metric, comparison.image_set, suffix, view
         )
     elif suffix == ".html":
-        data = report.render(comparison).encode()
+        data = report.render(comparison, view=view).encode()
     else:
         data = tables.render(tables.of_comparison(comparison), suffix).encode()
     files.write_bytes(path, data)

@@ -8,14 +8,19 @@ import itertools
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import PchipInterpolator
 
 from lic_jax.evaluation import curves
 from lic_jax.evaluation.axes import AXES
-from lic_jax.evaluation.compare import Comparison
+from lic_jax.evaluation.compare import Comparison, Span
 from lic_jax.evaluation.curves import LOSSES, Curve
 
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -47,6 +52,19 @@ _COLOURS = (
 )
 _MARKERS = "osD^vP<X>*"
 _DASHES = ((5, 2), (2, 1.5), (7, 2, 1.5, 2), (10, 3))
+_SEGMENTS = 12  # Of a curve's line, between two of its points.
+_MOST_NAMES_INSIDE = 8  # A longer legend goes beside the axes.
+
+
+class View(NamedTuple):
+    """What a rate-distortion figure shows. None is chosen from the curves."""
+
+    xlim: Span | None = None  # Bits per pixel.
+    ylim: Span | None = None
+    inches: tuple[float, float] | None = None  # Width and height.
+
+
+AUTOMATIC = View()
 
 
 @contextlib.contextmanager
@@ -92,10 +110,40 @@ def _styles(shown: Sequence[Curve]) -> list[dict[str, Any]]:
     return styles
 
 
-def _legend(figure: Figure, handles: list[Any], names: list[str]) -> None:
+def _labels(names: list[str]) -> list[str]:
     # A leading space, since Matplotlib hides labels that start with an underscore.
-    labels = [" " + textwrap.fill(name, 34, max_lines=2, placeholder="…") for name in names]
-    figure.legend(handles, labels, loc="outside right center", handlelength=2.8)
+    return [" " + textwrap.fill(name, 34, max_lines=2, placeholder="…") for name in names]
+
+
+def _legend_beside(figure: Figure, handles: list[Any], names: list[str]) -> None:
+    figure.legend(handles, _labels(names), loc="outside right center", handlelength=2.8)
+
+
+def _legend_inside(figure: Figure, axes: Axes, handles: list[Any], names: list[str]) -> None:
+    """Where the axes are empty, or below them if it would hide a curve."""
+    tight: dict[str, Any] = {"handlelength": 2.4, "handletextpad": 0.3, "labelspacing": 0.3}
+    legend = axes.legend(handles, _labels(names), frameon=True, edgecolor="none", **tight)
+    figure.draw_without_rendering()
+    box = legend.get_window_extent()
+    drawn = (line.get_path().transformed(axes.transData) for line in axes.lines)
+    if any(path.intersects_bbox(box, filled=False) for path in drawn):
+        legend.remove()
+        figure.legend(
+            handles, _labels(names), loc="outside lower center", ncols=2, fontsize=7, **tight
+        )
+
+
+def _draw(axes: Axes, curve: Curve, metric: str, style: dict[str, Any]) -> Line2D:
+    """Joins the points as a BD-rate does. Straight lines would sag between far ones."""
+    rates, qualities = np.array(sorted(zip(curve.bpp, curve.quality(metric), strict=True))).T
+    sign = -1 if AXES[metric].falling else 1
+    usable = len(rates) > 2 and rates[0] > 0 and np.isfinite([rates, qualities]).all()
+    if not (usable and (sign * np.diff(qualities) > 0).all()):
+        return axes.plot(rates, qualities, **style)[0]
+    places = np.arange((len(rates) - 1) * _SEGMENTS + 1) / _SEGMENTS
+    between = np.interp(places, np.arange(len(rates)), qualities)
+    log_rates = PchipInterpolator(sign * qualities, np.log(rates))(sign * between)
+    return axes.plot(np.exp(log_rates), between, markevery=_SEGMENTS, **style)[0]
 
 
 def _name(curve: Curve, metric: str) -> str:
@@ -106,48 +154,72 @@ def _name(curve: Curve, metric: str) -> str:
 
 
 def rate_distortion(
-    shown: Sequence[Curve], metric: str, image_set: dict[str, Any] | None, suffix: str
+    shown: Sequence[Curve],
+    metric: str,
+    image_set: dict[str, Any] | None,
+    suffix: str,
+    view: View = AUTOMATIC,
 ) -> bytes:
-    with canvas(7.4, max(4.4, 0.19 * len(shown))) as figure:
+    """Quality against rate, as a file of the format `suffix`."""
+    inside = len(shown) <= _MOST_NAMES_INSIDE
+    usual = (4.8, 3.6) if inside else (7.4, max(4.4, 0.19 * len(shown)))
+    with canvas(*(view.inches or usual)) as figure:
         axes, handles, names = figure.subplots(), [], [_name(curve, metric) for curve in shown]
         styles = _styles(shown)
         for curve, style in zip(shown, styles, strict=True):
-            points = sorted(zip(curve.bpp, curve.quality(metric), strict=True))
-            handles += axes.plot(*zip(*points, strict=True), **style)
-        published = curves.publications()
+            handles.append(_draw(axes, curve, metric, style))
+        _frame(axes, shown, metric, view)
         for curve, style in zip(shown, styles, strict=True):
             method = str(curve.points[0].get("method")) if curve.points else ""
-            paper = (
-                published["markers"].get(method) if image_set == published["image_set"] else None
-            )
-            values = curves.scores(paper).get(metric) if paper else None
-            if paper and values and (name := f"{method} (published points)") not in names:
-                handles += axes.plot(
-                    paper["bpp"], values, "*", ms=8, mfc="none", mec=style["color"], zorder=4
-                )
+            points = [p for p in _printed_points(method, metric, image_set) if _in_view(axes, *p)]
+            if points and (name := f"{method} (published points)") not in names:
+                star = {"ms": 8, "mfc": "none", "mec": style["color"], "zorder": 4}
+                handles += axes.plot(*zip(*points, strict=True), "*", **star)
                 names.append(name)
-        _frame(axes, shown, metric)
         axes.set_xlabel("Rate (bits per pixel)")
         axes.set_ylabel(AXES[metric].label + (", lower is better" if AXES[metric].falling else ""))
         axes.set_title(image_set["name"] if image_set else "")
         axes.grid()
-        _legend(figure, handles, names)
+        if inside:
+            _legend_inside(figure, axes, handles, names)
+        else:
+            _legend_beside(figure, handles, names)
         return save(figure, suffix)
 
 
-def _frame(axes: Any, shown: Sequence[Curve], metric: str) -> None:
+def _printed_points(
+    method: str, metric: str, image_set: dict[str, Any] | None
+) -> list[tuple[float, float]]:
+    """The (bpp, quality) that the method's paper prints for these images."""
+    published = curves.publications()
+    paper = published["markers"].get(method)
+    if not paper or image_set != published["image_set"]:
+        return []
+    values = curves.scores(paper).get(metric)
+    return list(zip(paper["bpp"], values, strict=True)) if values else []
+
+
+def _in_view(axes: Axes, rate: float, quality: float) -> bool:
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    return left <= rate <= right and bottom <= quality <= top
+
+
+def _frame(axes: Axes, shown: Sequence[Curve], metric: str, view: View) -> None:
     """Classical curves run on to rates of no interest, so the learned ones set the view."""
     learned = [c for c in shown if c.points and "method" in c.points[0]]
     focus = learned or [c for c in shown if c.origin != "published"] or shown
-    right = 1.1 * max(max(curve.bpp) for curve in focus)
+    left, right = view.xlim or (0, 1.1 * max(max(curve.bpp) for curve in focus))
     seen = [
-        q
-        for c in shown
-        for r, q in zip(c.bpp, c.quality(metric), strict=True)
-        if r <= right and q < 100
+        quality
+        for curve in shown
+        for rate, quality in zip(curve.bpp, curve.quality(metric), strict=True)
+        if left <= rate <= right and quality < 100
     ]
-    axes.set_xlim(0, right)
-    if seen:
+    axes.set_xlim(left, right)
+    axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    if view.ylim:
+        axes.set_ylim(view.ylim)
+    elif seen:
         margin = 0.5 if AXES[metric].unit else 0.04 * (max(seen) - min(seen)) or 0.01
         axes.set_ylim(min(seen) - margin, max(seen) + margin)
 
@@ -181,5 +253,6 @@ def speed(comparison: Comparison, suffix: str) -> bytes | None:
             axes.grid()
         span = AXES[comparison.metric].span(ranking.quality_range)
         panels[0].set_ylabel(f"BD-rate (%), lower is better\nover {span}")
-        _legend(figure, handles, [*(curve.name for curve, _ in timed), f"Anchor: {anchor.name}"])
+        names = [*(curve.name for curve, _ in timed), f"Anchor: {anchor.name}"]
+        _legend_beside(figure, handles, names)
         return save(figure, suffix)

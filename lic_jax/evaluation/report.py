@@ -65,20 +65,24 @@ def _figure(crop: crops.Crop) -> str:
     return f"<figure>{_image(buffer.getvalue(), 'png', crop.name)}{caption}</figure>"
 
 
-def render(comparison: Comparison, study: tables.Table | None = None) -> str:
+def render(
+    comparison: Comparison, study: tables.Table | None = None, view: plots.View = plots.AUTOMATIC
+) -> str:
+    """The page. `view` is for the plot of the comparison's own metric."""
     parts = [_HEAD, "<h2>Study</h2>", _table(study)] if study else [_HEAD]
     parts += ["<h2>Bjøntegaard differences</h2>", _table(tables.of_comparison(comparison))]
     parts += [
         _note(f"{entry.curve.name}: {entry.error}") for entry in comparison.entries if entry.error
     ]
     if len(comparison.curves) > 2:
-        parts += ["<h2>Against each other</h2>", _table(tables.head_to_head(comparison))]
+        parts += ["<h2>Against each other</h2>", *map(_table, tables.head_to_head(comparison))]
     for metric, title in METRICS.items():
         shown = [curve for curve in comparison.curves if metric in curve.scores]
         if metric == "lpips" and len({curve.backbone for curve in shown} - {None}) > 1:
             parts.append(_note("LPIPS is not drawn: the curves have it from different backbones."))
         elif shown:
-            plot = plots.rate_distortion(shown, metric, comparison.image_set, ".svg")
+            limits = view if metric == comparison.metric else view._replace(ylim=None)
+            plot = plots.rate_distortion(shown, metric, comparison.image_set, ".svg", limits)
             parts += [f"<h2>{title}</h2>", _image(plot, "svg+xml", f"{title} against rate", "plot")]
     if speed := plots.speed(comparison, ".svg"):
         parts += [

@@ -10,7 +10,7 @@ from typing import Any
 
 from lic_jax.errors import LicError, one_line
 from lic_jax.evaluation.axes import AXES, EXTRAS
-from lic_jax.evaluation.compare import INTERPOLATION, Comparison, Ranking, bd_rate
+from lic_jax.evaluation.compare import INTERPOLATION, Comparison, Ranking, bd_rate, overlap
 from lic_jax.evaluation.curves import LOSSES, Curve
 
 _LATEX = {
@@ -18,6 +18,7 @@ _LATEX = {
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
     "*": "{*}", "λ": r"$\lambda$", **{c: "\\" + c for c in "&%$#_{}"},
 }  # fmt: skip
+_COLUMNS_IN_HALF_A_PAGE = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +42,18 @@ def _tells_losses(comparison: Comparison) -> bool:
 def _note(comparison: Comparison, ranking: Ranking) -> str:
     axis, anchor = AXES[comparison.metric], comparison.anchor
     loss = anchor.trained_for if _tells_losses(comparison) else None
+    given = comparison.bd_range
+    over = axis.span(given) if given else "the range shared with the anchor"
     sentences = [
         f"Anchor: {anchor.name}{f', trained for {LOSSES[loss]}' if loss else ''}.",
         f"Metric: {axis.title}{f' in {axis.unit}' if axis.unit else ''}"
         f"{', of which less is better' if axis.falling else ''}.",
         f"Images: {comparison.image_set['name']}." if comparison.image_set else "",
-        f"Interpolation: {INTERPOLATION}, over the range shared with the anchor.",
+        f"Interpolation: {INTERPOLATION}, over {over}.",
     ]
-    if ranking.quality_range:
+    if comparison.bd_range:
+        sentences.append("A negative BD-rate means fewer bits.")
+    elif ranking.quality_range:
         span = axis.span(ranking.quality_range)
         sentences.append(f"Rank by the common BD-rate, which is over {span} for all.")
     elif any(entry.bd_rate is not None for entry in comparison.entries):
@@ -56,7 +61,25 @@ def _note(comparison: Comparison, ranking: Ranking) -> str:
     return " ".join(filter(None, [*sentences, *comparison.caveats]))
 
 
+def _over_one_range(comparison: Comparison) -> Table:
+    """Narrow enough for one column of a paper."""
+    axis, losses = AXES[comparison.metric], _tells_losses(comparison)
+    header = ["Curve", *(["Trained for"] if losses else []), "BD-rate (%)"]
+    header += [axis.heading("From"), axis.heading("To")]
+    rows = [
+        [e.curve.name]
+        + ([LOSSES.get(e.curve.trained_for or "", "")] if losses else [])
+        + [_number(e.bd_rate, "+.2f")]
+        + [_number(end, f".{axis.digits}f") for end in e.quality_range or (None, None)]
+        for e in comparison.entries
+    ]
+    return Table(header, rows, _note(comparison, comparison.ranking()), text_columns=1 + losses)
+
+
 def of_comparison(comparison: Comparison) -> Table:
+    """Each curve's BD-rate against the anchor, with its range."""
+    if comparison.bd_range:
+        return _over_one_range(comparison)
     axis, ranking = AXES[comparison.metric], comparison.ranking()
     losses = _tells_losses(comparison)
     header = [
@@ -83,22 +106,30 @@ def of_comparison(comparison: Comparison) -> Table:
     return Table(header, rows, _note(comparison, ranking), text_columns=2 + losses)
 
 
-def head_to_head(comparison: Comparison) -> Table:
-    """Each curve against each other one, which holds where no range is common to all."""
+def head_to_head(comparison: Comparison) -> tuple[Table, Table]:
+    """The BD-rate of each curve against each other one, and the range that it is over."""
+    metric, shown = comparison.metric, comparison.curves
+    axis = AXES[metric]
 
-    def cell(anchor: Curve, curve: Curve) -> str:
+    def cells(anchor: Curve, curve: Curve) -> tuple[str, str]:
+        span = comparison.bd_range or overlap(anchor.quality(metric), curve.quality(metric))
+        if curve is anchor or span is None:
+            return "", ""
         try:
-            return "" if curve is anchor else f"{bd_rate(anchor, curve, comparison.metric):+.1f}"
-        except LicError:  # They do not overlap, or the main table names the fault.
-            return ""
+            return f"{bd_rate(anchor, curve, metric, span):+.1f}", axis.span(span)
+        except LicError:  # The main table names the fault.
+            return "", ""
 
-    shown = comparison.curves
-    rows = [
-        [f"{number}. {curve.name}", *(cell(anchor, curve) for anchor in shown)]
-        for number, curve in enumerate(shown, 1)
-    ]
-    note = "BD-rate (%) of the row against the column, over the range that the two share."
-    return Table(["Curve", *(str(i + 1) for i in range(len(shown)))], rows, note)
+    rates, ranges = [], []
+    for number, curve in enumerate(shown, 1):
+        row = [cells(anchor, curve) for anchor in shown]
+        rates.append([f"{number}. {curve.name}", *(rate for rate, _ in row)])
+        ranges.append([f"{number}. {curve.name}", *(span for _, span in row)])
+    header = ["Curve", *(str(i + 1) for i in range(len(shown)))]
+    return (
+        Table(header, rates, "BD-rate (%) of the row against the column."),
+        Table(header, ranges, "The range that each of those BD-rates is over."),
+    )
 
 
 def of_points(result: dict[str, Any]) -> Table:
@@ -182,11 +213,13 @@ def _latex(table: Table) -> list[str]:
         )
 
     n, count = table.text_columns, len(table.header)
+    wide = count > _COLUMNS_IN_HALF_A_PAGE
+    kind, size = ("table*", r"\scriptsize") if wide else ("table", r"\small")
     return [
-        r"\begin{table}", r"\centering", r"\caption{" + escape(table.note) + "}",
+        rf"\begin{{{kind}}}", r"\centering", size, r"\caption{" + escape(table.note) + "}",
         r"\begin{tabular}{" + "l" * n + "r" * (count - n) + "}",
         r"\hline", line(table.header, count), r"\hline",
-        *(line(row, n) for row in table.rows), r"\hline", r"\end{tabular}", r"\end{table}",
+        *(line(row, n) for row in table.rows), r"\hline", r"\end{tabular}", rf"\end{{{kind}}}",
     ]  # fmt: skip
 
 
