@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
+from image_files import chunks_of
 from lic_jax import LicError
 from lic_jax.pictures import images, writing
 from lic_jax.pictures.picture import Metadata
@@ -169,3 +170,12 @@ def test_screenshots_are_written_about_as_small_as_they_came():
     for name in "graph.png", "gui.png", "terminal.png":
         path = SHARED / "data/screens" / name
         assert len(written(images.read(path).samples)) < 1.25 * path.stat().st_size
+
+
+def test_only_graphics_are_compressed_thoroughly():
+    def effort(samples):
+        return chunks_of(written(samples))["IDAT"][1] >> 6  # zlib's header has it, from 0 to 3.
+
+    smooth = np.asarray(Image.fromarray(photo(99, 99)).resize((400, 400)))
+    assert effort(smooth) == 0
+    assert effort(np.pad(smooth[:99, :99], ((0, 0), (0, 300), (0, 0)))) >= 2

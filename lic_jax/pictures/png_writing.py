@@ -14,7 +14,7 @@ from lic_jax.pictures import png
 from lic_jax.pictures.picture import Metadata
 
 _AFTER_HEADER = 33
-_FAST, _THOROUGH = 1, 7  # Levels of zlib. On a photograph, more gains nothing.
+_FAST, _THOROUGH = 1, 6  # Levels of zlib. On a photograph, more gains nothing.
 
 
 def _saved(image: Image.Image, level: int) -> bytes:
@@ -54,6 +54,13 @@ def _is_grey(samples: np.ndarray) -> bool:
     return bool((samples[..., 1:3] == samples[..., :1]).all())
 
 
+def _flat_share(rows: np.ndarray) -> float:
+    """Of runs of 32 pixels, those of one colour: few in a photograph, even after lossy coding."""
+    length = min(32, width := rows.shape[1])
+    runs = rows[:, : width - width % length].reshape(-1, length, rows.shape[2])
+    return float((runs[:, 1:] == runs[:, :-1]).all(axis=(1, 2)).mean())
+
+
 def _compact(samples: np.ndarray, may_be_grey: bool) -> bytes:
     """Each test looks at some rows first, so that a photograph pays for none of them."""
     rows = np.atleast_3d(samples)[::16]
@@ -62,14 +69,14 @@ def _compact(samples: np.ndarray, may_be_grey: bool) -> bytes:
         return _compact(samples[..., 2:] if rows.shape[2] == 4 else samples[..., 0], False)
     if samples.dtype == np.uint8:
         if samples.ndim == 2 and all(((x == 0) | (x == 255)).all() for x in (rows, samples)):
-            return encode(samples > 0, _THOROUGH)
+            return encode(samples > 0, 9)
         few = in_colour and Image.fromarray(rows).getcolors(256)
         if few and (indexed := _indexed(samples)):
             return _saved(indexed, 9)
-    repeats = np.count_nonzero(rows[:, 1:] == rows[:, :-1])
-    if repeats < 0.6 * rows.size or max(samples.shape) > png.LONGEST_SIDE:
-        return encode(samples, _FAST)
-    # Text repeats best as it is, and gradients as differences.
+    flat = _flat_share(rows)
+    if flat < 0.6 or max(samples.shape) > png.LONGEST_SIDE:
+        return encode(samples, _FAST if flat < 0.15 else _THOROUGH)
+    # Exact text repeats best as it is, and gradients as differences.
     return min(encode(samples, 9, filtered=False), encode(samples, _THOROUGH), key=len)
 
 
