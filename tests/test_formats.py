@@ -186,7 +186,7 @@ def test_avif(draw):
     matrix, colours = draw.pick(1, 1, 4, 5, 6, 7, 9, 9, 12), draw.pick("444", "444", "420", "400")
     options = (
         f"-s 10 -j 1 -d {draw.pick(8, 8, 10, 12)} -y {colours} {grid} "
-        f"-r {draw.pick('limited', 'limited', 'full')} --cicp {draw.pick(1, 9)}/13/{matrix}"
+        f"-r {draw.pick('limited', 'limited', 'full')} --cicp {draw.pick(1, 2, 9)}/13/{matrix}"
     )
     draw.run(f"avifenc {options} a.png plain.avif", a_png=png(samples))
     # Only new releases of avifdec turn and crop. At 16 bits it converts colours exactly.

@@ -236,6 +236,14 @@ def test_lossless_takes_what_only_seems_to_be_more(codec, through):
     assert_array_equal(codec.decompress(codec.compress(frame, lossless=True)), RGB)
 
 
+def test_a_strip_comes_back_with_the_limit_that_its_refusal_names():
+    strip = Picture(np.arange(4_000_000).astype("u1")[None])
+    file = container.unpack(lossless_form.encode(strip))
+    with pytest.raises(LicError, match=r"too long a side.*--max_pixels=256000000"):
+        lossless_form.decode(file, None)
+    assert np.array_equal(lossless_form.decode(file, 256_000_000).pixels, strip.pixels)
+
+
 def test_lossless_excludes_a_rate(codec):
     for options in {"quality": 9}, {"target_bytes": 999}, {"effort": 1}:
         with pytest.raises(LicError, match="exclude each other"):

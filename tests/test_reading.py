@@ -379,6 +379,7 @@ def test_jpeg_xl_keeps_its_profile_and_exif():
         ("a.tif", tiff(RGB, tile=(16, 16), compression="zstd")[:-99], "truncated"),
         ("a.png", saved(RGB)[:-99] + bytes(87) + saved(RGB)[-12:], "damaged"),
         ("a.png", with_chunks(saved(RGB), chunk(b"tRNS", bytes(6))[:-1] + b"?"), "checksum"),
+        ("a.tif", tiff(DEEP[..., :3], photometric="ycbcr", subsampling=(1, 1)), "YCbCr"),
         ("a.webp", saved(RGB, "WEBP")[:-9], "truncated"),
         ("a.pgm", b"P5 4000000 1 255\n", "too long a side.*--max_pixels=256000000"),
         ("a.ppm", b"P6 9 9 255\n123", "truncated"),

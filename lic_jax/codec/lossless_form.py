@@ -16,7 +16,7 @@ from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.container import Container
 from lic_jax.errors import LicError
 from lic_jax.pictures import png, png_writing, simple, transparency
-from lic_jax.pictures.picture import Picture, check_size
+from lic_jax.pictures.picture import Picture, check_size, limit_for
 
 _CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
 _WEBP, _PNG, _DEEP_PNG = range(3)
@@ -129,7 +129,7 @@ def decode(file: Container, max_pixels: int | None) -> Picture:
     check_size(file.height, file.width, max_pixels)
     damaged = LicError(f"the file is damaged: its {codec_of(file)} layer does not decode")
     read = simple.read_webp if file.setting == _WEBP else png.read
-    limit = file.height * file.width
+    limit = limit_for(file.height, file.width)
     try:
         samples = np.atleast_3d(read(file.payloads[0], limit).samples)
     except (LicError, RuntimeError, ValueError, IndexError, struct.error):

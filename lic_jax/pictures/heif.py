@@ -158,7 +158,8 @@ def _avif_samples(data: bytes, items: _Items) -> np.ndarray:
     limited = len(codes) == 7 and not codes[6] & 0x80
     multiplied = any(kind == b"prem" for kind, _, _ in items.references)
     if limited and (bits == 8 or items.moving) and not (grey or multiplied):
-        weights = _LUMA_WEIGHTS.get(codes[1] if codes[5] == _BY_PRIMARIES else codes[5])
+        primaries = _SRGB[0] if codes[1] == _UNSPECIFIED else codes[1]
+        weights = _LUMA_WEIGHTS.get(primaries if codes[5] == _BY_PRIMARIES else codes[5])
     if weights:
         data = data.replace(b"colrnclx" + codes, b"colrnclx" + codes[:6] + b"\x80")
     if items.moving:  # Asked for one frame, imagecodecs 2026.3 writes them all into its buffer.

@@ -15,7 +15,7 @@ from lic_jax import files
 from lic_jax.errors import LicError, reason
 from lic_jax.pictures import formats, heif, jpeg, jpeg_xl, pil, png, pnm, simple, tiff, writing
 from lic_jax.pictures.folders import find
-from lic_jax.pictures.picture import MAX_PIXELS, Metadata, Picture, check_size
+from lic_jax.pictures.picture import MAX_PIXELS, Metadata, Picture, check_size, limit_for
 from lic_jax.pictures.stored import to_picture
 
 __all__ = ["MAX_PIXELS", "Picture", "as_picture", "check_size", "find", "read", "write"]
@@ -89,7 +89,7 @@ def _from_pil(image: Any) -> Picture:
     image.fp.seek(0)
     data = image.fp.read()
     reader = _READERS["PNM" if image.format == "PPM" else image.format]
-    stored = reader(data, image.width * image.height)
+    stored = reader(data, limit_for(*image.size))
     metadata = dataclasses.replace(stored.metadata, icc=pil.metadata(image.info).icc)
     return to_picture(dataclasses.replace(stored, metadata=metadata))
 

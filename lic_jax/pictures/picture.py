@@ -85,6 +85,11 @@ class Picture:
         return planes[..., :3] if self.channels > 2 else planes[..., :1].repeat(3, axis=2)
 
 
+def limit_for(height: int, width: int) -> int:
+    """A `max_pixels` that just admits this size."""
+    return max(height, width) * max(min(height, width), 64)
+
+
 def check_size(height: int, width: int, max_pixels: int | None) -> None:
     """Refuses a picture that would take more memory than the user allows."""
     limit = MAX_PIXELS if max_pixels is None else max_pixels

@@ -148,6 +148,8 @@ def _metadata(tags: Directory) -> Metadata:
 def _pixels(tags: Directory, index: int, lost: list[str]) -> np.ndarray:
     photometric, compression = tags.integer(_PHOTOMETRIC), tags.integer(_COMPRESSION, 1)
     plain = tags.integer(_SAMPLES, 1) == _COLOURS[photometric] and tags.integer(_BITS) == 8
+    if photometric == _YCBCR and (tags.integer(_SAMPLES) > 3 or tags.integer(_BITS) > 8):
+        raise LicError("TIFF in YCbCr with alpha, or with more than 8 bits, is not supported")
     rendered = photometric == _YCBCR or compression in _FAX_AND_OLDER
     rendered |= compression == _JPEG and plain and photometric in (_GREY, _RGB)
     cut = any(not length or start + length > len(tags.data) for start, length in _segments(tags))
