@@ -93,7 +93,6 @@ def prepare(command: str = "") -> None:
         sys.unraisablehook = _report_unraisable
     logging.getLogger("absl").setLevel(logging.CRITICAL)
     flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
-    logging.getLogger("pyvips").setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     warnings.filterwarnings("always", _UNREADABLE_ENTRY)
     warnings.showwarning = _show_warning
