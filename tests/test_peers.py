@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import safetensors.numpy
 from PIL import Image
 
 import lic_jax
@@ -14,6 +15,7 @@ import support
 from benchmarks.common import Peer
 from lic_jax import metrics
 from lic_jax.bitstream.distributions import Gaussian, Logistic, Mixture
+from lic_jax.codec import model_file
 from lic_jax.evaluation.tfc_client import Oracle
 from lic_jax.nn import maths
 from lic_jax.nn.prior import FactorizedPrior
@@ -131,6 +133,26 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
     # With a context, one latent rounded the other way moves the rounding grid of all later ones.
     assert metrics.psnr(decoded, expected) > (38 if name.endswith(("Hyperprior", "Prior")) else 26)
     assert metrics.psnr(pixels, decoded) == pytest.approx(theirs["psnr"], abs=0.02)
+
+
+@pytest.mark.slow
+def test_elic_is_imported_by_the_names_of_compressais_master_too(cli, tmp_path, monkeypatch):
+    python = support.interpreter(".venv-peer-compressai", "compressai")
+    with contextlib.closing(Peer(python)) as peer:
+        peer("build", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 8, 12]})
+        peer("save", tmp_path / "model")
+    released, master = dict(np.load(tmp_path / "model.npz")), {}
+    for key, value in released.items():  # After 1.2.8, the hyperprior's parts moved.
+        key = key.replace("hyper.entropy_bottleneck", "z.entropy_bottleneck")
+        master[key.replace("latent_codec.hyper.", "latent_codec.")] = value
+    assert {"latent_codec.h_a.0.bias", "latent_codec.z.entropy_bottleneck.quantiles"} < {*master}
+    written = []
+    monkeypatch.setattr(model_file, "write", lambda *arguments, **_: written.append(arguments[3]))
+    for weights in released, master:
+        safetensors.numpy.save_file(weights, tmp_path / "in.safetensors")
+        cli("import", tmp_path / "in.safetensors", method="elic", output=tmp_path / "out").ok()
+    jax.tree.map(np.testing.assert_array_equal, *written)
+    assert len(written) == 2 and len(jax.tree.leaves(written[1])) > 200
 
 
 def test_a_foreign_checkpoint_is_refused(cli, tmp_path):

@@ -20,11 +20,11 @@ from lic_jax.methods.base import Params
 _BUFFERS = re.compile(
     r"gaussian_conditional\.|_reparam\.|\.(mask|target|bound|_offset|_quantized_cdf|_cdf_length)$"
 )
-# Names that older versions used.
+# Wrappers, and the names that differ between CompressAI's versions.
 _RENAMES = (
     (r"^(module\.|_orig_mod\.)+", ""),
     (r"\.downsample\.", ".skip."),
-    (r"^latent_codec\.hyper\.", ""),
+    (r"^latent_codec\.(hyper\.|z\.|(?=h_[as]\.))", ""),
     (r"\._(matrix|matrices\.)(\d)$", r".matrices.\2"),
     (r"\._(bias|biases\.)(\d)$", r".biases.\2"),
     (r"\._(factor|factors\.)(\d)$", r".factors.\2"),
