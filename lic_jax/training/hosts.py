@@ -14,12 +14,16 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from lic_jax.errors import LicError, reason
+from lic_jax.training import machine
 
 T = TypeVar("T")
 
 
 def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
-    """Joins the other hosts: by the arguments, or by what Slurm or a TPU pod announces."""
+    """Joins the other hosts, if there are any, and starts the devices.
+
+    The arguments name the hosts, or else Slurm or a TPU pod does.
+    """
     given = [value is not None for value in (coordinator, count, index)]
     if any(given) and not all(given):
         raise LicError("--coordinator_address, --num_processes and --process_id go together")
@@ -27,9 +31,16 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
         raise LicError(f"--process_id must be from 0 to {count - 1}, got {index}")
     if coordinator is not None and not coordinator.rpartition(":")[2].isdecimal():
         raise LicError(f"--coordinator_address must be HOST:PORT, got {coordinator}")
-    slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    if not (all(given) or slurm or _on_tpu()):
-        return
+    processes = count or int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+    if processes > 1 or (count is None and machine.in_tpu_pod()):
+        _join(coordinator, count, index)
+    machine.start_devices()
+    counts = [len(jax.local_devices(host)) for host in range(jax.process_count())]
+    if len(set(counts)) > 1:
+        raise LicError(f"every process needs the same number of devices, but they have {counts}")
+
+
+def _join(coordinator: str | None, count: int | None, index: int | None) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     try:
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
@@ -38,9 +49,6 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
         raise LicError(f"cannot join the other hosts: {reason(error)}") from None
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # JAX puts in one that only takes a note.
-    counts = [len(jax.local_devices(host)) for host in range(jax.process_count())]
-    if len(set(counts)) > 1:
-        raise LicError(f"every process needs the same number of devices, but they have {counts}")
 
 
 def slurm_gpus(environment: Mapping[str, str]) -> list[int] | None:
@@ -58,14 +66,6 @@ def slurm_gpus(environment: Mapping[str, str]) -> list[int] | None:
         return list(range(visible))
     share, task = visible // tasks, int(environment.get("SLURM_LOCALID", "0"))
     return list(range(task * share, (task + 1) * share))
-
-
-def _on_tpu() -> bool:
-    # Asking JAX would start its backend, and then it is too late to connect.
-    from jax._src import hardware_utils
-
-    chips = hardware_utils.num_available_tpu_chips_and_device_id()[0]
-    return chips > 0 and os.environ.get("JAX_PLATFORMS") != "cpu"
 
 
 def leave() -> None:
