@@ -181,7 +181,7 @@ class Prepared:
         present = set(files.children(root))
         for path in (root / self.shard_name(shard) for shard in range(len(counts))):
             if path not in present:
-                raise LicError(f"{path} is missing: prepare the set again")
+                raise LicError(f"{path} is missing: prepare the set again in a new folder")
 
     @staticmethod
     def shard_name(shard: int) -> str:

@@ -28,6 +28,8 @@ PREPARE = """
 import pathlib, sys
 import tensorflow_datasets as tfds
 
+tfds.core.utils.gcs_utils._is_gcs_disabled = True
+
 class Pictures(tfds.core.GeneratorBasedBuilder):
     pkg_dir_path = pathlib.Path(sys.argv[0]).parent
     VERSION = tfds.core.Version("1.0.0")
@@ -238,7 +240,8 @@ def test_prepared_patches_are_parts_of_the_images_and_grain_reads_them(
     cli("train", train_data=tmp_path / "set", crop_size=128, **run).fails("--crop_size=128")
     Path(shards[1]).unlink()
     cli("train", train_data=tmp_path / "set", **run).fails(shards[1], "missing")
-    (tmp_path / "set/prepared.json").unlink()  # As after an interruption.
+    for path in tmp_path / "set/prepared.json", Path(shards[2]):  # As after an interruption.
+        path.unlink()
     cli("prepare", read_threads=1, **flags).ok()
     assert sources.open_source(str(tmp_path / "set"), training=True).identity() == ours.identity()
 

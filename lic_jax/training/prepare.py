@@ -61,17 +61,21 @@ def _write_shard(patches: Iterable[bytes], target: Path) -> dict[str, Any]:
         local = Path(scratch, target.name)
         count = records.write(local, patches)
         contents = local.read_bytes()
-    files.write_bytes(target, contents)
+    if not sources.is_file(target):
+        files.write_bytes(target, contents)
+    elif files.read_bytes(target) != contents:  # An interrupted run of this command left the same.
+        raise LicError(f"{target} is not from this data and these settings: use a new folder")
     return {"patches": count, "sha256": hashlib.sha256(contents).hexdigest()}
 
 
 def _check_empty(root: Path) -> None:
-    """Allows only what an interrupted `prepare` leaves."""
-    if root.is_file():
+    """Allows only the first shards, with no gap, so a foreign one shows before any is written."""
+    if sources.is_file(root):
         raise LicError(f"cannot write into {root}: it is a file")
-    for path in files.children(root):
-        if not (path.name.startswith(".") or path.match("patches-*.array_record")):
-            raise LicError(f"{root} is not empty: it holds {path.name}")
+    names = (path.name for path in files.children(root) if not path.name.startswith("."))
+    for shard, name in enumerate(names):
+        if name != Prepared.shard_name(shard):
+            raise LicError(f"{root} is not empty: it holds {name}")
 
 
 def prepare(
