@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from lic_jax import files
-from lic_jax.errors import LicError, reason
+from lic_jax.errors import OUT_OF_MEMORY, LicError, reason
 from lic_jax.pictures import formats, heif, jpeg, jpeg_xl, pil, png, pnm, simple, tiff, writing
 from lic_jax.pictures.folders import find
 from lic_jax.pictures.picture import MAX_PIXELS, Metadata, Picture, check_size, limit_for
@@ -40,7 +40,7 @@ def _reading(name: object, kind: str | None = None) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise LicError(f"cannot read {name}: out of memory") from None
+        raise LicError(f"cannot read {name}: {OUT_OF_MEMORY}") from None
     except Exception as error:  # Decoders raise many types on damaged data.
         foreign = kind and not isinstance(error, LicError)
         cause = f"this {kind} is damaged or not supported: " if foreign else ""
