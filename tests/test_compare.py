@@ -206,6 +206,14 @@ def test_the_extra_metrics_are_axes(metric, header, values, cli, tmp_path):
     assert curves.METRICS[metric] in Page((tmp_path / "r.html").read_text()).texts
 
 
+def test_ssimulacra_scores_of_the_uncorrected_port_are_marked(cli, tmp_path):
+    result = json.loads((RESULTS / "webp.json").read_text())
+    for facts, stale in ({"library": "ssimulacra2 0.3.0"}, True), ({"blur": "its authors'"}, False):
+        path = tmp_path / "r.json"
+        path.write_text(json.dumps(result | {"metrics": {"ssimulacra2": facts}}))
+        assert ("evaluate it again" in cli("compare", path).ok().out) == stale
+
+
 def test_a_sweeps_folder_gives_its_result_unless_that_is_stale(cli, tmp_path):
     result = json.loads((RESULTS / "asymmetric_small.json").read_text())
     for point in result["points"]:

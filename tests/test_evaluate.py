@@ -5,12 +5,11 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
-from ssimulacra2 import compute_ssimulacra2
 
 import lic_jax
 import support
 from lic_jax import metrics
-from lic_jax.evaluation import classical, evaluate
+from lic_jax.evaluation import classical, evaluate, ssimulacra
 from lic_jax.pictures import images
 from support import SHARED, needs_shared, photo, stored
 
@@ -69,7 +68,8 @@ def test_extra_metrics_are_means_over_the_images_large_enough_for_each(run, cli,
     for path in (tmp_path / "data").iterdir():
         Image.open(path).save(jpeg := tmp_path / "a.jpg", quality=20)
         yuv.append(metrics.psnr_yuv(Image.open(path), Image.open(jpeg)))
-        perceptual += [compute_ssimulacra2(path, jpeg)] if path.stem != "thin" else []
+        pair = np.array(Image.open(path)), np.array(Image.open(jpeg))
+        perceptual += [ssimulacra.score(*pair)] if path.stem != "thin" else []
     found = [result["results"][column][0] for column in ("psnr-yuv", "ssimulacra2")]
     assert found == pytest.approx([np.mean(yuv), np.mean(perceptual)])
     assert "YUV PSNR" in cli("compare", tmp_path / "r.json", metric="psnr_yuv").ok().out

@@ -5,6 +5,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import support
 from lic_jax import LicError, metrics, nn
+from lic_jax.evaluation import ssimulacra
 from support import photo
 
 RATES, SCORES = [0.2, 0.4, 0.8, 1.6], [27.0, 30.0, 33.5, 37.0]
@@ -110,3 +111,21 @@ def test_bd_figures_equal_the_bjontegaard_packages(seed):
 def test_unfit_curves_are_refused_with_the_cause(rates, scores, words):
     with pytest.raises(LicError, match=words):
         metrics.bd_rate(RATES, SCORES, rates, scores)
+
+
+# The scores are those of cloudinary/ssimulacra2 at 81feacf, on the same two pictures as PNG files.
+@pytest.mark.parametrize(
+    ("size", "step", "expected"),
+    [
+        ((8, 9), 16, 99.655),
+        ((40, 56), 8, 76.532),
+        ((131, 97), 32, 25.416),
+        ((176, 200), 4, 93.055),
+        ((256, 300), 16, 79.548),
+        ((256, 300), 64, 16.665),
+    ],
+)
+def test_ssimulacra_2_is_its_authors_score(size, step, expected):
+    pixels = photo(*size)
+    banded = pixels // step * step + step // 2
+    assert ssimulacra.score(pixels, banded) == pytest.approx(expected, abs=0.15)

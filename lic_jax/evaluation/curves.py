@@ -19,6 +19,7 @@ from lic_jax.evaluation.published import IMAGE_SETS, publications
 FORMAT = 1  # Of the results that `evaluate` writes.
 METRICS = {name: axis.title for name, axis in AXES.items()}
 LOSSES = {"mse": "MSE", "ms_ssim": "MS-SSIM"}
+_STALE_SSIMULACRA = "Its SSIMULACRA 2 is off its authors' program by points: evaluate it again."
 
 
 def set_digest(image_digests: Iterable[str]) -> str:
@@ -127,7 +128,9 @@ def _result(path: Path) -> Curve:
             if ours and columns.get(key)
         }
         points = [dict(point) for point in result["points"]] if ours else []
-        lpips = dict(result.get("metrics", {})).get("lpips") if ours else None
+        scorers = dict(result.get("metrics", {})) if ours else {}
+        lpips = scorers.get("lpips")
+        stale = "ssimulacra2" in scorers and "blur" not in scorers["ssimulacra2"]
         return Curve(
             one_line(result.get("name") or path.stem),
             "measured" if ours else "imported",
@@ -142,6 +145,7 @@ def _result(path: Path) -> Curve:
             path,
             _trained_for(result, points),
             lpips and one_line(lpips["backbone"]),
+            _STALE_SSIMULACRA if stale else "",
         )
     except (KeyError, TypeError, ValueError) as error:
         raise LicError(f"{path} is not a valid result file: {reason(error)}") from None
