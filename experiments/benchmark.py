@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks import efficiency, inputs, parts, pictures, processes, race
+from benchmarks import efficiency, inputs, parts, pictures, processes, race, saving
 from benchmarks.common import Setup
 from lic_jax import LicError
 from lic_jax.cli import process
@@ -26,6 +26,7 @@ PARTS = {
     "sweep": processes.sweep,
     "pictures": pictures.run,
     "input": inputs.run,
+    "saving": saving.run,
 }
 DATA = flags.DEFINE_string("data", None, "The folder of the Kodak images.", required=True)
 IMAGES = flags.DEFINE_integer("images", 5, "How many of them the race takes.", lower_bound=1)

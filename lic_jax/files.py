@@ -1,4 +1,7 @@
-"""Files on a disk or in a bucket. Nothing is half written, and failures name the file."""
+"""Files on a disk or in a bucket.
+
+Nothing is half written, and a failure names the file. It is never taken for a file's absence.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +11,40 @@ import functools
 import json
 import os
 import re
+import shutil
+import stat
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, ParamSpec, TypeVar, cast
 
 from lic_jax.errors import LicError, reason
 
 PathLike = str | os.PathLike[str]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+RETRY_SECONDS = (0.2, 1.0, 4.0)
+# Of a disk's errors only these can pass, and of a bucket's all but the next.
+_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY, errno.EMFILE)
+_LASTING = (FileNotFoundError, PermissionError, ImportError)
 
 
-class DiskFull(LicError):
+class StorageError(LicError):
+    """A disk or a bucket could not do what was asked. It says nothing of a file's content."""
+
+
+class DiskFull(StorageError):
     """The disk, or the user's quota on it, has no room left."""
+
+
+class Unavailable(StorageError):
+    """A failure of the storage that may pass."""
+
+
+class Missing(StorageError):
+    """The storage answered that there is no such file."""
 
 
 def in_bucket(path: PathLike) -> bool:
@@ -41,14 +66,34 @@ def locate(path: PathLike) -> Path:
 
 @functools.cache
 def _bucket(name: str) -> Path:
-    from etils import epath
+    from etils.epath.gpath import PosixGPath
+
+    class BucketPath(PosixGPath):
+        """fsspec answers these questions with False when a request fails."""
+
+        def exists(self) -> bool:
+            return kind(self) is not None
+
+        def is_dir(self) -> bool:
+            return kind(self) == "folder"
+
+        def is_file(self) -> bool:
+            return kind(self) == "file"
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return locate, (str(self),)
 
     if not name:
         raise LicError("gs:// must be followed by the name of a bucket")
-    root = epath.Path(f"gs://{name}")
-    with reporting("reach", root):  # Missing credentials or packages show here, before any work.
-        root.exists()
-    return cast(Path, root)
+    _reach(f"gs://{name}")
+    return cast(Path, BucketPath(f"gs://{name}"))
+
+
+def _client() -> Any:
+    import fsspec
+
+    # A kept listing would hide what another process has done since.
+    return fsspec.filesystem("gs", use_listings_cache=False)
 
 
 @contextlib.contextmanager
@@ -60,23 +105,92 @@ def reporting(action: str, path: PathLike) -> Iterator[None]:
     except LicError:
         raise
     except expected as error:
-        cause = "no such file or directory" if type(error) is FileNotFoundError else reason(error)
-        full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
-        raise (DiskFull if full else LicError)(f"cannot {action} {path}: {cause}") from None
+        cause, number, failure = reason(error), getattr(error, "errno", None), StorageError
+        if isinstance(error, FileNotFoundError):
+            cause, failure = "no such file or directory", Missing
+        elif number in (errno.ENOSPC, errno.EDQUOT):
+            failure = DiskFull
+        elif not isinstance(error, _LASTING) if in_bucket(path) else number in _PASSING:
+            failure = Unavailable
+        raise failure(f"cannot {action} {path}: {cause}") from None
+
+
+def retried(action: Callable[P, T]) -> Callable[P, T]:
+    """Repeats an action for a few seconds while it raises `Unavailable`."""
+
+    @functools.wraps(action)
+    def attempts(*arguments: P.args, **keywords: P.kwargs) -> T:
+        for pause in RETRY_SECONDS:
+            try:
+                return action(*arguments, **keywords)
+            except Unavailable:
+                time.sleep(pause)
+        return action(*arguments, **keywords)
+
+    return attempts
+
+
+@retried
+def _reach(bucket: str) -> None:
+    """Missing credentials or packages show here, before any work."""
+    with reporting("reach", bucket):
+        _client().exists(bucket)
+
+
+@retried
+def kind(path: PathLike) -> Literal["file", "folder"] | None:
+    """What is at a path, or None if nothing is."""
+    with reporting("look for", path):
+        try:
+            if in_bucket(path):
+                is_folder = _client().info(os.fspath(path))["type"] == "directory"
+            else:
+                is_folder = stat.S_ISDIR(os.stat(path).st_mode)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+    return "folder" if is_folder else "file"
+
+
+@retried
+def is_link(path: Path) -> bool:
+    """Whether a path on a disk is a symbolic link."""
+    with reporting("look for", path), contextlib.suppress(FileNotFoundError):
+        return stat.S_ISLNK(os.lstat(path).st_mode)
+    return False
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """One attempt, for callers that wait in their own way. Others use `retried(read_bytes)`."""
+    source = locate(path)
     with reporting("read", path):
-        return locate(path).read_bytes()
+        return _client().cat_file(str(source)) if in_bucket(source) else source.read_bytes()
+
+
+@retried
+def read_start(path: Path, count: int) -> bytes:
+    """At most the first `count` bytes of a file."""
+    with reporting("read", path):
+        opener = _client().open if in_bucket(path) else open
+        with opener(str(path), "rb") as file:
+            return file.read(count)
+
+
+def read_if_present(path: PathLike) -> bytes | None:
+    """A file's bytes, or None if there is no such file."""
+    try:
+        return retried(read_bytes)(path)
+    except Missing:
+        return None
 
 
 def read_json(path: PathLike) -> Any:
     try:
-        return json.loads(read_bytes(path))
+        return json.loads(retried(read_bytes)(path))
     except (ValueError, RecursionError) as error:
         raise LicError(f"{path} is not valid JSON: {reason(error)}") from None
 
 
+@retried
 def write_bytes(
     path: PathLike,
     data: bytes,
@@ -92,7 +206,7 @@ def write_bytes(
     target = locate(path)
     with reporting("write", path):
         if in_bucket(target):  # An object appears only when it is whole.
-            target.write_bytes(data)
+            _client().pipe_file(str(target), data)
             return
         temporary = target.parent / f".{os.urandom(8).hex()}.tmp"
         try:
@@ -119,6 +233,25 @@ def write_bytes(
                 temporary.unlink()
 
 
+@retried
+def make_folder(path: Path) -> None:
+    """On a disk, with its parents."""
+    with reporting("make the folder", path):
+        path.mkdir(parents=True, exist_ok=True)
+
+
+@retried
+def append(path: Path, data: bytes, size: int) -> None:
+    """Adds to a file of `size` bytes on a disk, in place of what a failed attempt has left."""
+    with reporting("write", path):
+        if not size:
+            path.parent.mkdir(exist_ok=True)
+        with open(path, "ab") as file:
+            if file.tell() > size:
+                file.truncate(size)
+            file.write(data)
+
+
 def write_json(path: PathLike, value: Any) -> None:
     write_bytes(path, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
 
@@ -141,33 +274,99 @@ def starts_with(path: PathLike, prefix: bytes) -> bool:
     return False
 
 
+@retried
+def _listing(folder: Path) -> dict[Path, bool]:
+    """A bucket's entries in a folder, and whether each is a folder."""
+    with reporting("list", folder):
+        try:
+            entries = _client().ls(str(folder), detail=True)
+        except FileNotFoundError:
+            return {}
+    prefix = str(folder).removeprefix("gs://") + "/"
+    names = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in entries}
+    # The listing of a file is itself, and that of a folder may have its own placeholder.
+    return {folder / n.removeprefix(prefix): v for n, v in names.items() if n.startswith(prefix)}
+
+
+@retried
+def _scan(folder: Path) -> list[Path]:
+    with reporting("list", folder):
+        try:
+            return [folder / name for name in os.listdir(folder)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+
 def children(folder: Path) -> list[Path]:
     """The sorted entries of a folder, or none if there is no such folder."""
-    with reporting("list", folder):
-        # A bucket may list a folder's own placeholder too.
-        return sorted(set(folder.iterdir()) - {folder}) if folder.is_dir() else []
+    return sorted(_listing(folder) if in_bucket(folder) else _scan(folder))
 
 
 def below(folder: Path) -> Iterator[Path]:
     """All files in and below a folder, hidden ones left out."""
-    for path in children(folder):
+    if in_bucket(folder):
+        entries = _listing(folder)
+    else:
+        entries = {path: kind(path) == "folder" for path in _scan(folder)}
+    for path, is_folder in sorted(entries.items()):
         if not path.name.startswith("."):
-            yield from below(path) if path.is_dir() else [path]
+            yield from below(path) if is_folder else [path]
 
 
-def copy(source: Path, target: Path) -> None:
-    write_bytes(target, read_bytes(source))
+def copy(source: Path, target: Path, *, durable: bool = True) -> None:
+    write_bytes(target, retried(read_bytes)(source), durable=durable)
+
+
+@retried
+def rename_folder(source: Path, target: Path) -> None:
+    """On a disk. Once this returns, the new name outlasts a power cut."""
+    with reporting("write", target):
+        if kind(source):  # Else an attempt before has got this far.
+            os.replace(source, target)
+        descriptor = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some disks cannot.
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def remove(path: Path) -> None:
+    """Removes a file, or a folder with all in it, if it is there. It follows no link."""
+    if in_bucket(path) and (entries := _listing(path)):
+        for entry, is_folder in entries.items():
+            (remove if is_folder else _remove_one)(entry)
+        remove_if_empty(path)
+    else:
+        _remove_one(path)
+
+
+@retried
+def _remove_one(path: Path) -> None:
+    with reporting("remove", path), contextlib.suppress(FileNotFoundError):
+        if in_bucket(path):
+            _client().rm_file(str(path))  # `rm` would take brackets for a pattern.
+        elif stat.S_ISDIR(path.lstat().st_mode):
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Tidies up where it can. Only a hierarchical bucket has folders of its own."""
+    with contextlib.suppress(LicError), reporting("remove", folder):
+        _client().rmdir(str(folder)) if in_bucket(folder) else folder.rmdir()
 
 
 @contextlib.contextmanager
 def on_disk(path: PathLike) -> Iterator[Path]:
-    """A file or folder for a library that reads only disks: itself, or a temporary copy."""
+    """A file for a library that reads only disks: itself, or a temporary copy."""
     source = locate(path)
     if not in_bucket(source):
         yield source
         return
     with tempfile.TemporaryDirectory() as scratch:
-        local = Path(scratch, source.name)
-        for file in list(below(source)) or [source]:
-            copy(file, local.joinpath(*file.parts[len(source.parts) :]))
+        copy(source, local := Path(scratch, source.name), durable=False)
         yield local

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.xdist_group("mbt2018")
 
 
 @pytest.fixture
-def flags(bucket, photos):
+def flags(bucket, photos, monkeypatch):
+    monkeypatch.setattr(files, "RETRY_SECONDS", (0,))
     bucket |= {f"b/photos/all/{path.name}": path.read_bytes() for path in photos.iterdir()}
     bucket["b/photos/notes.txt"] = b"hello"
     paths = {"train_data": "gs://b/photos", "workdir": "gs://b/run"}
@@ -52,6 +53,22 @@ def test_a_run_in_a_bucket_survives_a_failed_upload_and_ends_like_one_on_disk(
         workdir = f"gs://b/from_{origin}"
         cli("train", steps=1, init_from=f"gs://b/{origin}", **flags | {"workdir": workdir}).ok()
         assert 0 < abs(weights_of(workdir) - weights_of("gs://b/run")).max() < 0.003
+
+
+def test_a_failed_request_is_never_an_answer(flags, bucket, monkeypatch):
+    folder = files.locate("gs://b/photos")
+    bucket["b/photos/all/"] = b""  # A folder's placeholder.
+    assert [path.name for path in files.children(folder)] == ["all", "notes.txt"]
+    assert len(list(files.below(folder))) == 7 and not files.children(folder / "notes.txt")
+
+    def failing(*_, **__):
+        raise OSError("Forbidden")
+
+    monkeypatch.setattr(buckets.InMemory, "ls", failing)
+    path = (folder / "all").parent
+    for question in path.exists, path.is_dir, path.is_file, lambda: files.children(path):
+        with pytest.raises(LicError, match="gs://b/photos: Forbidden"):
+            question()
 
 
 @pytest.mark.slow

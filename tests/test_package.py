@@ -74,7 +74,7 @@ def test_a_wrong_command_gets_one_line(argv, words, cli):
 def test_a_flagfile_parses_and_builds_its_models(path, capsys):
     def build(flags):
         lmbdas = command.numbers("lmbdas", flags.lmbdas) if name == "sweep" else [flags.lmbda]
-        experiments = [training.experiment(flags, lmbda) for lmbda in lmbdas]
+        experiments = [training.request(flags, lmbda).new() for lmbda in lmbdas]
         assert param_shapes(experiments[-1].model())
 
     name = "sweep" if "--lmbdas" in path.read_text() else "train"

@@ -18,6 +18,7 @@ from lic_jax.methods.experiment import configure
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.pictures import images
 from lic_jax.training import launch
+from lic_jax.training.request import Request
 from support import FIXTURES, pipeline, stored
 
 STORED = (*methods.NAMES, *support.REVISED)
@@ -121,21 +122,6 @@ def test_later_settings_leave_an_old_models_config_and_so_its_fingerprint(method
     assert json.loads(config) == model_format.read(stored(method)).config
 
 
-@pytest.mark.parametrize("method", ["asymmetric", "adaptive", "dual_branch"])
-def test_a_run_from_old_weights_keeps_their_form(method, tmp_path, capsys):
-    asked, old = configure(method, "tiny", shortcuts=True), str(stored(method))
-    assert asked.config != pipeline(stored(method)).model.module.config
-    ((experiment, _),) = launch.single_job(asked, tmp_path, old)
-    assert experiment.config == pipeline(stored(method)).model.module.config
-    assert "=False" in capsys.readouterr().err
-
-
-def test_what_the_user_sets_wins_over_what_old_weights_bring(tmp_path):
-    old = str(stored("resgdn"))
-    ((experiment, _),) = launch.single_job(configure("resgdn", l2_weight=7), tmp_path, old)
-    assert (experiment.config.l2_weight, experiment.config.depth_power) == (7, 0)
-
-
 def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
     method = "adaptive"
     old = configure(method, "small", batch_size=8, crop_size=64, learning_rate=2e-3, lapped=False)
@@ -143,8 +129,8 @@ def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
     record = json.loads((workdir / "run.json").read_text())
     record |= old.to_dict() | {"config": old.config.to_stored()}
     (workdir / "run.json").write_text(json.dumps(record))
-    assert launch.single_job(configure(method, "small"), workdir)[0][0] == old
-    fresh = launch.single_job(configure(method, "small"), tmp_path / "new", str(workdir))[0][0]
+    assert launch.single_job(Request(method, "small"), workdir)[0].experiment == old
+    fresh = Request(method, "small", init_from=str(workdir)).new()
     assert fresh.recipe == configure(method, "small").recipe != old.recipe
 
 

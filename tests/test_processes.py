@@ -75,7 +75,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(flags, trained, tmp_path):
     assert checkpoints.steps(folder) == [40, 20]
     np.testing.assert_array_equal(weights_of(workdir), expected)
 
-    # Writes still under way can bring the unfinished save back. The next save must clear it.
+    # What a kill leaves of a save, the next must clear.
     (leftover := folder / "41.orbax-checkpoint-tmp").mkdir(exist_ok=True)
     (leftover / "part").write_bytes(b"unfinished")
     finish(start("train", workdir=workdir, **flags)).ok()
@@ -121,7 +121,7 @@ def test_two_hosts_with_no_shared_disk_sweep_resume_and_summarise_like_one(
 ):
     flags |= {"lmbdas": "0.01,0.1"}
     each = [{"workdir": tmp_path / "first"}, {"workdir": tmp_path / "second"}]
-    for steps, more in (3, {}), (5, {"eval_data": photos / "0.png"}):
+    for steps, more in (3, {}), (5, {"eval_data": shutil.copy(photos / "0.png", tmp_path)}):
         first, second = map(finish, cluster("sweep", each=each, steps=steps, **more, **flags))
         first.ok(), second.ok()
         cli("sweep", steps=steps, workdir=tmp_path / "alone", **flags).ok()
@@ -129,6 +129,10 @@ def test_two_hosts_with_no_shared_disk_sweep_resume_and_summarise_like_one(
     runs = [tmp_path / name / "lmbda_0.1" for name in ("first", "alone")]
     assert [line["step"] for line in metrics_of(runs[0])] == [3, 5]
     assert relative(*map(weights_of, runs)) < 1e-4
+
+    for result in map(finish, cluster("sweep", each=each[::-1], steps=6, **flags)):
+        result.fails("host 1 has a checkpoint of step 5", "host 0", "has none")
+    assert not (tmp_path / "second").exists()
 
 
 def test_hosts_with_more_devices_than_examples_train_like_one(cli, flags, tmp_path):
@@ -153,10 +157,14 @@ def test_one_host_losing_its_data_stops_both_with_a_checkpoint(flags, photos, tm
     assert 0 <= step - metrics_of(workdir)[-1]["step"] < 7
 
 
-def test_one_hosts_failure_at_the_start_is_everyones(flags, tmp_path):
-    each = [{}, {"train_data": tmp_path / "none"}]
+@pytest.mark.parametrize(
+    ("data", "words"), [("none", "none does not exist"), ("0.png", "hosts have different data")]
+)
+def test_one_hosts_failure_at_the_start_is_everyones(data, words, flags, photos, tmp_path):
+    each = [{}, {"train_data": photos / data}]
     for result in map(finish, cluster("train", each=each, workdir=tmp_path / "run", **flags)):
-        result.fails("none does not exist")
+        result.fails(words)
+    assert not (tmp_path / "run").exists()
 
 
 def test_joining_the_hosts_leaves_sigterm_alone_and_the_local_cache_unused():

@@ -34,7 +34,8 @@ def rows_of(workdir):
 
 @pytest.fixture
 def flags(photos, tmp_path):
-    return {"train_data": photos, "eval_data": photos / "0.png", "workdir": tmp_path / "study"}
+    held_out = shutil.copy(photos / "0.png", tmp_path / "held_out.png")
+    return {"train_data": photos, "eval_data": held_out, "workdir": tmp_path / "study"}
 
 
 @pytest.fixture
@@ -58,7 +59,7 @@ def plan(variants, flags, monkeypatch):
     def make(*arguments, **more):
         plans = study_plan.make(variants(*arguments, **more), flags["workdir"] / "runs")
         return {
-            variant.name: ([run.path.parent.name for _, run in runs], len(own))
+            variant.name: ([job.workdir.path.parent.name for job in runs], len(own))
             for variant, runs, own in plans
         }
 
@@ -158,12 +159,14 @@ def test_only_identical_trainings_are_shared(plan, tmp_path, photos):
 
 
 @pytest.mark.xdist_group("asymmetric")
-def test_a_run_is_found_under_any_name_and_never_taken_for_another(plan, flags, trained, tmp_path):
+def test_a_run_is_found_under_any_name_and_never_taken_for_another(
+    plan, flags, trained, photos, tmp_path
+):
     shutil.copytree(trained("asymmetric"), flags["workdir"] / "runs/a/lmbda_0.0075")
     same = TINY + "--steps=40\n"
     folder = write(tmp_path / "a", a=same + "--seed=1", b=same, c=TINY + "--steps=41")
     assert plan(folder) == {"a": (["a.2"], 1), "b": (["a"], 1), "c": (["c"], 1)}
-    assert plan(folder / "b.flags", train_data=flags["eval_data"]) == {"b": (["b"], 1)}
+    assert plan(folder / "b.flags", train_data=photos / "1.png") == {"b": (["b"], 1)}
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,11 @@ import support
 from lic_jax import LicError, metrics, sources
 from lic_jax.methods.experiment import configure
 from lic_jax.training import checkpoints, pool, validation
+from lic_jax.training.history import History
 from lic_jax.training.layout import Layout
 from lic_jax.training.step import Trainer
 from lic_jax.training.workdir import Workdir
+from lic_jax.workflows import sweep_summary
 from support import metrics_of, relative, stored, weights_of
 
 pytestmark = pytest.mark.xdist_group("mbt2018")
@@ -37,7 +39,7 @@ def test_the_log_tells_noisy_from_rounded_rates_with_all_their_digits(finished):
 
 
 def test_validation_profile_and_tensorboard_are_written(cli, flags, photos):
-    cli("train", "--profile", steps=3, eval_data=photos, **flags).ok()
+    cli("train", "--profile", steps=3, eval_data=photos / "0.png", **flags).ok()
     (line,) = metrics_of(flags["workdir"])
     assert line["step"] == 3 and line["val_bpp"] > 0 and line["val_psnr"] > 0
     (events,) = flags["workdir"].glob("tensorboard/events*")
@@ -122,20 +124,18 @@ def test_empty_folders_are_named(cli, flags, tmp_path):
     cli("export", workdir=tmp_path / "typo", output=tmp_path / "m").fails("typo does not exist")
 
 
-def test_a_sweep_equals_single_runs_and_ends_with_a_table_and_a_plot(
-    cli, flags, trained, photos, tmp_path
-):
+def test_a_sweep_equals_single_runs_and_ends_with_a_table_and_a_plot(cli, flags, trained, tmp_path):
     root, short = flags["workdir"], {"steps": 4, "init_from": trained("mbt2018")}
-    result = cli(
-        "sweep", lmbdas="0.001,0.01,0.1", eval_data=photos / "0.png", **short, **flags
-    ).ok()
+    held_out = support.write_photos(tmp_path / "held_out", 1)
+    result = cli("sweep", lmbdas="0.001,0.01,0.1", eval_data=held_out, **short, **flags).ok()
+    sweep_summary.check_outputs(Workdir(root).sweep_runs(), root)  # It knows its own files.
     cli("train", lmbda=0.01, **short, **flags | {"workdir": tmp_path / "alone"}).ok()
     assert relative(weights_of(root / "lmbda_0.01"), weights_of(tmp_path / "alone")) < 1e-5
     assert relative(weights_of(root / "lmbda_0.001"), weights_of(tmp_path / "alone")) > 1e-3
     assert [line.split()[0] for line in result.out.splitlines()[1:4]] == ["0.001", "0.01", "0.1"]
     assert Image.open(root / "rd.png").width > 1000 and len(list(root.glob("models/*"))) == 3
     cli("export", workdir=root, output=tmp_path / "m.safetensors").fails("must be a folder")
-    cli("evaluate", model=root, data=photos / "0.png", output=tmp_path / "r.json").ok()
+    cli("evaluate", model=root, data=held_out, output=tmp_path / "r.json").ok()
     rates = [
         json.loads(p.read_text())["results"]["bpp"]
         for p in (tmp_path / "r.json", root / "results.json")
@@ -167,7 +167,7 @@ def test_a_missing_logging_library_stops_a_run_before_it_starts(cli, flags, monk
     assert not flags["workdir"].exists()
 
 
-def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, photos, monkeypatch):
+def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, monkeypatch):
     losses = iter([5.0, 3.0, np.nan, 4.0, 6.0, 7.0, 9.0, 8.0])
     monkeypatch.setattr(
         validation.Validation,
@@ -180,7 +180,7 @@ def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, photos,
         cli("export", workdir=workdir, output=model, step=step).ok()
         return json.loads(cli("info", model, "--json").out)["step"]
 
-    flags |= {"checkpoint_every": 1, "eval_data": photos}
+    flags |= {"checkpoint_every": 1, "eval_data": support.write_photos(workdir / "held_out", 2)}
     cli("train", steps=2, keep_checkpoints=3, **flags).ok()
     second = weights_of(workdir)
     cli("train", steps=6, **flags).ok()
@@ -191,7 +191,7 @@ def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, photos,
     cli("export", workdir=workdir, output=model, step=3).fails("step 3", "2, 4, 5, 6")
     cli("export", workdir=workdir, output=model, step="last").fails("--step")
 
-    flags["eval_data"] = photos / "0.png"
+    flags["eval_data"] /= "0.png"
     assert "other held-out" in cli("train", steps=8, keep_checkpoints=1, **flags).ok().err
     assert checkpoints.steps(workdir / "checkpoints") == [8]
 
@@ -229,13 +229,6 @@ def test_an_outage_stops_with_a_checkpoint_that_resumes_exactly(
     np.testing.assert_array_equal(weights_of(flags["workdir"]), weights_of(trained("mbt2018")))
 
 
-def test_resuming_on_other_data_warns_and_is_recorded(cli, flags, finished, photos):
-    result = cli("train", **flags | {"train_data": photos / "0.png"}).ok()
-    assert "other data" in result.err and "(6 images)" in result.err
-    record = json.loads((finished / "run.json").read_text())["data"]
-    assert [(e["from_step"], e["sources"][0]["images"]) for e in record] == [(0, 6), (40, 1)]
-
-
 def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, capsys):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
@@ -244,7 +237,7 @@ def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, cap
     older, newer = Workdir(tmp_path), Workdir(tmp_path)
     with older.locked(), newer.locked():
         for workdir in older, newer:
-            workdir.begin(configure("mbt2018", "tiny"), 1, 1)
+            workdir.begin(configure("mbt2018", "tiny"), 1, History())
         newer.check_owner()
         with pytest.raises(LicError, match="taken over"):
             older.check_owner()
@@ -252,8 +245,6 @@ def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, cap
 
 
 def test_a_sweeps_table_flags_points_out_of_order():
-    from lic_jax.workflows import sweep_summary
-
     result = {
         "results": {"bpp": [0.1, 0.2, 0.3], "psnr-rgb": [25, 26, 27]},
         "points": [{"lmbda": lmbda} for lmbda in (1, 3, 2)],

@@ -56,6 +56,10 @@ def _flags(path: str, given: Any) -> Any:
     return own
 
 
+def _names_a_method(flags: Any) -> bool:
+    return bool(flags.method or flags.init_from)
+
+
 def _folder(folder: str, given: Any) -> list[str]:
     """Its flagfiles, after the recipe that they all include."""
     paths = [
@@ -66,7 +70,7 @@ def _folder(folder: str, given: Any) -> list[str]:
     includes = {flagfiles.real(p): [*map(flagfiles.real, _read(p).includes)] for p in paths}
     included = dict.fromkeys(name for names in includes.values() for name in names)
     # A file that names no method is only a part of those that include it.
-    parts = {name for name in included if not _flags(name, given).method}
+    parts = {name for name in included if not _names_a_method(_flags(name, given))}
     rows = {path: names for path, names in includes.items() if path not in parts}
     if not rows:
         raise LicError(f"the folder {folder} has no .flags files")
@@ -104,29 +108,31 @@ def _names(paths: list[str]) -> list[str]:
 
 
 def _variant(name: str, path: str, flags: Any) -> Variant:
-    from lic_jax import methods
     from lic_jax.workflows.study_plan import Variant
 
     try:
-        for needed in "method", "train_data":
-            if not flags[needed].value:
-                raise LicError(f"it needs --{needed}")
+        if not _names_a_method(flags):
+            raise LicError("it needs --method or --init_from")
+        if not flags.train_data:
+            raise LicError("it needs --train_data")
         if flags.lmbdas and flags.lmbda is not None:
             raise LicError("it has both --lmbda and --lmbdas")
         lmbdas: Sequence[float | None] = [flags.lmbda]
         if flags.lmbdas:
             lmbdas = sorted(set(c.numbers("lmbdas", flags.lmbdas)))
-        asked = [training.experiment(flags, lmbda) for lmbda in lmbdas]
-        settings, free = c.settings(flags.set), methods.get(flags.method).Config.coding_only
+        asked = training.request(flags, lmbdas[0]).new()
+        settings, free = c.settings(flags.set), asked.config.coding_only
         flags.set = [f"{key}={value}" for key, value in settings.items() if key not in free]
-        trained = [training.experiment(flags, lmbda) for lmbda in lmbdas]
+        requests = [training.request(flags, lmbda) for lmbda in lmbdas]
+        trained = [request.new() for request in requests]
     except LicError as error:
         raise LicError(f"{path}: {error}") from None
     quoted = [line for line in _read(path).comments if line.lower().startswith(_PUBLISHED)]
     return Variant(
         name,
+        requests,
         trained,
-        {key: asked[0].settings()[key] for key in settings if key in free},
+        {key: asked.settings()[key] for key in settings if key in free},
         flags.train_data,
         training.options(flags),
         one_line(" ".join(line[len(_PUBLISHED) :].strip() for line in quoted)),
@@ -141,11 +147,11 @@ def _study(flags: Any, *sources: str) -> None:
     each = [_flags(path, flags) for path in paths]
     if any(own.deterministic for own in each):
         process.make_deterministic()
+    training.connect(flags)
     variants = [_variant(*row) for row in zip(_names(paths), paths, each, strict=True)]
     from lic_jax.training import hosts
     from lic_jax.workflows import study
 
-    training.connect(flags)
     if not flags.dry_run:
         for text in study.run(variants, flags.eval_data, flags.workdir):
             print(text, flush=True)

@@ -5,18 +5,19 @@ from __future__ import annotations
 import dataclasses
 import json
 import tempfile
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from lic_jax import methods
+from lic_jax import files, methods
 from lic_jax.cli import command as c
 from lic_jax.cli import process
 from lic_jax.cli.compression import METHOD
 from lic_jax.errors import LicError
 
 if TYPE_CHECKING:
-    from lic_jax.methods.experiment import Experiment
     from lic_jax.training.launch import Job
     from lic_jax.training.loop import Options
+    from lic_jax.training.request import Request
 
 _TRAIN_DATA = c.items(
     "train_data", "Image folders, prepared sets and tfds:NAME[:SPLIT], with commas.", required=True
@@ -25,10 +26,10 @@ _READ_THREADS = c.integer("read_threads", "Threads that read images; one for eac
 RUN_FLAGS = (
     c.text(
         "method",
-        f"One of {', '.join(methods.NAMES)}; or FILE.py:Class or module:Class.",
-        required=True,
+        f"One of {', '.join(methods.NAMES)}; or FILE.py:Class or module:Class. "
+        "With --init_from, the default is that of the weights.",
     ),
-    c.text("size", "tiny (for tests), small (for a laptop) or paper (as published).", "small"),
+    c.text("size", "tiny (for tests), small (the default, for a laptop) or paper (as published)."),
     _TRAIN_DATA,
     c.text("workdir", "The folder of the run, local or gs://. Launching again resumes it."),
     c.switch("dry_run", "Trains nothing: prints the devices, memory, speeds and hours as JSON."),
@@ -42,7 +43,12 @@ RUN_FLAGS = (
     c.switch("deterministic", "Slower GPU kernels that make a run, and its resuming, exact."),
     c.integer("log_every", "Steps between lines of metrics.jsonl.", 50),
     c.text("eval_data", "Held-out images: a folder or tfds:NAME[:SPLIT]."),
-    c.text("init_from", "A workdir or an exported model whose weights a new run starts from."),
+    c.text(
+        "init_from",
+        "A workdir, an exported model or a shipped model's name. "
+        "A new run takes its weights and architecture.",
+    ),
+    c.switch("accept_new_data", "Resumes although the data is not what the run had."),
     c.SET,
     c.switch("profile", "Writes a trace of five steps for TensorBoard's profiler."),
     c.integer("cache_mb", "Megabytes of decoded training images to keep in memory.", 0, low=0),
@@ -69,10 +75,12 @@ def _settings(flags: Any) -> dict[str, Any]:
     return c.settings(flags.set) | given
 
 
-def experiment(flags: Any, lmbda: float | None) -> Experiment:
-    from lic_jax.methods.experiment import configure
+def request(flags: Any, lmbda: float | None) -> Request:
+    """What the flags name of one run."""
+    from lic_jax.training.request import Request
 
-    return configure(flags.method, flags.size, lmbda, **_settings(flags))
+    method, size, init_from = flags.method or None, flags.size or None, flags.init_from or None
+    return Request(method, size, lmbda, _settings(flags), init_from)
 
 
 def options(flags: Any) -> Options:
@@ -88,23 +96,27 @@ def connect(flags: Any) -> None:
     process.adapt_to_hosts()
 
 
-def _launch(flags: Any, lmbdas: list[float] | None) -> list[Job]:
+def _launch(
+    flags: Any, lmbdas: list[float] | None, check: Callable[[list[Job]], None] | None = None
+) -> list[Job]:
     """Trains one run or, with `lmbdas`, a sweep. Only the first host gets the finished jobs."""
+    name = "sweep" if lmbdas else "train"
+    if not (flags.method or flags.init_from):
+        raise LicError(f"{name} needs --method or --init_from")
     if not (flags.workdir or flags.dry_run):
-        raise LicError(f"{'sweep' if lmbdas else 'train'} needs --workdir")
+        raise LicError(f"{name} needs --workdir")
     if flags.deterministic:
         process.make_deterministic()
-    chosen = [experiment(flags, lmbda) for lmbda in lmbdas or [flags.lmbda]]
+    requests = [request(flags, lmbda) for lmbda in lmbdas or [flags.lmbda]]
     from lic_jax.training import hosts, launch
 
     connect(flags)
     primary = hosts.is_primary()
     with tempfile.TemporaryDirectory() as empty:
         root = flags.workdir or empty
-        if lmbdas:
-            jobs = launch.sweep_jobs(chosen, root, flags.init_from)
-        else:
-            jobs = launch.single_job(chosen[0], root, flags.init_from)
+        jobs = launch.sweep_jobs(requests, root) if lmbdas else launch.single_job(requests[0], root)
+        if check:
+            hosts.on_primary(lambda: check(jobs))
         if flags.dry_run:
             from lic_jax.training import dry_run
 
@@ -125,16 +137,24 @@ def _sweep(flags: Any) -> None:
     lmbdas = c.numbers("lmbdas", flags.lmbdas)
     from lic_jax.workflows import sweep_summary  # A library that it lacks must show at the start.
 
-    runs = [workdir for _, workdir in _launch(flags, lmbdas)]
+    def check(jobs: list[Job]) -> None:
+        runs = [job.workdir for job in jobs]
+        sweep_summary.check_outputs(runs, runs[0].path.parent)
+
+    runs = [job.workdir for job in _launch(flags, lmbdas, check if flags.eval_data else None)]
     if flags.eval_data and runs:
         print(sweep_summary.summarise(runs, flags.workdir, flags.eval_data))
 
 
 def _prepare(flags: Any) -> None:
+    from lic_jax.methods.experiment import configure
     from lic_jax.methods.recipe import Recipe
     from lic_jax.training import prepare
 
-    recipe = experiment(flags, None).recipe if flags.method else Recipe.from_dict(_settings(flags))
+    if flags.method:
+        recipe = configure(flags.method, flags.size, **_settings(flags)).recipe
+    else:
+        recipe = Recipe.from_dict(_settings(flags))
     count = prepare.prepare(
         flags.train_data, flags.output, recipe, flags.crops_per_image, flags.read_threads
     )
@@ -153,8 +173,10 @@ def _export(flags: Any) -> None:
 
 
 def _import(flags: Any, checkpoint: str) -> None:
+    from lic_jax.training import outputs
     from lic_jax.workflows import compressai
 
+    outputs.check(files.locate(flags.output), outputs.MODEL)
     compressai.convert(flags.method, checkpoint, flags.output, flags.lmbda)
     print(flags.output)
 

@@ -1,12 +1,18 @@
-"""Orbax checkpoints that hold one copy of a state, whatever devices trained it."""
+"""Orbax checkpoints that hold one copy of a state, whatever devices trained it.
+
+Orbax itself only ever sees a temporary folder. It takes brackets in a path for a pattern, reaches
+a bucket with clients of its own, and reports a failed read as it does a damaged file.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import re
 import shutil
 import tempfile
-from collections.abc import Collection
+import threading
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +25,20 @@ from lic_jax.errors import LicError, log, reason
 
 FORMAT = 1
 _LAST = "_METADATA"  # A bucket cannot rename, so this file is the last to come and the first to go.
+_UNFINISHED = ".orbax-checkpoint-tmp"
+# All that a save makes. What else is found among the checkpoints is the user's.
+_FOLDER = re.compile(rf"(?P<step>[1-9][0-9]*)(?P<unfinished>{re.escape(_UNFINISHED)}[-0-9]*)?")
+_PART = re.compile(
+    r"_METADATA|_CHECKPOINT_METADATA|_sharding|array_metadatas|commit_success\.txt"
+    r"|d|manifest\.ocdbt|ocdbt\.process_[0-9]+"
+)
+_ORBAX = threading.Lock()  # It numbers its operations in a global.
 
 Arrays = dict[str, np.ndarray]
+
+
+class Damaged(LicError):
+    """A checkpoint's files could be read, and are not what was saved."""
 
 
 def _digest(arrays: Arrays) -> np.ndarray:
@@ -31,26 +49,51 @@ def _digest(arrays: Arrays) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
+def _saves(folder: Path) -> list[tuple[int, Path]]:
+    """The step and the folder of each save, finished or not."""
+    matches = ((_FOLDER.fullmatch(path.name), path) for path in files.children(folder))
+    return [(int(match["step"]), path) for match, path in matches if match]
+
+
+def _parts(path: Path) -> list[Path]:
+    parts = (part for part in files.children(path) if _PART.fullmatch(part.name))
+    return sorted(parts, key=lambda part: part.name != _LAST)
+
+
+def _is_finished(path: Path) -> bool:
+    if _UNFINISHED in path.name:
+        return False
+    names = [part.name for part in _parts(path)]
+    return _LAST in names if files.in_bucket(path) else bool(names)
+
+
 def steps(folder: Path) -> list[int]:
-    """The steps with a finished checkpoint, newest first. Orbax renames a save when it is whole."""
-    found = [path for path in files.children(folder) if path.name.isdecimal()]
-    if files.in_bucket(folder):
-        with files.reporting("list", folder):
-            found = [path for path in found if (path / _LAST).exists()]
-    return sorted((int(path.name) for path in found), reverse=True)
+    """The steps with a finished checkpoint, newest first."""
+    return sorted((step for step, path in _saves(folder) if _is_finished(path)), reverse=True)
 
 
-def prune(folder: Path, kept: Collection[int]) -> None:
-    """Removes unfinished saves, and the checkpoints of all other steps."""
-    for path in files.children(folder):
-        if path.name in map(str, kept) or not path.name[0].isdecimal():
-            continue
-        if not files.in_bucket(folder):
-            shutil.rmtree(path, ignore_errors=True)
-            continue
-        with files.reporting("remove", path):
-            for file in sorted(files.below(path), key=lambda file: file.name != _LAST):
-                file.unlink()
+def _remove(path: Path) -> None:
+    if not files.in_bucket(path) and files.is_link(path):
+        return
+    for part in [path] if _UNFINISHED in path.name else _parts(path):
+        files.remove(part)
+    files.remove_if_empty(path)
+
+
+def prune(folder: Path, whole: int, kept: Collection[int]) -> None:
+    """Removes the saves before the step `whole`, which must have been read, except for `kept`."""
+    for step, path in _saves(folder):
+        if step < whole and (step not in kept or _UNFINISHED in path.name):
+            _remove(path)
+
+
+@contextlib.contextmanager
+def _scratch() -> Iterator[Path]:
+    with files.reporting("write in", tempfile.gettempdir()):
+        # When Orbax fails, some of its writes are still under way.
+        folder = tempfile.TemporaryDirectory(prefix="lic_jax_", ignore_cleanup_errors=True)
+    with folder as name:
+        yield Path(name, "checkpoint").absolute()
 
 
 def _checkpointer() -> ocp.Checkpointer:
@@ -61,44 +104,92 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _write(path: Path, arrays: Arrays) -> None:
-    if not files.in_bucket(path):
-        with _checkpointer() as writer:
-            writer.save(path.absolute(), arrays)
-        return
-    # Orbax would reach a bucket through clients of its own, each with its own credentials.
-    with tempfile.TemporaryDirectory() as scratch:
-        _write(local := Path(scratch, path.name), arrays)
-        for file in sorted(files.below(local), key=lambda file: file.name == _LAST):
-            files.copy(file, path.joinpath(*file.relative_to(local).parts))
+def _encode(local: Path, arrays: Arrays) -> None:
+    try:
+        with _ORBAX, _checkpointer() as writer:
+            writer.save(local, arrays)
+    except Exception as error:  # TensorStore reports a full disk as a ValueError.
+        cause = "no space left on device" if "No space left" in str(error) else reason(error)
+        raise files.StorageError(f"cannot write in {local.parents[1]} (TMPDIR): {cause}") from None
+
+
+def _decode(local: Path) -> Arrays:
+    unmerged = local / "ocdbt.process_0"
+    if unmerged.is_dir() and not (local / "manifest.ocdbt").exists():
+        # Under a path with brackets, Orbax has not found this part, which holds everything.
+        shutil.copytree(unmerged, local, dirs_exist_ok=True)
+    with _ORBAX, _checkpointer() as reader:
+        stored: dict[str, Any] = reader.restore(local)
+    return {name: np.asarray(value) for name, value in stored.items()}
+
+
+def _copy(source: Path, target: Path, durable: bool) -> None:
+    for file in sorted(files.below(source), key=lambda file: file.name == _LAST):
+        files.copy(file, target.joinpath(*file.parts[len(source.parts) :]), durable=durable)
+
+
+def _publish(local: Path, path: Path) -> None:
+    """What is in its place is of a killed save, or has been found damaged."""
+    target = path if files.in_bucket(path) else path.with_name(path.name + _UNFINISHED)
+    _remove(target)
+    try:
+        _copy(local, target, durable=True)
+    except files.DiskFull:
+        _remove(target)
+        raise
+    if target != path:
+        _remove(path)
+        files.rename_folder(target, path)
 
 
 def save(folder: Path, step: int, arrays: Arrays) -> None:
-    arrays = {**arrays, "format": np.array([FORMAT])}
+    """Returns only once the checkpoint has been read back from where it is stored."""
+    arrays, path = {**arrays, "format": np.array([FORMAT])}, folder / str(step)
     try:
-        _write(folder / str(step), {**arrays, "digest": _digest(arrays)})
-    except Exception as error:  # TensorStore reports a full disk as a ValueError.
-        with contextlib.suppress(LicError):
-            prune(folder, steps(folder))
-        cause = "no space left on device" if "No space left" in str(error) else reason(error)
-        raise LicError(f"cannot save step {step} in {folder}: {cause}") from None
-
-
-class _Damaged(LicError):
-    pass
-
-
-def read(folder: Path, step: int) -> Arrays:
-    path = folder / str(step)
-    with files.on_disk(path) as local:  # A failed download is no damage, and must not pass for it.
+        with _scratch() as local:
+            _encode(local, {**arrays, "digest": _digest(arrays)})
+            _publish(local, path)
         try:
-            with _checkpointer() as reader:
-                stored: dict[str, Any] = reader.restore(local.absolute())
-            arrays = {name: np.asarray(value) for name, value in stored.items()}
+            read(folder, step)
+        except Damaged:
+            _remove(path)
+            raise
+    except LicError as error:
+        raise LicError(f"cannot save step {step}: {error}") from None
+
+
+def _is_failure(error: BaseException) -> bool:
+    """Whether this machine is at fault, and not the files. TensorStore has only ValueErrors."""
+    if error.__cause__:
+        return _is_failure(error.__cause__)
+    if isinstance(error, FileNotFoundError) or "NOT_FOUND" in str(error):
+        return False
+    if any(sign in str(error) for sign in ("OS error", "os_error_code", "RESOURCE_EXHAUSTED")):
+        return True
+    return isinstance(error, OSError | MemoryError | ImportError | RuntimeError)
+
+
+def _read_once(path: Path) -> Arrays:
+    with _scratch() as local:
+        _copy(path, local, durable=False)
+        try:
+            arrays = _decode(local)
             if not np.array_equal(arrays.pop("digest"), _digest(arrays)):
                 raise ValueError("its checksum does not match")
         except Exception as error:  # Damage surfaces as many types, from several libraries.
-            raise _Damaged(f"the checkpoint {path} is damaged ({reason(error)})") from None
+            if _is_failure(error):
+                raise files.Unavailable(f"cannot read {path}: {reason(error)}") from None
+            raise Damaged(f"the checkpoint {path} is damaged ({reason(error)})") from None
+    return arrays
+
+
+def read(folder: Path, step: int) -> Arrays:
+    """The arrays of one step, checked against their digest."""
+    path = folder / str(step)
+    try:
+        arrays = _read_once(path)
+    except (Damaged, files.StorageError):  # Damage is what two reads agree on.
+        arrays = _read_once(path)
     files.check_version(f"the checkpoint {path}", int(arrays.pop("format")[0]), FORMAT)
     return arrays
 
@@ -109,7 +200,7 @@ def restore(folder: Path) -> tuple[int, Arrays] | None:
     for step in found:
         try:
             return step, read(folder, step)
-        except _Damaged as error:
+        except Damaged as error:
             log.warning(f"{error}: trying the one before")
     if found:
         raise LicError(f"every checkpoint in {folder} is damaged")

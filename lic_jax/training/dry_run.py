@@ -15,7 +15,7 @@ import numpy as np
 
 from lic_jax.errors import log
 from lic_jax.methods.experiment import Experiment, init_params
-from lic_jax.training import checkpoints, hosts, launch
+from lic_jax.training import hosts, launch
 from lic_jax.training.data import Crops
 from lic_jax.training.loop import Options
 from lic_jax.training.optimizer import Timeline
@@ -101,19 +101,19 @@ def _cohort(
 
 def _remaining(job: launch.Job, options: Options, crops_per_image: int) -> tuple[int, int]:
     """The steps that a job has left, and its crops per image."""
-    experiment, workdir = job
+    experiment, workdir, _ = job
     planned, done = experiment.recipe.schedule_steps, 0
-    if saved := checkpoints.steps(workdir.checkpoints):
-        planned, done, crops_per_image = workdir.record()[1], saved[0], workdir.crops_per_image()
+    if saved := workdir.newest_step():
+        planned, done, crops_per_image = workdir.record()[1], saved, workdir.crops_per_image()
     return max((options.steps or planned) - done, 0), options.crops_per_image or crops_per_image
 
 
 def measure(jobs: list[launch.Job], data: Sequence[str], options: Options) -> dict[str, Any]:
     """Times add up over cohorts, which train in turn. The other figures are of the longest."""
-    pool, suggested = launch.check(jobs, data, options)
+    pool, _, suggested, _ = launch.check(jobs, data, options)
     plans = hosts.from_primary(lambda: [_remaining(job, options, suggested) for job in jobs])
     groups = collections.defaultdict(list)
-    for (experiment, _workdir), (steps, per_image) in zip(jobs, plans, strict=True):
+    for (experiment, _, _), (steps, per_image) in zip(jobs, plans, strict=True):
         groups[dataclasses.replace(experiment, lmbda=None), per_image].append((experiment, steps))
     cohorts = []
     for (shared, per_image), members in groups.items():

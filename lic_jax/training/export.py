@@ -10,6 +10,7 @@ from lic_jax import files, methods
 from lic_jax.codec import model_file, self_check
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.experiment import Experiment
+from lic_jax.training import outputs
 from lic_jax.training.workdir import Workdir
 
 Step = int | Literal["best"] | None  # None is the newest.
@@ -34,13 +35,20 @@ def _switched(workdir: Workdir, switches: Switches) -> Experiment:
 def export_run(
     workdir: Workdir, output: Path, half: bool = False, step: Step = None, switches: Switches = None
 ) -> Path:
+    """Writes one model. It replaces no file but a model."""
     experiment = _switched(workdir, switches)
+    outputs.check(output, outputs.MODEL)
     step, params = workdir.weights(None if step is None else workdir.find_step(step))
     module = type(experiment.model())(experiment.config)
     model_file.write(
         output, experiment.method, module, params, experiment.lmbda, step, half, self_check.check
     )
     return output
+
+
+def model_path(run: Workdir, folder: Path) -> Path:
+    """Where `export_sweep` writes a run's model."""
+    return folder / f"{run.path.name}.safetensors"
 
 
 def export_sweep(
@@ -51,8 +59,10 @@ def export_sweep(
     switches: Switches = None,
 ) -> list[Path]:
     steps = [None if step is None else run.find_step(step) for run in runs]  # All, or none.
+    for run in runs:
+        outputs.check(model_path(run, folder), outputs.MODEL)
     return [
-        export_run(run, folder / f"{run.path.name}.safetensors", half, found, switches)
+        export_run(run, model_path(run, folder), half, found, switches)
         for run, found in zip(runs, steps, strict=True)
     ]
 

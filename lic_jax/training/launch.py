@@ -7,28 +7,44 @@ import dataclasses
 import signal
 import threading
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lic_jax import files, methods
-from lic_jax.bitstream import model_format
-from lic_jax.codec import model_file
 from lic_jax.errors import LicError, log
-from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment, init_params, param_shapes
-from lic_jax.training import checkpoints, earlier, hosts, validation
+from lic_jax.training import hosts, origin, validation
 from lic_jax.training.data import Crops, choose_crops_per_image
+from lic_jax.training.divergence import Divergence
+from lic_jax.training.history import History
 from lic_jax.training.logbook import Logbook
 from lic_jax.training.loop import Cohort, Options, Run
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
 from lic_jax.training.pool import Pool
+from lic_jax.training.request import Request
 from lic_jax.training.step import State, Trainer
 from lic_jax.training.stepper import Stepper
 from lic_jax.training.workdir import Workdir
 
-Job = tuple[Experiment, Workdir]
+
+class Job(NamedTuple):
+    """One run of a launch."""
+
+    experiment: Experiment
+    workdir: Workdir
+    request: Request
+
+
+class Data(NamedTuple):
+    """What a launch trains and validates on."""
+
+    pool: Pool
+    sources: list[dict[str, Any]]  # As run.json records them.
+    crops_per_image: int  # What suits the images.
+    held_out: list[np.ndarray] | None  # Only the first host has these.
 
 
 class Interrupted(LicError):
@@ -40,12 +56,11 @@ class Interrupted(LicError):
 class Diverged(LicError):
     """Raised when all other runs have finished."""
 
-    def __init__(self, paths: list[str]):
-        super().__init__(
-            f"repeated non-finite gradients stopped {', '.join(paths)}; "
-            "checkpoints from before are kept"
-        )
-        self.paths = paths
+    def __init__(self, causes: dict[str, str]):
+        """Takes the cause for each workdir's path."""
+        stopped = "; ".join(f"{path} stopped, because {cause}" for path, cause in causes.items())
+        super().__init__(f"{stopped}. Checkpoints from before are kept")
+        self.causes = causes
 
 
 @contextlib.contextmanager
@@ -67,38 +82,62 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def single_job(
-    experiment: Experiment, workdir: files.PathLike, init_from: str | None = None
-) -> list[Job]:
-    root = Workdir(workdir, experiment.code)
+def _job(request: Request, workdir: Workdir) -> Job:
+    _check_first_host(workdir)
+    return Job(request.experiment(workdir), workdir, request)
+
+
+def _check_first_host(workdir: Workdir) -> None:
+    """A pod may number its machines anew at each launch, and only the first reads the workdir."""
+    if jax.process_count() == 1 or files.in_bucket(workdir.path):
+        return
+    steps = hosts.gather(hosts.together(workdir.newest_step))
+    if max(steps) > steps[0]:
+        first = f"only step {steps[0]}" if steps[0] else "none"
+        raise LicError(
+            f"host {steps.index(max(steps))} has a checkpoint of step {max(steps)} in its workdir, "
+            f"but host 0, which resumes the run, has {first}: "
+            "copy the workdir there, or better to gs:// or a disk that all hosts share"
+        )
+
+
+def single_job(request: Request, workdir: files.PathLike) -> list[Job]:
+    """The job of `lic-jax train`. It writes nothing."""
+    root = Workdir(workdir, request.method)
     if hosts.from_primary(lambda: bool(root.sweep_runs())):
         raise LicError(f"{workdir} holds a sweep: resume it with lic-jax sweep")
-    return [(earlier.as_started([experiment], root, init_from)[0], root)]
+    return [_job(request, root)]
 
 
-def sweep_jobs(
-    experiments: Sequence[Experiment], workdir: files.PathLike, init_from: str | None = None
-) -> list[Job]:
-    root = Workdir(workdir, experiments[0].code)
+def sweep_jobs(requests: Sequence[Request], workdir: files.PathLike) -> list[Job]:
+    """The jobs of `lic-jax sweep`, one for each λ. It writes nothing."""
+    root = Workdir(workdir, requests[0].method)
     if hosts.from_primary(root.is_run):
+        hosts.on_primary(root.check_ours)
         raise LicError(f"{workdir} holds a single run: resume it with lic-jax train")
-    experiments = earlier.as_started(experiments, root, init_from)
-    jobs = [(experiment, root.for_lmbda(experiment.lmbda or 0)) for experiment in experiments]
-    if len({folder.path for _, folder in jobs}) < len(jobs):
+    folders = [root.for_lmbda(request.lmbda or 0) for request in requests]
+    if len({folder.path for folder in folders}) < len(folders):
         raise LicError("--lmbdas lists a value twice")
-    return jobs
+    return list(map(_job, requests, folders))
 
 
-def train(
-    experiment: Experiment, data: Sequence[str], workdir: files.PathLike, options: Options
-) -> None:
-    run_jobs(single_job(experiment, workdir, options.init_from), data, options)
+def _same_on_all_hosts(what: str, values: dict[str, Any]) -> None:
+    own = {name: repr(value) for name, value in values.items()}
+    first = hosts.from_primary(lambda: own)
+
+    def compare() -> None:
+        for name in first | own:
+            if own.get(name) != first.get(name):
+                raise LicError(
+                    f"the hosts have different {what}: {name} is {own.get(name)} on host "
+                    f"{jax.process_index()}, and {first.get(name)} on host 0"
+                )
+
+    hosts.together(compare)
 
 
-def open_data(
-    experiment: Experiment, data: Sequence[str], options: Options
-) -> tuple[Pool, int, list[np.ndarray] | None]:
-    """The training images, the crops per image that suit them, and the first host's held-out."""
+def open_data(experiment: Experiment, specs: Sequence[str], options: Options) -> Data:
+    """Refuses data that is not the same on all hosts."""
     recipe = experiment.recipe
     size, multiple = recipe.crop_size, experiment.model().multiple
 
@@ -107,126 +146,150 @@ def open_data(
             return None
         return validation.centre_crops(Pool([options.eval_data], training=False), size, multiple)
 
-    pool = hosts.together(lambda: Pool(data, options.cache_mb, max_images=recipe.max_images))
+    pool = hosts.together(
+        lambda: Pool(
+            specs, options.cache_mb, max_images=recipe.max_images, held_out=options.eval_data
+        )
+    )
+    sources = pool.describe()
+    summary = [f"{source['images']} images with digest {source['digest']}" for source in sources]
+    _same_on_all_hosts("data", {"--train_data": ", ".join(summary)})
     suggested = hosts.together(lambda: choose_crops_per_image(pool, size, recipe.resize))
-    pool.note_preparation({"resize": recipe.resize, "max_images": recipe.max_images})
-    described = pool.describe()
-    digests = hosts.from_primary(lambda: [source["digest"] for source in described])
-    if digests != [source["digest"] for source in described]:
-        log.warning(f"this host finds other data in {pool.label} than the first host does")
-    return pool, suggested, hosts.on_primary(held_out)
+    hosts.together(
+        lambda: pool.note_preparation({"resize": recipe.resize, "max_images": recipe.max_images})
+    )
+    return Data(pool, sources, suggested, hosts.on_primary(held_out))
 
 
-def check(jobs: list[Job], data: Sequence[str], options: Options) -> tuple[Pool, int]:
-    """Raises what a launch would, and writes nothing. Returns the data and its crops per image."""
+def check_start(experiment: Experiment, init_from: str | None) -> None:
+    """Refuses a new run whose model cannot be built, or does not fit its first weights."""
+    param_shapes(experiment.model())
+    if init_from:
+        origin.weights(experiment, init_from)
+
+
+def check_data(workdir: Workdir, sources: list[dict[str, Any]], options: Options) -> None:
+    """Refuses to resume on other data, unless that is asked for."""
+    if workdir.newest_step() and not options.accept_new_data:
+        history = workdir.history()
+        try:
+            history.check_data(sources)
+        except LicError as error:
+            raise LicError(f"{workdir.path} {error}") from None
+
+
+def check(jobs: list[Job], specs: Sequence[str], options: Options) -> Data:
+    """Raises what a launch would, and writes nothing."""
 
     def check_jobs() -> None:
-        for experiment, workdir in jobs:
-            param_shapes(experiment.model())
-            if checkpoints.steps(workdir.checkpoints):
-                workdir.check_settings(experiment)
-            elif options.init_from:
-                _start_weights(experiment, options.init_from)
+        for job in jobs:
+            check_data(job.workdir, data.sources, options)
+            if not job.workdir.newest_step():
+                check_start(job.experiment, job.request.init_from)
 
-    Placement.plan(len(jobs), jobs[0][0].recipe)
-    pool, suggested, _ = open_data(jobs[0][0], data, options)
+    first = jobs[0].experiment
+    shared = {name: getattr(options, name) for name in ("steps", "checkpoint_every", "log_every")}
+    lmbdas = [job.experiment.lmbda for job in jobs]
+    _same_on_all_hosts(
+        "settings", first.settings() | shared | {"method": first.method, "lmbda": lmbdas}
+    )
+    if len(counts := {job.experiment.recipe.max_images for job in jobs}) > 1:
+        raise LicError(f"the runs of a sweep share their images, but have max_images of {counts}")
+    Placement.plan(len(jobs), first.recipe)
+    data = open_data(first, specs, options)
     hosts.on_primary(check_jobs)
-    return pool, suggested
+    return data
 
 
-def run_jobs(jobs: list[Job], data: Sequence[str], options: Options) -> None:
-    Placement.plan(len(jobs), jobs[0][0].recipe)  # Refuses a bad batch size before all else.
-    pool, suggested, held_out = open_data(jobs[0][0], data, options)
+def _begin(job: Job, data: Data, options: Options) -> tuple[int, int]:
+    """Records the launch. Returns the run's planned steps, and its crops per image."""
+    experiment, workdir, request = job
+    history = History(data.crops_per_image, init_from=request.init_from, flags=request.names())
+    history.init_path = request.init_from and origin.place(request.init_from)
+    workdir.begin(experiment, options.steps or experiment.recipe.schedule_steps, history)
+    workdir.note_launch(
+        data.sources,
+        validation.digest(data.held_out) if data.held_out else None,
+        options.keep_checkpoints,
+        options.crops_per_image,
+    )
+    return workdir.record()[1], workdir.crops_per_image()
 
-    def begin(experiment: Experiment, workdir: Workdir) -> tuple[int, int]:
-        stack.enter_context(workdir.locked())
-        steps = options.steps or experiment.recipe.schedule_steps
-        workdir.begin(experiment, steps, suggested, options.init_from)
-        workdir.note_launch(
-            pool.describe(),
-            validation.digest(held_out) if held_out else None,
-            options.keep_checkpoints,
-            options.crops_per_image,
-        )
-        return workdir.record()[1], workdir.crops_per_image()
 
+def run_jobs(jobs: list[Job], specs: Sequence[str], options: Options) -> None:
+    """Trains each job to its last step, or raises why not."""
+    data = check(jobs, specs, options)
     with contextlib.ExitStack() as stack:
-        plans = hosts.from_primary(lambda: [begin(*job) for job in jobs])
+        hosts.on_primary(lambda: [stack.enter_context(job.workdir.locked()) for job in jobs])
+        plans = hosts.from_primary(lambda: [_begin(job, data, options) for job in jobs])
         cohorts: dict[tuple[Experiment, int, int], list[Job]] = {}
         for job, (planned, per_image) in zip(jobs, plans, strict=True):
-            key = dataclasses.replace(job[0], lmbda=None), planned, per_image
+            key = dataclasses.replace(job.experiment, lmbda=None), planned, per_image
             cohorts.setdefault(key, []).append(job)
-
-        failed = []
+        failures = {}
         for (shared, planned, per_image), members in cohorts.items():
-            trainer, recipe, stop = Trainer(shared), shared.recipe, options.steps or planned
-            place = Placement.plan(len(members), recipe)
-            layout = place.describe(len(members), recipe)
-            log.info(f"{len(members)} {shared.method} run(s) on {layout}")
-            for part, operation in trainer.model.inexact.items():
-                log.warning(
-                    f"{shared.method}: {part} has {operation}, which cannot run in fixed point: "
-                    + methods.MACHINE_BOUND
-                )
-            states = [_state(trainer, job, options.init_from) for job in members]
-            runs = [_run(job, int(s.step), stack) for job, s in zip(members, states, strict=True)]
-            if all(run.start >= stop for run in runs):
-                log.info(f"nothing to do: step {stop} is reached; a larger --steps continues")
-                continue
-            lmbdas = [run.lmbda for run in runs]
-            stepper = Stepper(trainer, Timeline(recipe, planned), place, states, lmbdas)
-            del states  # Frees the host's copies.
-            validate = validation.Validation(trainer, held_out) if held_out else None
-            with _deferred_signals() as received:
-                cohort = Cohort(stepper, Crops(pool, recipe, per_image), validate, options, runs)
-                cohort.train(stop, lambda: bool(received))
-            del stepper, cohort  # Frees the devices for the next cohort.
-            if any(hosts.gather(len(received))):
-                raise Interrupted(received[0] if received else signal.SIGTERM)
-            failed += [str(run.workdir.path) for run in runs if run.failed]
-    if failed:
-        raise Diverged(failed)
+            crops = Crops(data.pool, shared.recipe, per_image)
+            runs = _train_cohort(Trainer(shared), members, planned, crops, data, options)
+            failures |= {str(run.workdir.path): run.failure for run in runs if run.failure}
+    if failures:
+        raise Diverged(failures)
 
 
-def _run(job: Job, step: int, stack: contextlib.ExitStack) -> Run:
-    experiment, workdir = job
+def _train_cohort(
+    trainer: Trainer, jobs: list[Job], planned: int, crops: Crops, data: Data, options: Options
+) -> list[Run]:
+    method, recipe, stop = jobs[0].experiment.method, trainer.recipe, options.steps or planned
+    place = Placement.plan(len(jobs), recipe)
+    log.info(f"{len(jobs)} {method} run(s) on {place.describe(len(jobs), recipe)}")
+    for part, operation in trainer.model.inexact.items():
+        log.warning(
+            f"{method}: {part} has {operation}, which cannot run in fixed point: "
+            + methods.MACHINE_BOUND
+        )
+    states = [_state(trainer, job) for job in jobs]
+    runs = [_run(job, int(state.step)) for job, state in zip(jobs, states, strict=True)]
+    if all(run.start >= stop for run in runs):
+        log.info(f"nothing to do: step {stop} is reached; a larger --steps continues")
+        return runs
+    stepper = Stepper(trainer, Timeline(recipe, planned), place, states, [r.lmbda for r in runs])
+    del states  # Frees the host's copies.
+    validate = validation.Validation(trainer, data.held_out) if data.held_out else None
+    with _deferred_signals() as received:
+        Cohort(stepper, crops, validate, options, runs, stop, lambda: bool(received)).train()
+    if any(hosts.gather(len(received))):
+        raise Interrupted(received[0] if received else signal.SIGTERM)
+    return runs
+
+
+def _run(job: Job, step: int) -> Run:
+    workdir = job.workdir
 
     def reopen() -> Logbook:
         workdir.prune(step)
-        logbook = Logbook(workdir.path, step, workdir.check_owner)
-        return stack.enter_context(contextlib.closing(logbook))
+        return Logbook(workdir, step)
 
     if step:
         log.info(f"resuming {workdir.path} from step {step}")
-    return Run(workdir, experiment.lmbda or 0.0, step, hosts.on_primary(reopen))
+    logbook = hosts.on_primary(reopen)
+    lowest = hosts.from_primary(lambda: min(workdir.logged("loss").values(), default=None))
+    return Run(workdir, job.experiment.lmbda or 0.0, step, logbook, Divergence(lowest))
 
 
-def _state(trainer: Trainer, job: Job, init_from: str | None) -> State:
+def _state(trainer: Trainer, job: Job) -> State:
     """The first host reads or makes it, and gives it to the others."""
-    (experiment, workdir), like = job, trainer.shapes()
+    like = trainer.shapes()
     state = hosts.on_primary(
-        lambda: workdir.restore(like, trainer.layout) or first_state(trainer, experiment, init_from)
+        lambda: (
+            job.workdir.restore(like, trainer.layout)
+            or first_state(trainer, job.experiment, job.request.init_from)
+        )
     )
     state = state or jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
     return hosts.broadcast(state, hosts.is_primary())
 
 
 def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None) -> State:
+    """The state at step 0."""
     if init_from is None:
         return trainer.init(init_params(trainer.model, trainer.recipe.seed))
-    return trainer.init(_start_weights(experiment, init_from))
-
-
-def _start_weights(experiment: Experiment, init_from: str) -> Params:
-    # Only the weights are read, so the source may be of another method with the same networks.
-    same_lmbda = Workdir(init_from).for_lmbda(experiment.lmbda or 0)
-    source = same_lmbda if same_lmbda.is_run() else Workdir(init_from)
-    if source.path.is_dir():
-        source.check_is_run()
-        params: Params = source.weights()[1]
-    else:
-        stored = model_format.read(source.path)
-        stored.check_intact()
-        params = stored.params
-    model_file.check_params(experiment.model(), params, f"--init_from={source.path}")
-    return params
+    return trainer.init(origin.weights(experiment, init_from))

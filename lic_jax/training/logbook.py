@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import json
 import math
-import tempfile
-from collections.abc import Callable
+import struct
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboardX import SummaryWriter
+from tensorboardX import summary
+from tensorboardX.proto.event_pb2 import Event, SessionLog
+from tensorboardX.record_writer import masked_crc32c
 
 from lic_jax import files
 from lic_jax.training.step import TERM
-from lic_jax.training.workdir import METRICS
+from lic_jax.training.workdir import EVENTS, METRICS, Workdir
 
 
 def summarise(window: list[dict[str, float]]) -> dict[str, Any]:
@@ -44,58 +46,64 @@ def _logged_by(line: bytes, step: int) -> bool:
         return False
 
 
-class Logbook:
-    """For a bucket, which cannot append, it writes to a temporary folder until `publish`."""
+def _event(**fields: Any) -> bytes:
+    """As a TFRecord. tensorboardX's writer has a thread that dies, and hangs, on a full disk."""
+    data = Event(wall_time=time.time(), **fields).SerializeToString()
+    parts = struct.pack("<Q", len(data)), data
+    return b"".join(part + struct.pack("<I", masked_crc32c(part)) for part in parts)
 
-    def __init__(self, folder: Path, step: int, check_owner: Callable[[], None]):
+
+class Logbook:
+    """A disk gets each line at once. A bucket cannot append, so there they wait for `publish`."""
+
+    def __init__(self, workdir: Workdir, step: int):
         """Continues from `step`, dropping what a killed run logged after its last checkpoint."""
-        self._folder, self._check_owner = folder, check_owner
-        self._scratch = tempfile.TemporaryDirectory() if files.in_bucket(folder) else None
-        self._local = Path(self._scratch.name) if self._scratch else folder
-        self._path, self.events = self._local / METRICS, self._local / "tensorboard"
-        stored = folder / METRICS
-        lines = files.read_bytes(stored).splitlines(True) if stored.exists() else []
-        files.write_bytes(self._path, b"".join(line for line in lines if _logged_by(line, step)))
-        self._first_step = step + 1
-        self._board: Any = None
+        self._workdir, self._path = workdir, workdir.path / METRICS
+        self._in_bucket = files.in_bucket(workdir.path)
+        stored = files.read_if_present(self._path)
+        kept = (line for line in (stored or b"").splitlines(True) if _logged_by(line, step))
+        self._lines = bytearray().join(kept)
+        if self._lines != stored:
+            files.write_bytes(self._path, bytes(self._lines))
+        self._next_step = step + 1
+        self._events_path: Path | None = None
+        self._unsent, self._events_size = bytearray(), 0
 
     def write(self, step: int, values: dict[str, Any], pictures: dict[str, np.ndarray]) -> None:
         """Pictures are [H, W, 3] in [0, 1]."""
-        if not self._scratch:
-            self._check_owner()
         values = {name: _significant(value) for name, value in values.items()}
-        with files.reporting("write", self._path):
-            with open(self._path, "a") as file:
-                file.write(json.dumps({"step": step, **values}) + "\n")
-            self._board = self._board or SummaryWriter(
-                str(self.events), purge_step=self._first_step, filename_suffix=f".{step:010d}"
-            )
-        self._first_step = step + 1
-        for name, value in values.items():
-            if value is not None:
-                self._board.add_scalar(name, value, step)
+        line = (json.dumps({"step": step, **values}) + "\n").encode()
+        summaries = [summary.scalar(name, v) for name, v in values.items() if v is not None]
         for name, picture in pictures.items():
-            self._board.add_image(name, np.nan_to_num(picture).clip(0, 1), step, dataformats="HWC")
+            pixels = np.nan_to_num(picture).clip(0, 1)
+            summaries.append(summary.image(name, pixels, dataformats="HWC"))
+        events = _event(step=step, summary={"value": [v for s in summaries for v in s.value]})
 
-    def _close_board(self) -> None:
-        if self._board:
-            self._board.close()
-        self._board = None
+        if self._events_path is None:
+            name = f"events.out.tfevents.{int(time.time()):010d}.{step:010d}"
+            self._events_path, self._events_size = self._workdir.path / EVENTS / name, 0
+            # This makes TensorBoard drop what a killed run has logged from there on.
+            restart = _event(step=self._next_step, session_log=SessionLog(status=SessionLog.START))
+            events = _event(file_version="brain.Event:2") + restart + events
+        if self._in_bucket:
+            self._unsent += events
+        else:
+            self._workdir.check_owner()
+            files.append(self._path, line, len(self._lines))
+            files.append(self._events_path, events, self._events_size)
+        self._lines += line
+        self._events_size += len(events)
+        self._next_step = step + 1
 
     def publish(self) -> None:
         """Uploads the logs. Each upload ends a file of events, so that none is sent twice."""
-        if not self._scratch:
-            return
-        self._check_owner()
-        self._close_board()
-        for path in list(files.below(self._local)):
-            files.copy(path, self._folder.joinpath(*path.relative_to(self._local).parts))
-            if path != self._path:
-                path.unlink()
+        if self._unsent and self._events_path:
+            self._workdir.check_owner()
+            files.write_bytes(self._path, bytes(self._lines))
+            files.write_bytes(self._events_path, bytes(self._unsent))
+            self._events_path, self._unsent = None, bytearray()
 
-    def close(self) -> None:
-        self._close_board()
-        if self._scratch:
-            with self._scratch:
-                if any(files.below(self.events)):  # Lines or a trace since the last checkpoint.
-                    self.publish()
+    def add_trace(self, folder: Path) -> None:
+        """Copies what JAX's profiler has written into a local folder."""
+        for path in files.below(folder):
+            files.copy(path, self._workdir.path.joinpath(EVENTS, *path.relative_to(folder).parts))

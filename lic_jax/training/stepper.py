@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lic_jax.training import placement
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
 from lic_jax.training.step import Batch, State, Trainer
+
+_AT_ONCE = 32  # The arrays that one call stacks. Any other number would compile anew.
+
+
+@jax.jit
+def _stack(*arrays: jax.Array) -> jax.Array:
+    return jnp.stack(arrays)
+
+
+class Window(NamedTuple):
+    """The statistics of several steps, as one array on a device."""
+
+    names: list[list[str]]  # For each step. A term of the loss may belong to one phase.
+    values: jax.Array  # By step, round, name and group, with padding at the end.
 
 
 class Stepper:
@@ -97,11 +111,28 @@ class Stepper:
     def wait(self) -> None:
         jax.block_until_ready(self._states)
 
+    def window(self, steps: list[Any]) -> Window:
+        """Joins what `advance` has returned for several steps. It does not wait for them."""
+        arrays = [v.addressable_data(0) for tables in steps for t in tables for v in t.values()]
+        while len(arrays) > 1:
+            arrays += arrays[-1:] * (-len(arrays) % _AT_ONCE)
+            arrays = [_stack(*arrays[i : i + _AT_ONCE]) for i in range(0, len(arrays), _AT_ONCE)]
+        return Window([list(tables[0]) for tables in steps], arrays[0])
+
+    def read_window(self, window: Window) -> list[list[dict[str, float]]]:
+        """Each step's statistics of each run, in one transfer."""
+        groups = self._place.groups
+        columns = iter(jax.device_get(window.values).reshape(-1, groups).tolist())
+        steps = []
+        for names in window.names:
+            rounds = [{name: next(columns) for name in names} for _ in self._states]
+            runs = [{k: v[g] for k, v in table.items()} for table in rounds for g in range(groups)]
+            steps.append(runs[: self._runs])
+        return steps
+
     def read(self, tables: list[Any]) -> list[dict[str, float]]:
         """Each run's statistics of one step."""
-        rounds = jax.tree.map(lambda x: placement.shard(x, 0), tables)
-        places = (divmod(run, self._place.groups) for run in range(self._runs))
-        return [{k: float(v[group]) for k, v in rounds[turn].items()} for turn, group in places]
+        return self.read_window(self.window([tables]))[0]
 
     def fetch(self, run: int) -> tuple[State, np.ndarray]:
         """A run's state, and its reconstruction of the last batch's first crop, on every host."""

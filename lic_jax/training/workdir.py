@@ -18,13 +18,14 @@ from lic_jax import files, methods
 from lic_jax.errors import LicError, log, reason
 from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment
-from lic_jax.training import checkpoints
+from lic_jax.training import checkpoints, outputs
 from lic_jax.training.history import History
 from lic_jax.training.layout import Layout
 from lic_jax.training.step import State
 
 FORMAT = 1
-METRICS = "metrics.jsonl"
+METRICS, EVENTS = "metrics.jsonl", "tensorboard"
+_RECORDED = {"format", "method", "config", "recipe", "planned_steps"}
 
 
 def _named(prefix: str, params: Params) -> checkpoints.Arrays:
@@ -42,9 +43,31 @@ class Workdir:
         self.checkpoints = self.path / "checkpoints"
         self._record, self._owner = self.path / "run.json", self.path / ".owner"
         self._token = os.urandom(16).hex().encode()
+        self._damaged: set[int] = set()  # The steps that `restore` had to pass over.
 
     def is_run(self) -> bool:
-        return self._record.is_file()
+        return files.kind(self._record) == "file"
+
+    def newest_step(self) -> int:
+        """Of its finished checkpoints, or 0 for a run that has none."""
+        return max(checkpoints.steps(self.checkpoints), default=0)
+
+    def check_ours(self) -> None:
+        """Refuses a folder in which a run would overwrite, delete or hide what is another's."""
+        if files.kind(self.path) == "file":
+            raise LicError(f"cannot use the workdir {self.path}: it is a file")
+        outputs.check(self.path / ".lock", None)
+        if self.is_run():
+            with contextlib.suppress(ValueError, AttributeError, RecursionError):
+                if json.loads(files.read_if_present(self._record) or b"").keys() >= _RECORDED:
+                    return
+            raise LicError(f"{self._record} is another program's, or damaged: use a new workdir")
+        for path in self._record, self._owner, self.path / METRICS:
+            if files.kind(path):
+                raise outputs.Clash(path)
+        for path in self.checkpoints, self.path / EVENTS:
+            if files.kind(path) == "file" or files.children(path):
+                raise outputs.Clash(path)
 
     def sweep_runs(self) -> list[Workdir]:
         """The runs of a sweep in this folder."""
@@ -63,8 +86,7 @@ class Workdir:
         """
         with contextlib.ExitStack() as stack:
             if not files.in_bucket(self.path):
-                with files.reporting("use the workdir", self.path):
-                    self.path.mkdir(parents=True, exist_ok=True)
+                files.make_folder(self.path)
                 # A soft lock would outlive a killed run, and keep it from resuming.
                 lock = filelock.FileLock(self.path / ".lock", timeout=0, fallback_to_soft=False)
                 try:
@@ -78,50 +100,43 @@ class Workdir:
             yield
 
     def check_owner(self) -> None:
-        if files.read_bytes(self._owner) != self._token:
+        if files.retried(files.read_bytes)(self._owner) != self._token:
             raise LicError(f"stopping, because another process has taken over {self.path}")
 
     def check_is_run(self) -> None:
         if not self.is_run():
-            problem = "holds no training run" if self.path.is_dir() else "does not exist"
+            problem = "holds no training run" if files.kind(self.path) else "does not exist"
             raise LicError(f"the workdir {self.path} {problem}")
 
-    def record(self) -> tuple[Experiment, int]:
-        """The experiment, and the number of steps that its schedule is stretched over."""
+    def read_record(self) -> dict[str, Any]:
+        """The content of run.json, whose method need not be known."""
         self.check_is_run()
         record = files.read_json(self._record)
+        if not (isinstance(record, dict) and record.keys() >= _RECORDED):
+            raise LicError(f"{self._record} is another program's, or damaged")
+        files.check_version(self._record, record["format"], FORMAT)
+        return record
+
+    def parse(self, record: dict[str, Any]) -> tuple[Experiment, int]:
+        """`record`, from what `read_record` has returned on this host or another."""
         try:
-            files.check_version(self._record, record["format"], FORMAT)
             return Experiment.from_dict(record, self._method), int(record["planned_steps"])
         except LicError as error:
             raise LicError(f"cannot use the workdir {self.path}: {error}") from None
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
-        """Its method, and just the fields of the config and recipe that its record has."""
-        method, record = self.record()[0].method, files.read_json(self._record)
-        return method, record["config"] | record["recipe"]
+    def record(self) -> tuple[Experiment, int]:
+        """The experiment, and the number of steps that its schedule is stretched over."""
+        return self.parse(self.read_record())
 
-    def check_settings(self, experiment: Experiment) -> None:
-        before, now = (_settings(e) for e in (self.record()[0], experiment))
-        for name, value in before.items():
-            if now[name] != value:
-                raise LicError(
-                    f"{self.path} was started with {name}={value}, not {name}={now[name]}: "
-                    "repeat its settings, or use a new workdir with --init_from"
-                )
-
-    def begin(
-        self, experiment: Experiment, steps: int, crops_per_image: int, init_from: str | None = None
-    ) -> None:
-        """Records a new run, or checks that a resumed one is the same, and claims the folder."""
-        if checkpoints.steps(self.checkpoints):
-            self.check_settings(experiment)
-        else:
+    def begin(self, experiment: Experiment, steps: int, history: History) -> None:
+        """Records the run, unless it has a checkpoint already, and claims the folder."""
+        if not self.newest_step():
             record = {"format": FORMAT, **experiment.to_dict(), "planned_steps": steps}
-            history = History(crops_per_image=crops_per_image, init_from=init_from)
             files.write_json(self._record, {**record, **dataclasses.asdict(history)})
+        elif self.record()[0].to_dict() != experiment.to_dict():
+            raise LicError(f"another process has just started another run in {self.path}")
         files.write_bytes(self._owner, self._token)
 
     def history(self) -> History:
@@ -141,7 +156,7 @@ class Workdir:
         crops_per_image: int | None,
     ) -> None:
         """Records what this launch trains and validates on, and the options that it names."""
-        history, step = self.history(), max(checkpoints.steps(self.checkpoints), default=0)
+        history, step = self.history(), self.newest_step()
         for warning in history.note(step, data, held_out):
             log.warning(f"{self.path} {warning}")
         history.keep_checkpoints = keep_checkpoints or history.keep_checkpoints
@@ -150,43 +165,49 @@ class Workdir:
         if (record := before | dataclasses.asdict(history)) != before:
             files.write_json(self._record, record)
 
-    def _validation_losses(self) -> dict[int, float]:
-        """By step, on the current held-out images."""
-        path, since, losses = self.path / METRICS, self.history().held_out_from_step, {}
-        for line in files.read_bytes(path).splitlines() if path.exists() else ():
-            if b"val_loss" in line:
+    def logged(self, name: str) -> dict[int, float]:
+        """One field of metrics.jsonl, by step."""
+        found = {}
+        for line in (files.read_if_present(self.path / METRICS) or b"").splitlines():
+            if name.encode() in line:
                 with contextlib.suppress(ValueError, KeyError, TypeError):  # Cut short, or null.
                     values = json.loads(line)
-                    losses[int(values["step"])] = float(values["val_loss"])
-        return {step: loss for step, loss in losses.items() if step > since}
+                    found[int(values["step"])] = float(values[name])
+        return found
 
     def _best(self, steps: list[int]) -> int | None:
-        losses = self._validation_losses()
-        return min((step for step in steps if step in losses), key=losses.__getitem__, default=None)
+        """The step of least loss on the current held-out images."""
+        losses, since = self.logged("val_loss"), self.history().held_out_from_step
+        scored = (step for step in steps if step in losses and step > since)
+        return min(scored, key=losses.__getitem__, default=None)
 
-    def prune(self, newest: int) -> None:
-        """Keeps the last few checkpoints up to step `newest`, and the best."""
-        steps = [step for step in checkpoints.steps(self.checkpoints) if step <= newest]
+    def prune(self, whole: int) -> None:
+        """Of the checkpoints up to one that has been read, keeps the last few and the best."""
+        steps = [s for s in checkpoints.steps(self.checkpoints) if s <= whole]
+        steps = [step for step in steps if step not in self._damaged]
         best = self._best(steps)
         kept = steps[: self.history().keep_checkpoints] + ([] if best is None else [best])
-        checkpoints.prune(self.checkpoints, kept)
+        self.check_owner()
+        checkpoints.prune(self.checkpoints, whole, kept)
 
     def save(self, state: State, layout: Layout) -> None:
+        """Writes a checkpoint, and reads it back."""
         arrays = _named("params", layout.unravel(state.params))
         if state.average.size:
             arrays |= _named("average", layout.unravel(state.average))
         moments = jax.tree.leaves(state.optimizer)
         arrays |= {f"optimizer:{i}": np.atleast_1d(leaf) for i, leaf in enumerate(moments)}
         arrays["bad_steps"] = np.atleast_1d(state.bad_steps)
-        if (step := int(state.step)) not in checkpoints.steps(self.checkpoints):
-            checkpoints.save(self.checkpoints, step, arrays)
-        self.prune(step)
+        self.check_owner()
+        checkpoints.save(self.checkpoints, int(state.step), arrays)
+        self._damaged.discard(int(state.step))
 
     def restore(self, like: State, layout: Layout) -> State | None:
         """The newest whole state, shaped like `like`."""
         if (found := checkpoints.restore(self.checkpoints)) is None:
             return None
         step, arrays = found
+        self._damaged = {newer for newer in checkpoints.steps(self.checkpoints) if newer > step}
         leaves, structure = jax.tree.flatten(like.optimizer)
         try:
             params = layout.ravel(_tree("params", arrays)).reshape(like.params.shape)
@@ -227,8 +248,3 @@ class Workdir:
             raise LicError(f"the workdir {self.path} has no checkpoint yet")
         step, arrays = found
         return step, _tree("average", arrays) or _tree("params", arrays)
-
-
-def _settings(experiment: Experiment) -> dict[str, Any]:
-    names = "method", "size", "lmbda"
-    return {name: getattr(experiment, name) for name in names} | experiment.settings()

@@ -12,11 +12,10 @@ from PIL import Image, ImageDraw, ImageFont
 import lic_jax
 from lic_jax import files, metrics
 from lic_jax.evaluation import classical
-from lic_jax.methods.experiment import configure
 from lic_jax.pictures import images
-from lic_jax.training import export, launch
+from lic_jax.training import export, launch, outputs
 from lic_jax.training.loop import Options
-from lic_jax.training.workdir import Workdir
+from lic_jax.training.request import Request
 
 TRAINING = ("astronaut.png", "coffee.png", "rocket.jpg", "motorcycle_left.png")
 HELD_OUT = "chelsea.png"
@@ -45,7 +44,7 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
     original, codec = images.read(sample(HELD_OUT)).rgb, lic_jax.load(model, range_coder="builtin")
     file, picture = stem.with_suffix(".lic"), stem.with_suffix(".png")
     files.write_bytes(file, codec.compress(original, quality=_QUALITY))
-    data = files.read_bytes(file)
+    data = files.retried(files.read_bytes)(file)
     jpeg = classical.jpeg_near(original, len(data))
     panels = {"Original": original}
     for name, size, decoded in (
@@ -61,14 +60,20 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
 
 
 def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
+    """Yields the lines to print."""
     root = files.locate(workdir)
+    # A second phase would take longer to compile than it trains.
+    settings = {"crop_size": 128, "color_jitter": 0.5, "phase2_start": 0}
+    (job,) = launch.single_job(Request("compact", "small", settings=settings), root / "run")
+    model = root / "model.safetensors"
+    outputs.check(model, outputs.MODEL, job.workdir.checkpoints)
+    for name, after in ("shipped", None), ("trained", model):
+        outputs.check(root / f"{name}.lic", rb"LIC[\x01-\x08]", after)
+        outputs.check(root / f"{name}.png", outputs.PNG, root / f"{name}.lic")
+
     yield "The shipped model, on a photograph that it did not train on:"
     yield from _show(None, root / "shipped")
     yield f"Now a new model, trained from nothing on {len(TRAINING)} other photographs:"
-    # A second phase would take longer to compile than it trains.
-    experiment = configure("compact", "small", crop_size=128, color_jitter=0.5, phase2_start=0)
     options = Options(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
-    launch.train(experiment, [str(sample(name)) for name in TRAINING], root / "run", options)
-    yield from _show(
-        export.export_run(Workdir(root / "run"), root / "model.safetensors"), root / "trained"
-    )
+    launch.run_jobs([job], [str(sample(name)) for name in TRAINING], options)
+    yield from _show(export.export_run(job.workdir, model), root / "trained")

@@ -12,17 +12,33 @@ import jax
 from lic_jax import files, sources
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation import curves, evaluate, points
-from lic_jax.training import dry_run, export, hosts, launch
+from lic_jax.training import dry_run, export, hosts, launch, outputs
 from lic_jax.training.workdir import Workdir
 from lic_jax.workflows import study_plan, study_table
 from lic_jax.workflows.study_plan import Plan, Variant
 
 
 def _check_root(root: Path) -> None:
-    if root.is_file():
+    if files.kind(root) == "file":
         raise LicError(f"cannot write into {root}: it is a file")
     if Workdir(root).is_run() or Workdir(root).sweep_runs():
         raise LicError(f"{root} holds a run or a sweep: a study needs a folder of its own")
+
+
+def _check_outputs(plans: list[Plan], root: Path) -> None:
+    """Refuses a folder in which the study would overwrite what it has not written."""
+    outputs.check(root / ".lock", None)
+    for variant, jobs, _ in plans:
+        folder, result = _places(variant, root)
+        for job in jobs:
+            outputs.check(export.model_path(job.workdir, folder), outputs.MODEL, root / "runs")
+        outputs.check_result(result, folder)
+    study_table.check_outputs(root)
+
+
+def _places(variant: Variant, root: Path) -> tuple[Path, Path]:
+    """The folder of its models, and its result."""
+    return root / "models" / variant.name, root / "results" / f"{variant.name}.json"
 
 
 def _image_digest(data: str) -> str:
@@ -35,7 +51,9 @@ def _image_digest(data: str) -> str:
 def _prepare(variants: Sequence[Variant], data: str | None, root: Path) -> tuple[list[Plan], Any]:
     hosts.on_primary(lambda: _check_root(root))
     images = hosts.on_primary(lambda: data and _image_digest(data))
-    return study_plan.make(variants, root / "runs"), images
+    plans = study_plan.make(variants, root / "runs")
+    hosts.on_primary(lambda: _check_outputs(plans, root))
+    return plans, images
 
 
 def measure(
@@ -60,9 +78,9 @@ def measure(
     }
 
 
-def _train(plans: list[Plan]) -> list[str]:
+def _train(plans: list[Plan]) -> dict[str, str]:
     """Returns the runs that diverged, which must not keep the others from training."""
-    diverged = []
+    diverged = {}
     for number, (variant, runs, own) in enumerate(plans, 1):
         shared = f": it shares {len(runs) - len(own)} of its runs" if len(own) < len(runs) else ""
         log.info(f"{variant.name}, flagfile {number} of {len(plans)}{shared}")
@@ -71,7 +89,7 @@ def _train(plans: list[Plan]) -> list[str]:
                 launch.run_jobs(own, variant.train_data, variant.options)
         except launch.Diverged as error:
             log.warning(str(error))
-            diverged += error.paths
+            diverged |= error.causes
         # JAX keeps every pmapped program, each in thousands of memory mappings. Linux allows a
         # process 65,530 of those, and XLA crashes past that.
         jax.clear_caches()
@@ -90,7 +108,7 @@ def _is_current(output: Path, name: str, curve: points.Curve, images: str) -> bo
 
 
 def _evaluate(variant: Variant, runs: list[Workdir], data: str, images: str, root: Path) -> Path:
-    folder, output = root / "models" / variant.name, root / "results" / f"{variant.name}.json"
+    folder, output = _places(variant, root)
     models = export.export_sweep(runs, folder, switches=variant.switches)
     curve = points.learned_curve([*map(str, models)], method=variant.experiments[0].code)
     with curve.resources:
@@ -110,12 +128,15 @@ def run(variants: Sequence[Variant], eval_data: str, workdir: files.PathLike) ->
         hosts.leave()
         if not primary:
             return
+        _check_outputs(plans, root)
         results, failures = [], [str(launch.Diverged(diverged))] if diverged else []
         for variant, jobs, _ in plans:
-            runs = [run for _, run in jobs if str(run.path) not in diverged]
+            runs = [job.workdir for job in jobs if str(job.workdir.path) not in diverged]
             try:
                 if runs:
                     results.append((variant, _evaluate(variant, runs, eval_data, images, root)))
+            except files.StorageError:
+                raise  # A table without this row would replace one that has it.
             except LicError as error:
                 failures.append(f"{variant.name}: {error}")
         if results:

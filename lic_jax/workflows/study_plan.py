@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 from lic_jax import files
 from lic_jax.errors import LicError
 from lic_jax.methods.experiment import Experiment
-from lic_jax.training import checkpoints, earlier, hosts, launch
+from lic_jax.training import hosts, launch
 from lic_jax.training.loop import Options
+from lic_jax.training.placement import Placement
+from lic_jax.training.request import Request
 from lic_jax.training.workdir import Workdir
 
 
@@ -22,7 +24,8 @@ class Variant:
     """One flagfile."""
 
     name: str  # Of its rows and its folders.
-    experiments: list[Experiment]  # One for each λ, as it is trained.
+    requests: list[Request]  # One for each λ.
+    experiments: list[Experiment]  # What a new run of each would be.
     switches: dict[str, Any]  # What `export` sets.
     train_data: list[str]
     options: Options
@@ -53,22 +56,23 @@ def blaming(variant: Variant) -> Iterator[None]:
         raise LicError(f"{variant.name}: {error}") from None
 
 
-def _job(experiment: Experiment, folder: Path) -> launch.Job:
+def _job(request: Request, experiment: Experiment, folder: Path) -> launch.Job:
     if experiment.lmbda is None:
-        return launch.single_job(experiment, folder)[0]
-    return launch.sweep_jobs([experiment], folder)[0]
+        return launch.single_job(request, folder)[0]
+    return launch.sweep_jobs([dataclasses.replace(request, lmbda=experiment.lmbda)], folder)[0]
 
 
 def _holds(run: Workdir, wanted: _Training) -> bool:
     """Whether a run, of whichever flagfile, is on its way to just these weights."""
     try:
-        saved = checkpoints.steps(run.checkpoints)
-        if not saved or saved[0] > wanted.steps:
+        if not 0 < run.newest_step() <= wanted.steps:
             return False
         history = run.history()
         (launched,) = history.data
         data = tuple(source["digest"] for source in launched["sources"])
         return wanted == (*run.record(), data, history.crops_per_image, history.init_from)
+    except files.StorageError:
+        raise
     except (LicError, ValueError):  # Of an outside method, damaged, or resumed on other data.
         return False
 
@@ -93,27 +97,25 @@ def _folders(users: dict[_Training, list[str]], root: Path) -> list[str]:
     for wanted, names in users.items():
         choose(wanted, [name for name in names + present if _holds(run(wanted, name), wanted)])
     for wanted, names in users.items():
-        choose(wanted, [name for name in names if checkpoints.steps(run(wanted, name).checkpoints)])
+        choose(wanted, [name for name in names if run(wanted, name).newest_step()])
         choose(wanted, names)
         # Its own folder holds what it used to be, which another flagfile still needs.
         choose(wanted, [f"{names[0]}.{number}" for number in range(2, len(users) + 2)])
     return [chosen[wanted] for wanted in users]
 
 
-def _trainings(variant: Variant, scratch: Path) -> list[_Training]:
-    options, data = variant.options, variant.train_data
-    # No run is in `scratch`, so this checks all that a first launch needs.
-    experiments = earlier.as_started(variant.experiments, Workdir(scratch), options.init_from)
-    jobs = [(experiment, Workdir(scratch)) for experiment in experiments]
-    pool, suggested = launch.check(jobs, data, options)
-    digests = tuple(hosts.from_primary(lambda: [source["digest"] for source in pool.describe()]))
-    per_image = options.crops_per_image or hosts.from_primary(lambda: suggested)
+def _trainings(variant: Variant) -> tuple[list[_Training], list[dict[str, Any]]]:
+    """Checks all that a first launch needs. Also returns the record of its data."""
+    options, init_from = variant.options, variant.requests[0].init_from
+    Placement.plan(len(variant.experiments), variant.experiments[0].recipe)
+    data = launch.open_data(variant.experiments[0], variant.train_data, options)
+    hosts.on_primary(lambda: [launch.check_start(e, init_from) for e in variant.experiments])
+    digests = tuple(source["digest"] for source in data.sources)
+    per_image = options.crops_per_image or hosts.from_primary(lambda: data.crops_per_image)
     return [
-        _Training(
-            e, options.steps or e.recipe.schedule_steps, digests, per_image, options.init_from
-        )
-        for e in experiments
-    ]
+        _Training(e, options.steps or e.recipe.schedule_steps, digests, per_image, init_from)
+        for e in variant.experiments
+    ], data.sources
 
 
 def make(variants: Sequence[Variant], root: Path) -> list[Plan]:
@@ -121,22 +123,30 @@ def make(variants: Sequence[Variant], root: Path) -> list[Plan]:
     needs, users = [], dict[_Training, list[str]]()
     for variant in variants:
         with blaming(variant):
-            needs.append(_trainings(variant, root))
-        for wanted in needs[-1]:
+            trainings, sources = _trainings(variant)
+        needs.append((trainings, sources))
+        for wanted in trainings:
             users.setdefault(wanted, []).append(variant.name)
     folders = dict(zip(users, hosts.from_primary(lambda: _folders(users, root)), strict=True))
 
     plans, jobs = [], dict[_Training, launch.Job]()
-    for variant, trainings in zip(variants, needs, strict=True):
+    for variant, (trainings, sources) in zip(variants, needs, strict=True):
         with blaming(variant):
-            new = {t: _job(t.experiment, root / folders[t]) for t in trainings if t not in jobs}
-            hosts.on_primary(functools.partial(_check_begun, list(new.values())))
+            new = {
+                wanted: _job(request, wanted.experiment, root / folders[wanted])
+                for request, wanted in zip(variant.requests, trainings, strict=True)
+                if wanted not in jobs
+            }
+            for job in new.values():
+                hosts.on_primary(functools.partial(_check_begun, job, sources, variant.options))
         jobs |= new
         plans.append(Plan(variant, [jobs[wanted] for wanted in trainings], list(new.values())))
     return plans
 
 
-def _check_begun(jobs: list[launch.Job]) -> None:
-    for experiment, workdir in jobs:
-        if checkpoints.steps(workdir.checkpoints):
-            workdir.check_settings(experiment)
+def _check_begun(job: launch.Job, sources: list[dict[str, Any]], options: Options) -> None:
+    launch.check_data(job.workdir, sources, options)
+    # `train` may leave --init_from out when it resumes, but a row must be what its flagfile says.
+    init_from = job.workdir.newest_step() and job.workdir.history().init_from
+    if init_from and not job.request.init_from:
+        raise LicError(f"{job.workdir.path} was started with --init_from={init_from}")

@@ -12,6 +12,7 @@ from lic_jax import files, metrics
 from lic_jax.errors import LicError, log, one_line
 from lic_jax.evaluation import compare, curves, report, tables
 from lic_jax.methods.coded import EntropyCoded
+from lic_jax.training import outputs
 from lic_jax.workflows.study_plan import Variant
 
 _PUBLISHED = "Paper's figures"
@@ -115,6 +116,17 @@ def _for_terminal(table: tables.Table) -> str:
     narrow = tables.Table(table.header[:-1], [row[:-1] for row in table.rows], table.note)
     quoted = (one_line(f"{row[0]}, {row[-1]}") for row in table.rows if row[-1])
     return tables.render(narrow, ".txt") + "\n".join(quoted)
+
+
+def check_outputs(root: Path) -> None:
+    """Refuses a folder in which `write` would overwrite what it has not written."""
+    starts = {
+        "table.md": rb"\| Flagfile \|",
+        "table.csv": rb"Flagfile,",
+        "report.html": rb"<!doctype html>.*<h2>Study</h2>",
+    }
+    for name, start in starts.items():
+        outputs.check(root / name, start)
 
 
 def write(results: Sequence[tuple[Variant, Path]], failures: Sequence[str], root: Path) -> str:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from lic_jax import files
 from lic_jax.errors import log
 from lic_jax.evaluation import curves, evaluate, plots, points, tables
-from lic_jax.training import export
+from lic_jax.training import export, outputs
 from lic_jax.training.workdir import Workdir
 
 
@@ -29,10 +30,22 @@ def table(result: dict[str, Any], metric: str) -> tables.Table:
     return tables.Table(["lmbda", "bpp", "PSNR", "MS-SSIM", "Order"], rows, note)
 
 
+def check_outputs(runs: list[Workdir], root: Path) -> None:
+    """Refuses a folder in which `summarise` would overwrite what it has not written."""
+    begun = [run.checkpoints for run in Workdir(root).sweep_runs() if run.newest_step()]
+    trained = begun[0] if begun else runs[0].checkpoints
+    for run in runs:
+        outputs.check(export.model_path(run, root / "models"), outputs.MODEL, run.checkpoints)
+    outputs.check_result(root / "results.json", trained)
+    outputs.check(root / "summary.txt", rb"lmbda +bpp +PSNR +MS-SSIM +Order", trained)
+    outputs.check(root / "rd.png", outputs.PNG, root / "summary.txt")
+
+
 def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
     """Writes models/, results.json, summary.txt and rd.png into the workdir. Returns the table."""
     root, experiment = files.locate(workdir), runs[0].record()[0]
     metric = experiment.config.to_dict()["distortion"]
+    check_outputs(runs, root)
     models = export.export_sweep(runs, root / "models")
     result = evaluate.run(
         points.learned_curve([str(path) for path in models], method=experiment.code),
