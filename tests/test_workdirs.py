@@ -135,7 +135,9 @@ def test_a_save_that_does_not_read_back_costs_no_checkpoint(cli, flags, monkeypa
     assert saved(flags) == [2]
 
 
-@pytest.mark.parametrize("error", [OSError(errno.EIO, "I/O error"), ValueError("[OS error 24: EMFILE]")])
+@pytest.mark.parametrize(
+    "error", [OSError(errno.EIO, "I/O error"), ValueError("[OS error 24: EMFILE]")]
+)
 def test_a_failure_inside_orbax_is_no_damage(error, cli, flags, monkeypatch):
     cli("train", checkpoint_every=1, **flags).ok()
     before = everything(flags["workdir"] / "checkpoints")
