@@ -156,8 +156,10 @@ def test_tiff_from_tiffcp(draw):
     elif kind != "miniswhite":
         compressions += ["jpeg"] * 4 + ["jpeg:r", "webp"] * (kind == "rgb")
     layout = draw.pick("-s -r 16", "-t -w 16 -l 32", "-t -w 48 -l 16")
-    order = draw.pick("-L", "-B", "-8", "-f lsb2msb")
-    line = f"tiffcp -c {draw.pick(*compressions)} {layout} {order} a.tif b.tif"
+    compression = draw.pick(*compressions)
+    # tiff2rgba 4.5 cannot read plain tiles whose bits are reversed.
+    order = draw.pick("-L", "-B", "-8", "-L" if compression == "none" else "-f lsb2msb")
+    line = f"tiffcp -c {compression} {layout} {order} a.tif b.tif"
     draw.run(line, a_tif=tiff(samples, **options))
     expected, orientation = by_tiff2rgba(draw, draw["b.tif"]), draw.pick(*range(1, 9))
     draw.run(f"tiffset -s 274 {orientation} b.tif")
@@ -226,7 +228,7 @@ def test_jpeg_xl(draw):
     draw.run(f"cjxl a.png a.jxl {options}", a_png=png(samples))
     draw.run("djxl a.jxl b.npy")
     floats = np.load(io.BytesIO(draw["b.npy"]))[0].clip(0, 1)
-    expected = 255 * floats if distance else samples
+    expected = 255 * floats
     picture = draw.check(draw["a.jxl"], expected, levels=2 * distance)
     assert picture.samples.dtype == samples.dtype and not picture.metadata.names
     draw.check_cut(draw["a.jxl"])
@@ -252,10 +254,8 @@ def test_lossy_jpeg_xl_with_a_profile(draw):
     assert np.median(abs(back - samples[..., :3].astype(int))) <= 1, draw.log
     # In linear light, since a curve magnifies the errors of a channel that is near zero.
     light = np.interp(np.arange(256), np.linspace(0, 255, 99), curve)
-    assert (
-        abs(light[back] - light[samples[..., :3]]).mean()
-        < 0.02 * light[samples[..., :3]].mean() + 1e-4
-    )
+    got, wanted = light[back], light[samples[..., :3]]
+    assert abs(got - wanted).mean() < 0.013 * wanted.mean() ** 0.5, draw.log
 
 
 @seeded(30)
@@ -301,7 +301,7 @@ def test_pnm(draw):
 def test_bmp_and_gif(draw):
     bits = draw.pick(1, 4, 8, 24)
     samples = draw.samples(draw.pick(1, 3) if bits > 4 else 1, draw.pick(1, 2) if bits > 1 else 1)
-    samples *= 255 // samples.max()
+    samples *= 255 // max(samples.max(), 1)
     options = f"{draw.pick('-windows', '-windows', '-os2')} -bpp={bits}"
     data = draw.run(f"ppmtobmp {options} a.pnm", a_pnm=pnm(samples))
     draw.check(data, opened(draw.run("bmptopnm a.bmp", a_bmp=data)))

@@ -62,8 +62,9 @@ def _rendered(tags: Directory, index: int) -> np.ndarray:
                 segment = bytes(imagecodecs.bitorder_decode(segment))
             tifffile.TIFF.DECOMPRESSORS[compression](segment)
     rgb = np.atleast_3d(imagecodecs.tiff_decode(tags.data, index, asrgb=True, verbose=True))
-    if (orientation := tags.integer(exif.ORIENTATION)) in range(1, 9):
-        rgb = stored.turn(rgb, (orientation - 1) % 4 + 1)  # It mirrors, but does not transpose.
+    # It mirrors, but does not transpose. Newer bindings bypass it for JPEG.
+    if rgb.shape[2] == 4 and (orientation := tags.integer(exif.ORIENTATION)) in range(1, 9):
+        rgb = stored.turn(rgb, (orientation - 1) % 4 + 1)
     grey = tags.integer(_SAMPLES, 1) == 1 and tags.integer(_PHOTOMETRIC) != _PALETTE
     return rgb[..., : 1 if grey else 3]
 
