@@ -8,9 +8,8 @@ import hashlib
 import itertools
 import json
 import os
-import stat
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -23,14 +22,6 @@ from lic_jax.pictures import folders, formats, images
 _SYSTEM_FOLDERS = ("lost+found", "System Volume Information")  # At a disk's top, closed to users.
 
 
-class Unreachable(LicError):
-    """The storage failed, not the image, so another try may succeed."""
-
-
-class Missing(Unreachable):
-    """The storage answered, and what was asked for is not there, or not as it was."""
-
-
 class Source(Protocol):
     """Random access to images that are read on demand."""
 
@@ -41,52 +32,34 @@ class Source(Protocol):
     def place(self, index: int) -> str:
         """Where the image is stored, the same by whichever link or split it is reached."""
 
-    def read(self, index: int) -> images.Picture: ...
+    def read(self, index: int) -> images.Picture:
+        """Raises `files.Missing` for an image that is gone or has changed, another
+        `files.StorageError` if the storage fails, and any other `LicError` for a damaged image."""
 
     def identity(self) -> Any:
         """Plain values that tell this set from another, wherever it is stored."""
 
 
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Tells a file's absence from a failure of its storage."""
-    try:
-        yield
-    except (FileNotFoundError, NotADirectoryError):
-        raise Missing(f"cannot read {path}: no such file or directory") from None
-    except Exception as error:  # A bucket's client has no base error.
-        raise Unreachable(f"cannot read {path}: {reason(error)}") from None
-
-
-def is_file(path: Path) -> bool:
-    """Unlike `Path.is_file`, raises if the storage cannot tell."""
-    try:
-        with _reading(path):
-            status: Any = path.stat()
-    except Missing:
-        return False
-    return not status.is_directory if files.in_bucket(path) else stat.S_ISREG(status.st_mode)
-
-
+@files.retried
 def _status(path: Path) -> os.stat_result | None:
     """Of a local file, or None for a link that leads nowhere."""
-    with contextlib.suppress(Missing), _reading(path):
+    with contextlib.suppress(files.Missing), files.reporting("read", path):
         return path.stat()
     return None
 
 
 def _find_on_disk(folder: Path, suffixes: Collection[str]) -> list[Path]:
-    if _status(folder) is None:
-        raise Missing(f"{folder} does not exist")
+    if files.kind(folder) is None:
+        raise files.Missing(f"{folder} does not exist")
     listing = folders.walk(folder, hidden=False)
     for path, cause in listing.unreadable.items():
         if path.name not in _SYSTEM_FOLDERS:
-            raise Unreachable(f"cannot list {path}: {cause}")
+            raise files.StorageError(f"cannot list {path}: {cause}")
     found = []
     for path in listing.files:
         if path.suffix.lower() in suffixes:
             found.append(path)
-        elif _status(path) is None and path.is_symlink():  # As to a disk that is not mounted.
+        elif not files.kind(path) and path.is_symlink():  # As to a disk that is not mounted.
             raise LicError(f"{path} is a link to {path.readlink()}, which does not exist")
     if not found:
         raise LicError(f"the folder {folder} is empty: no file in it ends in {', '.join(suffixes)}")
@@ -107,7 +80,9 @@ def find(folder: Path, suffixes: Collection[str] = formats.SUFFIXES) -> list[Pat
         else:
             pending += files.children(path)
     if not found:
-        raise Missing(f"{folder} does not exist, or no file in it ends in {', '.join(suffixes)}")
+        raise files.Missing(
+            f"{folder} does not exist, or no file in it ends in {', '.join(suffixes)}"
+        )
     return sorted(found)
 
 
@@ -116,7 +91,7 @@ class Folder:
 
     def __init__(self, root: Path, max_pixels: int | None = None):
         self.max_pixels = max_pixels
-        self.paths = [root] if is_file(root) else find(root)
+        self.paths = [root] if files.kind(root) == "file" else find(root)
         self._depth = len(root.parts) - (self.paths == [root])
         self._sizes: list[int | None] = []
         self.file_ids: list[object] = []  # Equal for all names of a file, hard links included.
@@ -142,12 +117,11 @@ class Folder:
         path, listed = self.paths[index], self._sizes[index]
         if listed is None:  # It was never there, so it is not waited for.
             raise LicError(f"cannot read {path}: no such file or directory")
-        with _reading(path):
-            data = path.read_bytes()
+        data = files.read_bytes(path)
         try:
             return images.read(str(path), self.max_pixels, data=data)
         except LicError as error:
-            raise Missing(str(error)) if listed and len(data) != listed else error from None
+            raise files.Missing(str(error)) if listed and len(data) != listed else error from None
 
     def identity(self) -> Any:
         return [(self.name(index), size) for index, size in enumerate(self._sizes)]
@@ -204,7 +178,7 @@ class Prepared:
         stored, digest = self._root / self.shard_name(shard), self._digests[shard]
         copy = cache.folder() / "patches" / digest
         with self._locks[shard]:
-            if not copy.exists():
+            if not files.kind(copy):
                 data = files.read_bytes(stored)
                 if hashlib.sha256(data).hexdigest() != digest:
                     raise LicError("it is damaged: prepare the set again")
@@ -212,7 +186,7 @@ class Prepared:
                     files.write_bytes(copy, data)
                 except LicError as error:
                     hint = "LIC_JAX_CACHE must name a folder with room for the whole set"
-                    raise Unreachable(f"{error}; {hint}") from None
+                    raise files.StorageError(f"{error}; {hint}") from None
         try:
             return self._reader.read(str(copy), position)
         except Exception:
@@ -233,7 +207,7 @@ class Prepared:
             return images.Picture(pixels.reshape(self.side, self.side, 3))
         except Exception as error:  # ArrayRecord raises several types.
             cause = error if isinstance(error, LicError) else reason(error)
-            raise Unreachable(f"cannot read {path}: {cause}") from None
+            raise files.StorageError(f"cannot read {path}: {cause}") from None
 
     def identity(self) -> Any:
         return self._digests
@@ -268,8 +242,10 @@ class Tfds:
             builder = read_only_builder.builder_from_files(name, data_dir=folder)
         except tfds.core.DatasetNotFoundError:
             if name.split("/")[0] not in tfds.list_builders(with_community_datasets=False):
-                raise Missing(f"unknown TFDS data set {name!r}: it is not in {folder}") from None
-            raise Missing(
+                raise files.Missing(
+                    f"unknown TFDS data set {name!r}: it is not in {folder}"
+                ) from None
+            raise files.Missing(
                 f"the TFDS data set {name!r} is not prepared in {folder}: "
                 f"run tfds build {name} --file_format=array_record, or set TFDS_DATA_DIR"
             ) from None
@@ -322,7 +298,7 @@ class Tfds:
             record = self._reader.read(*self._locate(index))
             example = self._features.deserialize_example_np(record, decoders=self._decoders)
         except Exception as error:
-            raise Unreachable(f"cannot read {self.name(index)}: {reason(error)}") from None
+            raise files.StorageError(f"cannot read {self.name(index)}: {reason(error)}") from None
         stored = example[self._key]
         if isinstance(stored, np.ndarray) and stored.ndim > 1:
             return images.as_picture(stored)
@@ -347,7 +323,7 @@ def open_source(spec: str, *, training: bool, max_pixels: int | None = None) -> 
     """`training` picks the split of a TFDS set that names none."""
     if not spec.startswith("tfds:"):
         root = files.locate(spec)
-        return Prepared(root) if is_file(root / Prepared.MANIFEST) else Folder(root, max_pixels)
+        return Prepared(root) if files.kind(root / Prepared.MANIFEST) else Folder(root, max_pixels)
     name, _, split = spec.removeprefix("tfds:").partition(":")
     with tensorflow_guard.importing():
         return Tfds(name, split, training)

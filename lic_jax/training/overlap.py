@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from lic_jax import sources
+from lic_jax import files, sources
 from lic_jax.errors import LicError, log
 from lic_jax.sources import Folder, Prepared, Source
 
@@ -36,7 +36,7 @@ def held_out_images(
     """For each training source, the indices to leave out. Says so, and refuses to leave none."""
     try:
         other = sources.open_source(held_out, training=False) if held_out else None
-    except sources.Missing:  # Only the first host needs these images, and it reports their absence.
+    except files.Missing:  # Only the first host needs these images, and it reports their absence.
         other = None
     if other is None:
         return [set() for _ in training]

@@ -117,10 +117,10 @@ class Pool:
         source, position = self._locate(index)
         try:
             picture = source.read(position)
-        except sources.Unreachable:
+        except files.StorageError:
             raise
         except LicError as error:  # One that was read before has changed, and may change back.
-            raise sources.Missing(str(error)) if self._sides[index] else error from None
+            raise files.Missing(str(error)) if self._sides[index] else error from None
         pixels = picture.rgb
         dropped = [] if picture.alpha is None else ["alpha is dropped"]
         with self._lock:
@@ -138,7 +138,7 @@ class Pool:
         while True:
             try:
                 return self._decode(index)
-            except sources.Missing as error:
+            except files.Missing as error:
                 if index in self._gone:
                     raise
                 # Once some are lost for good, waiting for each further one would stall the run.
@@ -149,7 +149,7 @@ class Pool:
                 if hasty or not pauses:
                     self._give_up(index, error)
                     raise
-            except sources.Unreachable as error:
+            except files.StorageError as error:
                 if not pauses:  # The image may well be there, so no other stands in for it.
                     self._stop(str(error))
             if self._outage.wait(pauses.pop(0)):
@@ -175,7 +175,7 @@ class Pool:
         try:
             self._decode(index)
         except LicError as error:
-            return isinstance(error, sources.Unreachable)
+            return isinstance(error, files.StorageError)
         return False
 
     def _skip(self, index: int, why: object) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax import files, records, sources
+from lic_jax import files, records
 from lic_jax.errors import LicError, log
 from lic_jax.methods.recipe import Recipe
 from lic_jax.progress import Progress
@@ -61,16 +61,16 @@ def _write_shard(patches: Iterable[bytes], target: Path) -> dict[str, Any]:
         local = Path(scratch, target.name)
         count = records.write(local, patches)
         contents = local.read_bytes()
-    if not sources.is_file(target):
+    if not files.kind(target):
         files.write_bytes(target, contents)
-    elif files.read_bytes(target) != contents:  # An interrupted run of this command left the same.
+    elif files.read_if_present(target) != contents:  # An interrupted run would have left the same.
         raise LicError(f"{target} is not from this data and these settings: use a new folder")
     return {"patches": count, "sha256": hashlib.sha256(contents).hexdigest()}
 
 
 def _check_empty(root: Path) -> None:
     """Allows only the first shards, with no gap, so a foreign one shows before any is written."""
-    if sources.is_file(root):
+    if files.kind(root) == "file":
         raise LicError(f"cannot write into {root}: it is a file")
     names = (path.name for path in files.children(root) if not path.name.startswith("."))
     for shard, name in enumerate(names):
@@ -92,7 +92,7 @@ def prepare(
         "data": pool.describe(),
         "preparation": {**recipe.preparation(), "crops_per_image": crops_per_image},
     }
-    if sources.is_file(manifest):
+    if files.kind(manifest):
         found, stored = Prepared(root), files.read_json(manifest)
         if any(stored.get(key) != value for key, value in origin.items()):
             raise LicError(f"{root} was prepared from other data or settings: use a new folder")
