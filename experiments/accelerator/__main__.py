@@ -1,6 +1,7 @@
 """The command line, and the report, which is rewritten after each result."""
 
 import concurrent.futures
+import dataclasses
 import os
 import sys
 import time
@@ -12,7 +13,7 @@ from lic_jax import LicError, files, methods
 from lic_jax.cli import command as c
 from lic_jax.errors import unknown
 
-FIVE = methods.NAMES[:5]
+METHODS = (*methods.NAMES[:5], "pyramid")
 
 
 def _attempt(part: str, name: str, setup: parts.Setup) -> dict[str, Any]:
@@ -24,13 +25,24 @@ def _attempt(part: str, name: str, setup: parts.Setup) -> dict[str, Any]:
     return {**result, "seconds": round(time.perf_counter() - start, 1)}
 
 
+def _refuse_an_unasked_cpu(platform: str, hint: str | None) -> None:
+    if platform == "cpu" and os.environ.get("JAX_PLATFORMS") != "cpu":
+        found = f"this machine has {hint}" if hint else "JAX finds no GPU or TPU"
+        raise LicError(f"{found}. To check the CPU itself, set JAX_PLATFORMS=cpu")
+
+
 def _run(flags: Any, photos: str, *chosen: str) -> None:
-    for kind, names, known in ("part", chosen, parts.ALL), ("method", flags.methods or (), FIVE):
+    for kind, names, known in ("part", chosen, parts.ALL), ("method", flags.methods or (), METHODS):
         for name in set(names) - set(known):
             raise unknown(kind, name, known)
     output = Path(flags.output)
     setup = parts.Setup(photos, flags.size, output.with_suffix(".work"), flags.compressai_python)
+    if not output.exists() and files.children(setup.scratch):
+        raise LicError(f"{setup.scratch} is not empty, and has no report: give a new --output")
     about = {"size": flags.size, **setup.work("machine", "", photos)}
+    _refuse_an_unasked_cpu(about["platform"], about.pop("unused"))
+    # Once a backend is named, JAX fails without it, and does not fall back to the CPU.
+    setup = dataclasses.replace(setup, platforms=about.pop("platforms"))
     report = files.read_json(output) if output.exists() else {"setup": about}
     if not isinstance(report, dict) or report.get("setup") != about:
         raise LicError(f"{output} is of another machine, size or data: give a new --output")
@@ -41,7 +53,7 @@ def _run(flags: Any, photos: str, *chosen: str) -> None:
     failed = []
     for part in chosen or parts.ALL:
         results = report.setdefault(part, {})
-        names = parts.PEERS if part == "compressai" else flags.methods or FIVE
+        names = parts.FIXED_METHODS.get(part) or flags.methods or METHODS
         left = [name for name in names if not results.get(name, {}).get("passed")]
         workers = concurrent.futures.ThreadPoolExecutor(
             1 if part in parts.TIMED else flags.jobs or together
@@ -52,7 +64,8 @@ def _run(flags: Any, photos: str, *chosen: str) -> None:
                 results[name := pending[done]] = result = done.result()
                 files.write_json(output, report)
                 verdict = {True: "ok", False: "FAILED", None: "skipped"}[result["passed"]]
-                print(part, name, verdict, result.get("error", result.get("why", "")), flush=True)
+                detail = result.get("error", result.get("why", ""))
+                print(part, name, verdict, f"on {about['platform']}", detail, flush=True)
                 failed += [f"{part} {name}"] if result["passed"] is False else []
         finally:
             workers.shutdown(cancel_futures=True)
@@ -70,7 +83,7 @@ COMMAND = c.Command(
             "output", "The report. Work files go in a folder beside it.", "runs/accelerator.json"
         ),
         c.choice("size", ("tiny", "paper"), "The size of the models.", "paper"),
-        c.items("methods", f"Some of {', '.join(FIVE)}, with commas."),
+        c.items("methods", f"Some of {', '.join(METHODS)}, with commas."),
         c.integer("jobs", "Checks at a time: on a GPU one for each four cores, else one."),
         c.text("compressai_python", "A Python that has CompressAI.", sys.executable),
     ),

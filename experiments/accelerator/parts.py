@@ -22,6 +22,10 @@ DTYPES = ("float32", "bfloat16")
 TOLERANCES = {"float32": (0.01, 0.05), "bfloat16": (0.03, 0.15)}
 # CompressAI's class for each of our baselines.
 PEERS = {"mbt2018": "JointAutoregressiveHierarchicalPriors", "cheng2020": "Cheng2020Attention"}
+# The parts that test no method, and the baselines that they run.
+FIXED_METHODS = {"soap": ("mbt2018",), "sweep": ("mbt2018",), "compressai": tuple(PEERS)}
+SWEEP_LMBDAS = (0.002, 0.008, 0.032)
+_SOAP_TOLERANCE, _LMBDA_TOLERANCE = 0.15, 0.05
 _STEPS = {"tiny": 20, "paper": 100}
 
 
@@ -46,11 +50,12 @@ class Setup:
     size: str
     scratch: Path
     compressai_python: str
+    platforms: str = os.environ.get("JAX_PLATFORMS", "")  # Empty for whatever JAX finds.
 
     def environment(self, method: str) -> dict[str, str]:
         return {
-            "JAX_PLATFORMS": "",  # Whatever JAX finds.
             **os.environ,
+            "JAX_PLATFORMS": self.platforms,
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
             "JAX_COMPILATION_CACHE_DIR": str(self.scratch / method / "xla"),
         }
@@ -61,12 +66,16 @@ class Setup:
         call = json.dumps([function, method, self.size, *arguments], default=str)
         return json.loads(_output([sys.executable, "-m", "accelerator.worker", call], env)[-1])
 
+    def launch(self, command: str, method: str, workdir: Path, **more: object) -> None:
+        """Runs lic-jax train or sweep."""
+        flags = {"method": method, "size": self.size, "train_data": self.photos}
+        flags |= {"workdir": workdir, "steps": _STEPS[self.size], **more}
+        program = [sys.executable, "-m", "lic_jax", command]
+        _output(program + [f"--{k}={v}" for k, v in flags.items()], self.environment(method))
+
     def train(self, method: str, name: str) -> Path:
-        workdir, steps = self.scratch / method / name, _STEPS[self.size]
-        flags = {"method": method, "size": self.size, "train_data": self.photos, "steps": steps}
-        flags |= {"workdir": workdir, "checkpoint_every": steps // 2}
-        command = [sys.executable, "-m", "lic_jax", "train", "--deterministic"]
-        _output(command + [f"--{k}={v}" for k, v in flags.items()], self.environment(method))
+        workdir, half = self.scratch / method / name, _STEPS[self.size] // 2
+        self.launch("train", method, workdir, checkpoint_every=half, deterministic=True)
         return workdir
 
 
@@ -131,6 +140,43 @@ def files(setup: Setup, method: str) -> Result:
     return {"passed": passed, **found}
 
 
+def soap_agrees(device: Result, cpu: Result) -> bool:
+    """Eigenvectors are not unique, so the two runs differ, but they must learn alike."""
+    if device["last_loss"] is None or cpu["last_loss"] is None or device["skipped"]:
+        return False
+    close = abs(device["last_loss"] / cpu["last_loss"] - 1) <= _SOAP_TOLERANCE
+    return close and device["last_loss"] < device["first_loss"] / 2
+
+
+def soap(setup: Setup, method: str) -> Result:
+    """The same short run with SOAP on the devices and on the CPU."""
+    device, cpu = (setup.work("soap", method, setup.photos, cpu=side) for side in (False, True))
+    return {"passed": soap_agrees(device, cpu), "device": device, "cpu": cpu}
+
+
+def sweep(setup: Setup, method: str) -> Result:
+    """A whole sweep, up to its real files. Each run's loss must be that of its own λ."""
+    folder = setup.scratch / method
+    shutil.rmtree(workdir := folder / "sweep", ignore_errors=True)
+    setup.work("write_crop", method, setup.photos, picture := folder / "crop.png", cpu=True)
+    lmbdas = ",".join(map(str, SWEEP_LMBDAS))
+    setup.launch("sweep", method, workdir, lmbdas=lmbdas, eval_data=picture, log_every=1)
+    implied = []
+    for lmbda in SWEEP_LMBDAS:
+        lines = (workdir / f"lmbda_{lmbda:g}/metrics.jsonl").read_text().splitlines()
+        last = [row for row in map(json.loads, lines) if "loss" in row][-1]
+        implied.append((last["loss"] - last["bpp"]) / (255**2 * 10 ** (-last["psnr"] / 10)))
+    scores = json.loads((workdir / "results.json").read_text())["results"]
+    own = np.allclose(implied, SWEEP_LMBDAS, rtol=_LMBDA_TOLERANCE, atol=0)
+    return {
+        "passed": bool(own) and len(set(scores["psnr-rgb"])) == len(SWEEP_LMBDAS),
+        "lmbdas": SWEEP_LMBDAS,
+        "lmbdas_of_the_losses": implied,
+        "bpp": scores["bpp"],
+        "psnr": scores["psnr-rgb"],
+    }
+
+
 def compressai(setup: Setup, method: str) -> Result:
     """The same model, batch and float32 step in both libraries, on one device."""
     finder = "import importlib.util as u; print(bool(u.find_spec('compressai')))"
@@ -154,5 +200,5 @@ def compressai(setup: Setup, method: str) -> Result:
     return {"passed": True, **ours, "compressai_seconds_per_step": theirs, "times_as_fast": ratio}
 
 
-ALL = {part.__name__: part for part in (speed, gradients, resume, files, compressai)}
+ALL = {part.__name__: part for part in (speed, gradients, resume, files, soap, sweep, compressai)}
 TIMED = ("speed", "compressai")  # These need the machine to themselves.

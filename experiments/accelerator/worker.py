@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.extend import backend
 
 import lic_jax
 from accelerator.parts import DTYPES, Result
@@ -26,15 +27,18 @@ from lic_jax.codec import describe
 from lic_jax.methods.experiment import Experiment, configure, init_params, param_shapes
 from lic_jax.pictures import images
 from lic_jax.training import checkpoints, data, dry_run, export
+from lic_jax.training.machine import unused_accelerator
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
 from lic_jax.training.pool import Pool
 from lic_jax.training.step import Batch, Trainer
 from lic_jax.training.stepper import Stepper
 
+_SOAP_STEPS = 72  # SOAP renews its eigenvectors every 32 steps.
 
-def _experiment(method: str, size: str, dtype: str = "float32") -> Experiment:
-    return configure(method, size, bfloat16=dtype == "bfloat16")
+
+def _experiment(method: str, size: str, dtype: str = "float32", **settings: Any) -> Experiment:
+    return configure(method, size, bfloat16=dtype == "bfloat16", **settings)
 
 
 def _crops(experiment: Experiment, photos: str) -> np.ndarray:
@@ -52,8 +56,11 @@ def _stepper(experiment: Experiment, place: Placement) -> Stepper:
 def machine(_: str, size: str, photos: str) -> Result:
     pool = Pool([photos])
     data.choose_crops_per_image(pool, _experiment("asymmetric", size).recipe.crop_size)
+    names = [name for name, client in backend.backends().items() if client is backend.get_backend()]
     return {
         "platform": jax.default_backend(),
+        "platforms": ",".join(dict.fromkeys([*names, "cpu"])),
+        "unused": unused_accelerator(),
         "device": jax.devices()[0].device_kind,
         "devices": jax.device_count(),
         "cores": os.cpu_count(),
@@ -121,7 +128,8 @@ def gradients(method: str, size: str, photos: str) -> Result:
 
     errors: Result = {}
     for dtype in DTYPES:
-        stepper = _stepper(_experiment(method, size, dtype), Placement.plan(1, recipe))
+        with_adam = _experiment(method, size, dtype, optimizer="adam")
+        stepper = _stepper(with_adam, Placement.plan(1, recipe))
         (stats,) = stepper.read(stepper.advance(0, crops))
         # After one step, Adam's first moment points along the gradient.
         moment = optax.tree_utils.tree_get(stepper.fetch(0)[0].optimizer, "mu").astype(float)
@@ -131,6 +139,30 @@ def gradients(method: str, size: str, photos: str) -> Result:
             "gradient_error": _error(found, gradient),
         }
     return errors
+
+
+def soap(method: str, size: str, photos: str) -> Result:
+    """At most of size `small`, which the CPU can follow."""
+    size = "tiny" if size == "tiny" else "small"
+    experiment = _experiment(method, size, optimizer="soap")
+    recipe, steps = experiment.recipe, []
+    stepper = _stepper(experiment, Placement.plan(1, recipe))
+    crops = data.Crops(Pool([photos], cache_mb=500), recipe)
+    for step, batch in enumerate(crops.batches(0, _SOAP_STEPS, range(recipe.batch_size))):
+        steps += stepper.read(stepper.advance(step, batch))
+    last = float(np.mean([stats["loss"] for stats in steps[-16:]]))
+    return {
+        "platform": jax.default_backend(),
+        "first_loss": steps[0]["loss"],
+        "last_loss": last if math.isfinite(last) else None,
+        "skipped": sum(stats["bad_steps"] > 0 for stats in steps),
+    }
+
+
+def write_crop(_method: str, _size: str, photos: str, path: str) -> Result:
+    pixels = Pool([photos]).read_any(0, 64, [0])[1][:384, :384]
+    images.write(path, images.Picture(np.ascontiguousarray(pixels)))
+    return {}
 
 
 def compare_runs(_method: str, _size: str, whole: str, resumed: str) -> Result:
@@ -149,7 +181,7 @@ def compare_runs(_method: str, _size: str, whole: str, resumed: str) -> Result:
 
 def code(method: str, _: str, photos: str, folder: str, here: str, writers: list[str]) -> Result:
     """Decodes the files of `writers`. If this side is among them, it first writes its own."""
-    if method == "resgdn" and not all(map(importlib.util.find_spec, ("av", "imagecodecs"))):
+    if method == "resgdn" and not importlib.util.find_spec("av"):
         return {"why": "resgdn's files need the codecs extra"}
     root, model = Path(folder), Path(folder, "model.safetensors")
     if writers == [here]:  # The first call.
