@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from image_files import chunks_of
 from lic_jax import LicError
 from lic_jax.pictures import images, writing
 from lic_jax.pictures.picture import Metadata
@@ -174,8 +173,8 @@ def test_screenshots_are_written_about_as_small_as_they_came():
 
 def test_only_graphics_are_compressed_thoroughly():
     def effort(samples):
-        return chunks_of(written(samples))["IDAT"][1] >> 6  # zlib's header has it, from 0 to 3.
+        return written(samples).split(b"IDAT")[1][1] >> 6  # zlib's header has it, from 0 to 3.
 
-    smooth = np.asarray(Image.fromarray(photo(99, 99)).resize((400, 400)))
+    smooth = np.asarray(Image.fromarray(photo(300, 300)).resize((600, 600)))
     assert effort(smooth) == 0
     assert effort(np.pad(smooth[:99, :99], ((0, 0), (0, 300), (0, 0)))) >= 2

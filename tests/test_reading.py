@@ -209,6 +209,14 @@ def test_a_jpeg_whose_data_is_corrupt_is_refused():
         read(whole.replace(b"\xff\xd0", b"\xff\xd3"))
 
 
+def test_a_jpeg_too_short_for_its_size_is_not_decoded(monkeypatch):
+    blank = saved(np.zeros((2000, 2000), "u1"), "JPEG", progressive=True, quality=1)
+    assert read(blank).pixels.shape == (2000, 2000)
+    monkeypatch.setitem(sys.modules, "simplejpeg", None)
+    with pytest.raises(LicError, match="truncated"):
+        read(blank.replace(struct.pack(">HH", 2000, 2000), struct.pack(">HH", 15800, 15800)))
+
+
 def test_a_lossless_or_deep_jpeg():
     assert_array_equal(read(imagecodecs.jpeg_encode(GREY.copy(), lossless=True)).pixels, GREY)
     deep = imagecodecs.jpeg_encode(GREY.astype("u2") * 16, 100, bitspersample=12)

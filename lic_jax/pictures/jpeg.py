@@ -124,6 +124,9 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
     if components not in (1, 3, 4):
         raise LicError(f"JPEG with {components} channels is not supported")
     arithmetic = kind >= _FIRST_ARITHMETIC
+    # Huffman codes spend at least a bit on a block. The decoder would fill in all the rest first.
+    if not arithmetic and height * width > 1024 * len(data):
+        raise LicError(stored.TRUNCATED)
     if end is None:
         if arithmetic or not _has_all_scans(segments, kind == _PROGRESSIVE, components):
             raise LicError(stored.TRUNCATED)
