@@ -216,6 +216,7 @@ def test_four_lambdas_give_a_bd_rate_and_three_the_loss_alone(variants, tmp_path
         return dataclasses.replace(variant, name=name), path
 
     study_table.write([result("a", 1), result("b", 1.1), result("c", 1, 3)], [], tmp_path)
+    study_table.check_outputs(tmp_path)  # It knows its own files.
     rows = rows_of(tmp_path)
     assert [row["BD-rate (%)"] for row in rows] == 4 * ["+0.00"] + 4 * ["+10.00"] + 3 * [""]
     change = 10 * float(rows[0]["bpp"]) / float(rows[0]["Loss"])

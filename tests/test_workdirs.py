@@ -276,6 +276,7 @@ def test_another_init_from_is_refused_and_the_same_may_be_gone(cli, flags, tmp_p
         cli("train", **flags | same).ok()
 
 
+@pytest.mark.slow
 def test_a_finite_explosion_stops_its_run_alone_and_keeps_the_sound_checkpoints(
     cli, flags, monkeypatch
 ):
@@ -312,6 +313,7 @@ def test_a_run_that_another_host_holds_is_not_begun_again(steps, refused, tmp_pa
         launch._check_first_host(Workdir(tmp_path))
 
 
+@pytest.mark.slow
 def test_each_log_line_is_one_transfer_of_the_right_steps_and_runs(cli, flags, monkeypatch):
     lmbdas, get, transfers = [0.01, 0.02, 0.03, 0.04, 0.05], jax.device_get, []
     flags |= {"lmbdas": ",".join(map(str, lmbdas)), "batch_size": 1}  # Two rounds of four groups.

@@ -6,9 +6,10 @@ the steps' arithmetic would share its cores with the saving, as an accelerator d
 """
 
 import itertools
+import logging
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import fsspec
 import jax
@@ -34,10 +35,7 @@ class SlowBucket(fsspec.AbstractFileSystem):
     """Objects in memory. Each request takes the latency, and its bytes their time."""
 
     protocol = "gs"
-
-    def __init__(self, **options: Any):
-        super().__init__(**options)
-        self.objects: dict[str, bytes] = {}
+    objects: ClassVar[dict[str, bytes]] = {}  # fsspec makes an instance for each thread.
 
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[dict[str, str]]:
         time.sleep(_LATENCY)
@@ -114,6 +112,8 @@ class _SameCrops:
 
 
 def run(setup: Setup) -> Iterator[str]:
+    for name in "absl", "lic_jax":
+        logging.getLogger(name).setLevel(logging.WARNING)
     fsspec.register_implementation("gs", SlowBucket, clobber=True)
     experiment, options = configure("mbt2018", "paper"), Options()
     device, workdir = SimulatedDevice(experiment), Workdir("gs://simulated/run")

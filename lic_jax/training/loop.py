@@ -124,7 +124,7 @@ class Cohort:
                     self._writer.add(run.logbook.publish)
             hosts.together(self._writer.wait)
             if halt == _Halt.NO_INPUT:
-                hosts.together(self._raise_if_starved)
+                self._raise_starvation()
 
     def _take_steps(self, batches: Iterator[np.ndarray]) -> _Halt:
         options, alone = self._options, jax.process_count() == 1
@@ -168,11 +168,17 @@ class Cohort:
             self._waited += time.perf_counter() - asked
         return crops
 
-    def _raise_if_starved(self) -> None:
-        if self._starved:
+    def _raise_starvation(self) -> None:
+        def check() -> None:
+            if self._starved:
+                raise self._starved
+
+        try:
+            hosts.together(check)
+        except LicError as error:
             raise LicError(
-                f"{self._starved}. A checkpoint holds the steps so far: the same command resumes"
-            )
+                f"{error}. A checkpoint holds the steps so far: the same command resumes"
+            ) from None
 
     def _profile(self, index: int) -> None:
         """Traces a few steps of the first host."""
