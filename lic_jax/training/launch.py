@@ -226,7 +226,7 @@ def run_jobs(jobs: list[Job], specs: Sequence[str], options: Options) -> None:
         for job, (planned, per_image) in zip(jobs, plans, strict=True):
             key = dataclasses.replace(job.experiment, lmbda=None), planned, per_image
             cohorts.setdefault(key, []).append(job)
-        failures = {}
+        failures: dict[str, str] = {}
         for (shared, planned, per_image), members in cohorts.items():
             crops = Crops(data.pool, shared.recipe, per_image)
             runs = _train_cohort(Trainer(shared), members, planned, crops, data, options)

@@ -80,7 +80,7 @@ def measure(
 
 def _train(plans: list[Plan]) -> dict[str, str]:
     """Returns the runs that diverged, which must not keep the others from training."""
-    diverged = {}
+    diverged: dict[str, str] = {}
     for number, (variant, runs, own) in enumerate(plans, 1):
         shared = f": it shares {len(runs) - len(own)} of its runs" if len(own) < len(runs) else ""
         log.info(f"{variant.name}, flagfile {number} of {len(plans)}{shared}")

@@ -109,7 +109,8 @@ def _trainings(variant: Variant) -> tuple[list[_Training], list[dict[str, Any]]]
     options, init_from = variant.options, variant.requests[0].init_from
     Placement.plan(len(variant.experiments), variant.experiments[0].recipe)
     data = launch.open_data(variant.experiments[0], variant.train_data, options)
-    hosts.on_primary(lambda: [launch.check_start(e, init_from) for e in variant.experiments])
+    for experiment in variant.experiments:
+        hosts.on_primary(functools.partial(launch.check_start, experiment, init_from))
     digests = tuple(source["digest"] for source in data.sources)
     per_image = options.crops_per_image or hosts.from_primary(lambda: data.crops_per_image)
     return [
