@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
@@ -10,7 +11,7 @@ from typing import Any
 
 from lic_jax.errors import LicError, reason
 
-OPEN_FILES = 16  # A set can have more shards than a process may have open files.
+OPEN_FILES = 64  # A set can have more shards than a process may have open files.
 
 
 def library() -> ModuleType:
@@ -39,8 +40,9 @@ class Reader:
 
     def __init__(self) -> None:
         library()
+        most = min(OPEN_FILES, max(os.sysconf("SC_OPEN_MAX") // 8, 1))
         # A file closes when the cache, and the last thread that reads it, have let it go.
-        self._opened = functools.lru_cache(OPEN_FILES)(_open)
+        self._opened = functools.lru_cache(most)(_open)
 
     def read(self, path: str, position: int) -> bytes:
         """One record. ArrayRecord raises several types of error."""

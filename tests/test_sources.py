@@ -214,6 +214,7 @@ def test_a_full_disk_stops_a_run_on_a_buckets_patches_and_a_damaged_copy_is_repl
 
 
 def test_only_a_few_shards_are_open_at_a_time(tfds_here, monkeypatch):
+    monkeypatch.setattr(records, "OPEN_FILES", 16)
     monkeypatch.setattr(prepare, "SHARD_BYTES", 1)
     prepare.prepare(["ds"], "set", RECIPE, 10)
     write_tfds("greys", train=[[grey] for grey in range(40)])
