@@ -117,7 +117,7 @@ def _decode(local: Path) -> Arrays:
     unmerged = local / "ocdbt.process_0"
     if unmerged.is_dir() and not (local / "manifest.ocdbt").exists():
         # Under a path with brackets, Orbax has not found this part, which holds everything.
-        shutil.copytree(unmerged, local, dirs_exist_ok=True)
+        shutil.copytree(unmerged, local, symlinks=True, dirs_exist_ok=True)
     with _ORBAX, _checkpointer() as reader:
         stored: dict[str, Any] = reader.restore(local)
     return {name: np.asarray(value) for name, value in stored.items()}
@@ -126,6 +126,19 @@ def _decode(local: Path) -> Arrays:
 def _copy(source: Path, target: Path, durable: bool) -> None:
     for file in sorted(files.below(source), key=lambda file: file.name == _LAST):
         files.copy(file, target.joinpath(*file.parts[len(source.parts) :]), durable=durable)
+
+
+def _fetch(path: Path, local: Path) -> None:
+    """Copies a bucket's files. Those of a disk are linked, so that a full one can still be read."""
+    if files.in_bucket(path):
+        _copy(path, local, durable=False)
+        return
+    for file in files.below(path):
+        files.retried(files.read_bytes)(file)  # Here a failure cannot pass for damage.
+        link = local / file.relative_to(path)
+        with files.reporting("write", link):
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(file.absolute())
 
 
 def _publish(local: Path, path: Path) -> None:
@@ -171,7 +184,7 @@ def _is_failure(error: BaseException) -> bool:
 
 def _read_once(path: Path) -> Arrays:
     with _scratch() as local:
-        _copy(path, local, durable=False)
+        _fetch(path, local)
         try:
             arrays = _decode(local)
             if not np.array_equal(arrays.pop("digest"), _digest(arrays)):
