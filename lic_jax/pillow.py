@@ -84,7 +84,9 @@ def _save(image: Image.Image, stream: IO[bytes], name: str | bytes) -> None:
     if changes.keys() & {"exif", "xmp"}:
         options.setdefault("metadata", "all")
         # As in Pillow's own formats, only what is passed is written. The picture is upright now.
-        metadata = dataclasses.replace(metadata, exif=asked.exif, xmp=asked.xmp, has_text=False)
+        metadata = dataclasses.replace(
+            metadata, exif=asked.exif, xmp=asked.xmp, text=b"", has_text=False
+        )
         metadata = exif.upright(metadata, swapped=False)
     stream.write(_codec().compress(dataclasses.replace(picture, metadata=metadata), **options))
 

@@ -35,7 +35,7 @@ def edited(**fields):
         (GOOD[:50] + bytes([GOOD[50] ^ 1]) + GOOD[51:], "checksum does not match"),
         (GOOD + b"\n", "follow its end"),
         (b"\x89PNG\r\n", "not a .lic file"),
-        (b"LIC\x03" + GOOD[4:], "version 3, newer"),
+        (b"LIC\x04" + GOOD[4:], "version 4, newer"),
         (stored("backproj").with_suffix(".lic").read_bytes(), "wrong model"),
         (edited(width=2**30, height=2**30), "--max_pixels"),
         (edited(width=2**27, height=1), "--max_pixels"),

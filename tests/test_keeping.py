@@ -3,6 +3,7 @@
 import io
 import json
 import struct
+import zlib
 
 import imagecodecs
 import numpy as np
@@ -32,9 +33,10 @@ from lic_jax import LicError, metrics
 from lic_jax.bitstream import container
 from lic_jax.codec import lossless_form
 from lic_jax.codec.rate_control import Request
-from lic_jax.pictures.picture import Picture
+from lic_jax.pictures import images, writing
+from lic_jax.pictures.picture import Metadata, Picture
 from lic_jax.training import graphics
-from support import photo, pipeline, stored
+from support import FIXTURES, photo, pipeline, stored
 from version_2 import EVERYTHING
 
 pytestmark = pytest.mark.xdist_group("shipped")
@@ -128,6 +130,45 @@ def test_exif_and_xmp_come_back_only_on_request(kind, through):
     back, notices = through(source)
     assert "EXIF and XMP data is dropped: --metadata=all" in notices
     assert not {"eXIf", "iTXt"} & chunks_of(back).keys()
+
+
+TEXT = [
+    chunk(b"tEXt", b"parameters\0a prompt \xe9"),
+    chunk(b"zTXt", b"parameters\0\0" + zlib.compress(b"another")),
+    chunk(b"iTXt", b"Title\0\0\0de\0Titel\0" + "Größe".encode()),
+]
+
+
+@pytest.mark.parametrize("form", ["--nolossless", "--lossless"])
+def test_png_text_comes_back_only_on_request(form, through):
+    source = with_chunks(saved(RGB), *TEXT[:2])
+    source = source[:-12] + TEXT[2] + source[-12:]
+    back, notices = through(source, form, "--metadata=all")
+    assert b"".join(TEXT) in back and opened(back).text["Title"] == "Größe" and not notices
+    back, notices = through(source, form)
+    assert not opened(back).text and "text is dropped: --metadata=all" in notices
+    assert "text is dropped" in through(source, form, "--metadata=all", suffix=".webp")[1]
+
+
+def test_the_text_of_a_loaded_pil_image_is_kept():
+    (image := opened(with_chunks(saved(RGB), *TEXT))).load()
+    assert opened(writing.encode(images.as_picture(image), "PNG")[0]).text == image.text
+
+
+def test_the_stored_file_of_version_3_follows_the_page():
+    data = (FIXTURES / "version_3/text.lic").read_bytes()
+    file = container.unpack(data)
+    assert data[:4] == b"LIC\3" and file.tags[:2] == bytes([10, len(file.tags) - 2])
+    assert zlib.decompress(file.tags[2:]) == b"".join(TEXT)
+    picture = lossless_form.decode(file, None)
+    assert picture.metadata.text == b"".join(TEXT) and np.array_equal(picture.pixels, CHECKER)
+    assert lossless_form.encode(picture)[:4] == b"LIC\3"
+    assert lossless_form.encode(Picture(CHECKER))[:4] == b"LIC\2"
+
+
+def test_only_text_passes_for_text():
+    picture = Picture(RGB, Metadata(text=chunk(b"tRNS", bytes(6)) + TEXT[0]))
+    assert chunks_of(writing.encode(picture, "PNG")[0]).keys() == {"IHDR", "tEXt", "IDAT", "IEND"}
 
 
 def test_what_even_all_metadata_leaves_out_is_said(through):

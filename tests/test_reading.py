@@ -161,7 +161,7 @@ def test_a_grey_transparency_key_becomes_alpha(bits):
 def test_bad_metadata_costs_no_png(bad):
     picture = read(with_chunks(saved(RGB), bad))
     assert_array_equal(picture.pixels, RGB)
-    assert not picture.metadata.names
+    assert picture.metadata.names == ["PNG text"] * (b"Comment" in bad)
 
 
 def test_bad_metadata_costs_no_other_picture():

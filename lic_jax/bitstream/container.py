@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import zlib
+from collections.abc import Iterator
 
 from lic_jax import files
 from lic_jax.errors import LicError
 
 MAGIC = b"LIC"
-VERSION = 2
+VERSION = 3
+TEXT_RECORD = 10  # The kind of tag that version 3 adds.
 LOSSLESS = 255  # In place of a method: the one payload is a file of another codec.
 FINGERPRINT_BYTES = 4
 TILES = ((256, 256), (512, 768), (768, 512), (1024, 1024))  # (height, width)
@@ -37,6 +39,8 @@ class Container:
     @property
     def version(self) -> int:
         """The oldest that holds this file, so that as many releases as possible can open it."""
+        if any(kind == TEXT_RECORD for kind, _ in records(self.tags)):
+            return 3
         return 2 if self.lossless or self.tags else 1
 
 
@@ -81,6 +85,13 @@ class Cursor:
             if byte < 128:
                 return value
         raise LicError("the file is damaged: a number in its header is too long")
+
+
+def records(tags: bytes) -> Iterator[tuple[int, bytes]]:
+    """The kind and the contents of each tag."""
+    cursor = Cursor(tags)
+    while cursor.at < len(tags):
+        yield cursor.take(1)[0], cursor.take(cursor.varint())
 
 
 def unpack(data: bytes) -> Container:

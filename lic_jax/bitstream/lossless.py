@@ -14,7 +14,7 @@ from lic_jax.pictures.picture import COLOUR_TAGS, Metadata
 
 MAX_METADATA_BYTES = 1 << 26
 # A record starts with its place in this list, so only append to it.
-_RECORDS = ("gAMA", "cHRM", "sRGB", "cICP", "mDCV", "cLLI", "dpi", "aspect", "EXIF", "XMP")
+_RECORDS = ("gAMA", "cHRM", "sRGB", "cICP", "mDCV", "cLLI", "dpi", "aspect", "EXIF", "XMP", "text")
 _PAIR = struct.Struct(">ff")
 
 
@@ -45,6 +45,7 @@ def pack_metadata(metadata: Metadata) -> tuple[bytes, bytes]:
         x, y, per_inch = metadata.resolution
         records["dpi" if per_inch else "aspect"] = _PAIR.pack(x, y)
     records["EXIF"], records["XMP"] = _deflate(metadata.exif, "EXIF"), _deflate(metadata.xmp, "XMP")
+    records["text"] = _deflate(metadata.text, "text")
     tags = b"".join(
         bytes([kind]) + container.varint(len(body)) + body
         for kind, name in enumerate(_RECORDS)
@@ -54,10 +55,9 @@ def pack_metadata(metadata: Metadata) -> tuple[bytes, bytes]:
 
 
 def _records(tags: bytes) -> dict[str, bytes]:
-    cursor, records = container.Cursor(tags), {}
+    records = {}
     lengths = {**COLOUR_TAGS, "dpi": _PAIR.size, "aspect": _PAIR.size}
-    while cursor.at < len(tags):
-        (kind,), body = cursor.take(1), cursor.take(cursor.varint())
+    for kind, body in container.records(tags):
         if kind >= len(_RECORDS) or len(body) != lengths.get(_RECORDS[kind], len(body)):
             raise LicError("the file is damaged: its metadata does not decode")
         records[_RECORDS[kind]] = body
@@ -70,12 +70,12 @@ def unpack_metadata(file: container.Container) -> Metadata:
         if name in records:
             x, y = _PAIR.unpack(records[name])
             resolution = picture.resolution(x, y, units_per_inch)
-    icc, exif, xmp = (
+    icc, exif, xmp, text = (
         _inflate(records[name], MAX_METADATA_BYTES, name) if records.get(name) else b""
-        for name in ("ICC profile", "EXIF", "XMP")
+        for name in ("ICC profile", "EXIF", "XMP", "text")
     )
     colour = {name: records[name] for name in COLOUR_TAGS if name in records}
-    return Metadata(icc, colour, resolution, exif, xmp)
+    return Metadata(icc, colour, resolution, exif, xmp, text)
 
 
 def pack_alpha(plane: np.ndarray) -> bytes:

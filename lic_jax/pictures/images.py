@@ -84,7 +84,10 @@ def as_picture(image: Any, deep: bool = False) -> Picture:
 def _from_pil(image: Any) -> Picture:
     untouched = getattr(image, "tile", None) and image.fp and not image.tell()
     if not (untouched and image.format in ("PNG", "TIFF", "PPM")):
-        return to_picture(pil.read(image))
+        stored = pil.read(image)
+        text = png.pack_text(getattr(image, "text", {}))
+        metadata = dataclasses.replace(stored.metadata, text=text)
+        return to_picture(dataclasses.replace(stored, metadata=metadata))
     # Pillow has not decoded the file yet, and would get some files of these formats wrong.
     image.fp.seek(0)
     data = image.fp.read()

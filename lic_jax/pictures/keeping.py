@@ -17,12 +17,14 @@ def apply(picture: Picture, choice: str) -> Picture:
     metadata, notices = picture.metadata, list(picture.notices)
     if choice == "none":
         metadata = Metadata()
-    elif choice == "colour":  # EXIF and XMP can hold a location.
+    elif choice == "colour":  # EXIF, XMP and text can hold a location.
         if private := [name for name in metadata.names if name in ("EXIF", "XMP")]:
             notices.append(f"its {' and '.join(private)} data is dropped: --metadata=all keeps it")
-        metadata = dataclasses.replace(metadata, exif=b"", xmp=b"")
+        if metadata.text:
+            notices.append("its PNG text is dropped: --metadata=all keeps it")
+        metadata = dataclasses.replace(metadata, exif=b"", xmp=b"", text=b"")
     if metadata.has_text:
-        notices.append("text outside its EXIF and main XMP data, such as comments, is dropped")
+        notices.append("its comments, IPTC data or extended XMP data are dropped")
     return dataclasses.replace(picture, metadata=metadata, notices=tuple(notices))
 
 

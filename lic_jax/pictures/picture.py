@@ -36,11 +36,13 @@ class Metadata:
     resolution: Resolution | None = None
     exif: bytes = b""  # From its byte-order mark on.
     xmp: bytes = b""
+    text: bytes = b""  # PNG's chunks of text, whole and end to end.
     has_text: bool = False  # The source had comments or IPTC data, which are not read.
 
     @property
     def names(self) -> list[str]:
         others = {"resolution": self.resolution, "EXIF": self.exif, "XMP": self.xmp}
+        others["PNG text"] = self.text
         return [name for name, value in {"ICC": self.icc, **self.colour, **others}.items() if value]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -19,6 +19,7 @@ METRES_PER_INCH = 0.0254
 LONGEST_SIDE = 1_000_000  # libpng's limit, which its binding cannot raise.
 # ImageMagick and GIMP write metadata as hexadecimal text under these keywords.
 _RAW_EXIF, _RAW_XMP = (b"Raw profile type exif", b"Raw profile type APP1"), b"Raw profile type xmp"
+_TEXT = ("tEXt", "zTXt", "iTXt")
 _MAX_INFLATED = 1 << 26
 
 
@@ -35,6 +36,18 @@ def _chunks(data: bytes, at: int = 8) -> Iterator[tuple[str, slice]]:
             return
         yield name.decode(), slice(at, end)
         at = len(data) if name == b"IEND" else end
+
+
+def text_chunks(data: bytes) -> bytes:
+    """The chunks of text in a series of chunks, so that no other kind can pass for text."""
+    return b"".join(data[place] for name, place in _chunks(data, 0) if name in _TEXT)
+
+
+def pack_text(texts: Mapping[str, str]) -> bytes:
+    """Chunks of text by its keywords, less what is EXIF or XMP data."""
+    named = {key.encode("latin-1"): value.encode() for key, value in texts.items()}
+    plain = (key for key in named if key not in (XMP_KEYWORD, _RAW_XMP, *_RAW_EXIF))
+    return b"".join(chunk("iTXt", key + bytes(5) + named[key]) for key in plain)
 
 
 def _inflate(data: bytes) -> bytes:
@@ -60,7 +73,7 @@ def _parse(name: str, whole: bytes) -> tuple[str, bytes]:
     keyword, _, rest = body.partition(b"\0")
     if name == "iCCP":
         return "icc", _inflate(rest[1:])
-    if name in ("tEXt", "zTXt", "iTXt"):
+    if name in _TEXT:
         if keyword == XMP_KEYWORD:
             return "xmp", _text(name, rest)
         if keyword in (*_RAW_EXIF, _RAW_XMP):
@@ -108,6 +121,7 @@ def _decode(data: bytes, max_pixels: int | None, ended: bool) -> np.ndarray:
 def read(data: bytes, max_pixels: int | None) -> Stored:
     """The default image of a PNG or APNG file."""
     chunks, found, notices = list(_chunks(data)), dict[str, bytes](), []
+    texts: list[bytes] = []
     names = [name for name, _ in chunks]
     ended = "IEND" in names
     if names[:1] != ["IHDR"] or "IDAT" not in names:
@@ -117,7 +131,9 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
     for name, place in chunks:
         try:
             if name not in ("IDAT", "fdAT"):
-                found.setdefault(*_parse(name, data[place]))
+                field, value = _parse(name, data[place])
+                found.setdefault(field, value)
+                texts += [value] if field == "text" else []
         except (ValueError, IndexError, zlib.error):
             notices.append(f"its damaged {name} chunk is dropped")
     x, y, metric = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
@@ -127,7 +143,7 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
         resolution=picture.resolution(x, y, METRES_PER_INCH if metric else None),
         exif=exif.bare(found.get("eXIf", b"")),
         xmp=found.get("xmp", b""),
-        has_text="text" in found,
+        text=b"".join(texts),
     )
     frames = 1 + names[names.index("IDAT") :].count("fcTL")
     lost = (stored.GAIN_MAP,) if "gdAT" in names else ()

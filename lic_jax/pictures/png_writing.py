@@ -97,4 +97,5 @@ def write(samples: np.ndarray, metadata: Metadata) -> bytes:
         chunks["iTXt"] = png.XMP_KEYWORD + bytes(5) + metadata.xmp
     data = _compact(samples, may_be_grey=not metadata.icc)  # A profile of RGB does not fit grey.
     tags = (png.chunk(name, body) for name, body in chunks.items())
-    return b"".join([data[:_AFTER_HEADER], *tags, memoryview(data)[_AFTER_HEADER:]])
+    text = png.text_chunks(metadata.text)
+    return b"".join([data[:_AFTER_HEADER], *tags, text, memoryview(data)[_AFTER_HEADER:]])

@@ -22,6 +22,7 @@ _BY_SUFFIX = {
     ".pnm": "PPM",
 }  # fmt: skip
 _ICC, _DPI, _ASPECT = "the ICC profile", "the resolution", "the pixels' aspect"
+_TEXT = "PNG text"
 _JPEG_SEGMENT = 65_500
 _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -37,7 +38,7 @@ class _Abilities(NamedTuple):
 
 
 _ABILITIES = {
-    "PNG": _Abilities(True, True, (_ICC, _DPI, _ASPECT, "EXIF", "XMP", *COLOUR_TAGS)),
+    "PNG": _Abilities(True, True, (_ICC, _DPI, _ASPECT, "EXIF", "XMP", _TEXT, *COLOUR_TAGS)),
     "TIFF": _Abilities(True, True, (_ICC, _DPI, _ASPECT, "EXIF", "XMP", "cHRM")),
     "JPEG": _Abilities(False, False, (_ICC, _DPI, _ASPECT, "EXIF", "XMP")),
     "WebP": _Abilities(True, False, (_ICC, "EXIF", "XMP")),
@@ -78,7 +79,8 @@ def _fit(metadata: Metadata, kind: str, notices: list[str]) -> Metadata:
         for name, value in (("EXIF", metadata.exif), ("XMP", metadata.xmp))
     )
     colour = {name: value for name, value in colour.items() if kept(name, value)}
-    return Metadata(icc or b"", colour, density, exif or b"", xmp or b"")
+    text = kept(_TEXT, metadata.text)
+    return Metadata(icc or b"", colour, density, exif or b"", xmp or b"", text or b"")
 
 
 def _by_pillow(samples: np.ndarray, metadata: Metadata, kind: str) -> bytes:
