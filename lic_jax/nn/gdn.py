@@ -22,12 +22,13 @@ class GDN(nn.Module):
     """x_i / sqrt(beta_i + sum_j gamma_ji x_j^2) on [..., C]; the inverse multiplies."""
 
     inverse: bool = False
+    first_gamma: float = 0.1  # On the diagonal, before training.
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         n = x.shape[-1]
         beta = self.param("beta", initializers.ones, (n,))
-        start = initializers.constant(np.sqrt(0.1 * np.eye(n) + _PEDESTAL))
+        start = initializers.constant(np.sqrt(self.first_gamma * np.eye(n) + _PEDESTAL))
         gamma = self.param("gamma", start, (n, n))
         beta = bound(beta, (1e-6 + _PEDESTAL) ** 0.5) ** 2 - _PEDESTAL
         gamma = bound(gamma, _PEDESTAL**0.5) ** 2 - _PEDESTAL
