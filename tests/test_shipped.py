@@ -11,9 +11,11 @@ from PIL import Image, ImageDraw
 import lic_jax
 import lic_jax.pillow
 from lic_jax import LicError, methods, metrics
+from lic_jax.bitstream import model_format
 from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
+from lic_jax.evaluation import published
 from lic_jax.pictures import images
 from lic_jax.training import graphics
 from lic_jax.workflows import demo
@@ -179,3 +181,19 @@ def test_the_demo_shows_the_shipped_model_and_then_its_own(cli, tmp_path):
     assert (
         ours > jpeg and len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.lic"))) == 2
     )
+
+
+def test_models_lists_every_shipped_model_with_its_measured_result(cli):
+    listed = {model["name"]: model for model in json.loads(cli("models", "--json").ok().out)}
+    assert list(listed) == list(shipped.MODELS.values())
+    jpeg = published.publications()["curves"]["JPEG"]
+    for name, model in listed.items():
+        assert model["method"] == model_format.read(shipped.path_of(name)).method
+        path = ROOT / f"experiments/results/{model['method']}.json"
+        results = json.loads(path.read_text())["results"]
+        bpp, psnr = results["bpp"], results["psnr-rgb"]
+        assert model["bpp"] == pytest.approx([bpp[0], bpp[-1]], abs=0.001)
+        assert model["psnr"] == pytest.approx([psnr[0], psnr[-1]], abs=0.051)
+        found = metrics.bd_rate(jpeg["bpp"], jpeg["psnr"], bpp, psnr, within=(28, 32))
+        assert model["bd_rate"] == pytest.approx(found, abs=0.051)
+    assert "pyramid-1 (default)" in cli("models").ok().out

@@ -14,12 +14,18 @@ from typing import NoReturn
 
 import lic_jax
 from lic_jax import cache
-from lic_jax.cli import compression, evaluation, process, study, training
+from lic_jax.cli import compression, evaluation, models, process, study, training
 from lic_jax.errors import OUT_OF_MEMORY, LicError, is_out_of_memory, one_line, reason, unknown
 
 COMMANDS = {
     command.name: command
-    for command in (*compression.COMMANDS, *training.COMMANDS, study.COMMAND, *evaluation.COMMANDS)
+    for command in (
+        *compression.COMMANDS,
+        models.COMMAND,
+        *training.COMMANDS,
+        study.COMMAND,
+        *evaluation.COMMANDS,
+    )
 }
 _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 _ON_FILES = ("compress", "decompress")  # They leave their work to other threads.

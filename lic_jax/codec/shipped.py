@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 from lic_jax import files
 from lic_jax.bitstream.container import FINGERPRINT_BYTES
@@ -14,6 +15,24 @@ FOLDER = Path(__file__).parents[1] / "models"
 MODELS: dict[str, str] = {
     "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
     "58259b2b7b4bee78715f6f3eaef9e21cde551e62192625d92a55d0d389e9afb6": "pyramid-1",
+}
+
+
+BD_RANGE = 28, 32  # In dB.
+
+
+class Card(NamedTuple):
+    """What `lic-jax models` says of a model, from real files of Kodak."""
+
+    method: str
+    bpp: tuple[float, float]  # At the qualities 1 and 100.
+    psnr: tuple[float, float]
+    bd_rate: float  # In percent, against the published JPEG over BD_RANGE.
+
+
+CARDS = {
+    "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
+    "pyramid-1": Card("pyramid", (0.056, 2.461), (26.2, 44.8), -68.4),
 }
 
 
