@@ -219,6 +219,7 @@ def test_four_lambdas_give_a_bd_rate_and_three_the_loss_alone(variants, tmp_path
     study_table.check_outputs(tmp_path)  # It knows its own files.
     rows = rows_of(tmp_path)
     assert [row["BD-rate (%)"] for row in rows] == 4 * ["+0.00"] + 4 * ["+10.00"] + 3 * [""]
+    assert [row["Over"].endswith(" dB") for row in rows] == 8 * [True] + 3 * [False]
     change = 10 * float(rows[0]["bpp"]) / float(rows[0]["Loss"])
     assert float(rows[4]["Loss change (%)"]) == pytest.approx(change, abs=0.01)
     assert [row["Loss"] for row in rows[8:]] == [row["Loss"] for row in rows[:3]]

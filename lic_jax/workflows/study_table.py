@@ -11,6 +11,7 @@ from typing import Any
 from lic_jax import files, metrics
 from lic_jax.errors import LicError, log, one_line
 from lic_jax.evaluation import compare, curves, report, tables
+from lic_jax.evaluation.axes import AXES
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.training import outputs
 from lic_jax.workflows.study_plan import Variant
@@ -18,7 +19,7 @@ from lic_jax.workflows.study_plan import Variant
 _PUBLISHED = "Paper's figures"
 _FORMATS = {
     "lmbda": ".12g", "Quality": "g", "Steps": "d", "bpp": ".4f", "PSNR": ".3f", "MS-SSIM": ".5f",
-    "Loss": ".4f", "Loss change (%)": "+.2f", "BD-rate (%)": "+.2f", _PUBLISHED: "s",
+    "Loss": ".4f", "Loss change (%)": "+.2f", "BD-rate (%)": "+.2f", "Over": "s", _PUBLISHED: "s",
 }  # fmt: skip
 
 Row = dict[str, Any]
@@ -28,7 +29,8 @@ def _distortion(variant: Variant) -> str | None:
     """The D of its bpp + λ D, if that is a standard one."""
     model = variant.experiments[0].model()
     standard = isinstance(model, EntropyCoded) and not model.has_own_loss
-    return model.config.distortion if standard else None
+    distortion = model.config.distortion if standard else None
+    return distortion if distortion in ("mse", "ms_ssim") else None
 
 
 def _loss(point: dict[str, Any], distortion: str | None) -> float | None:
@@ -62,10 +64,13 @@ def _points(variant: Variant, result: dict[str, Any]) -> list[Row]:
     return sorted(rows, key=lambda row: (row["lmbda"] or 0, row["Quality"] or 0))
 
 
-def _bd_rate(anchor: curves.Curve, curve: curves.Curve, metric: str) -> float | None:
+def _bd_rate(anchor: curves.Curve, curve: curves.Curve, metric: str) -> Row:
+    """The cells of the BD-rate and of its range, if the curves have enough points."""
     if min(len(anchor.bpp), len(curve.bpp)) < metrics.MIN_POINTS:
-        return None
-    return compare.bd_rate(anchor, curve, metric)
+        return {}
+    bd_rate = compare.bd_rate(anchor, curve, metric)
+    shared = compare.overlap(anchor.quality(metric), curve.quality(metric))
+    return {"BD-rate (%)": bd_rate, "Over": shared and AXES[metric].span(shared)}
 
 
 def table(results: Sequence[tuple[Variant, Path]], metric: str) -> tables.Table:
@@ -79,10 +84,11 @@ def table(results: Sequence[tuple[Variant, Path]], metric: str) -> tables.Table:
         try:
             bd_rate = _bd_rate(anchor, curves.load(str(path))[0], metric)
         except LicError as error:
-            bd_rate = None
+            bd_rate = {}
             problems.append(f"{variant.name} has no BD-rate: {error}.")
         for row in own:
-            row["BD-rate (%)"], reference = bd_rate, losses.get(row["lmbda"])
+            row |= bd_rate
+            reference = losses.get(row["lmbda"])
             if row["Loss"] and reference and _distortion(variant) == _distortion(first):
                 row["Loss change (%)"] = 100 * (row["Loss"] / reference - 1)
         if variant.published:
