@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax.errors import LicError, require
+from lic_jax.errors import LicError
 
 
 def library() -> Any:
-    return require("imagecodecs", "codecs", "JPEG XL")
+    import imagecodecs  # On first use, since it slows the start of every command.
+
+    return imagecodecs
 
 
 def encode(pixels: np.ndarray, **options: Any) -> bytes:

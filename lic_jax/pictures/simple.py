@@ -39,7 +39,11 @@ def read_webp(data: bytes, max_pixels: int | None) -> Stored:
     width, height = ((header >> start + i * step) % (1 << bits) + base for i in (0, 1))
     picture.check_size(height, width, max_pixels)
     frames = sum(name == b"ANMF" for name, _ in chunks)
-    samples = imagecodecs.webp_decode(data, 0, hasalpha=bool(header & 16) if frames else None)
+    try:
+        samples = imagecodecs.webp_decode(data, 0, hasalpha=bool(header & 16) if frames else None)
+    except imagecodecs.WebpError:
+        np.empty(8 * height * width, np.uint8)  # Raises MemoryError, if that was the cause.
+        raise
     icc, tags, xmp = (bytes(found.get(name, b"")) for name in (b"ICCP", b"EXIF", b"XMP "))
     return Stored(samples, Metadata(icc, exif=exif.bare(tags), xmp=xmp), frames=frames)
 
