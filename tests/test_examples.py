@@ -9,6 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from flax.traverse_util import flatten_dict
 
 import lic_jax
 import outside
@@ -16,7 +17,8 @@ import support
 from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.pictures.images import Picture
-from lic_jax.training import checkpoints
+from lic_jax.training import checkpoints, origin
+from lic_jax.training import request as runs
 from lic_jax.training.step import Batch, Trainer
 from support import ROOT, metrics_of, photo, relative
 
@@ -109,6 +111,24 @@ def test_effort_lowers_the_methods_own_loss(tmp_path):
     coding, picture = support.exported(WantsRed, tmp_path), Picture(photo(64, 64))
     plain, refined = (coding.decode(coding.encode(picture, Request(effort=e)).data) for e in (0, 1))
     assert refined.pixels[..., 0].mean() > plain.pixels[..., 0].mean() + 20
+
+
+def test_swap_block_starts_from_the_weights_of_all_other_blocks():
+    assert len((EXAMPLES / "swap_block.py").read_text().splitlines()) <= 20
+    source = str(support.stored("asymmetric"))
+    experiment = runs.Request(f"{EXAMPLES}/swap_block.py:SwapBlock", "tiny", init_from=source).new()
+    params = origin.weights(experiment, source)
+    old, new = (flatten_dict(p, sep="/") for p in (support.pipeline(source).model.params, params))
+    assert all(path.startswith("decoder/MultiScale_0/") for path in old.keys() ^ new.keys())
+    assert all(np.array_equal(old[path], new[path]) for path in old.keys() & new.keys())
+
+    def error(decoder):
+        variables = {"params": params | {"decoder": decoder}}
+        y = np.ones((1, 4, 4, 8), np.float32)
+        return (experiment.model().apply(variables, y, method="synthesize") ** 2).mean()
+
+    gradient = jax.jit(jax.grad(error))(params["decoder"])["MultiScale_0"]["replacement"]
+    assert np.any(gradient["Conv_1"]["kernel"]) and np.any(gradient["Conv_3"]["kernel"])
 
 
 def test_own_loop_learns_and_its_bytes_match_its_estimate():

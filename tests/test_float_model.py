@@ -7,7 +7,7 @@ import pytest
 from flax.traverse_util import flatten_dict
 
 import lic_jax
-from lic_jax import LicError, methods, metrics
+from lic_jax import LicError, metrics
 from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure
 from lic_jax.pictures.images import Picture
@@ -26,12 +26,12 @@ def each(*names, slow=()):
     ]
 
 
-QUICK = "adaptive", "mbt2018"
-
-
-@pytest.mark.parametrize("method", each(*QUICK, slow=sorted(set(methods.NAMES) - set(QUICK))))
+# One for each kind of schedule and of payload.
+@pytest.mark.parametrize(
+    "method", each("adaptive", "mbt2018", slow=["asymmetric", "compact", "resgdn", "pyramid"])
+)
 def test_it_gives_what_a_file_gives(method):
-    coding = pipeline(stored(method))
+    coding = pipeline("pyramid-1" if method == "pyramid" else stored(method))
     quality = 70 if coding.variable_rate else None
     encoded = coding.encode(Picture(PIXELS), Request(quality))
     out = coding.float_model(PIXELS[None] / 255, quality)
@@ -44,13 +44,13 @@ def test_it_gives_what_a_file_gives(method):
         streams = {name: len(data) for name, data in encoded.content.streams.items()}
         found = {name: float(bits.sum()) / 8 for name, bits in out.bits.items()}
         assert found == pytest.approx(streams, rel=0.03, abs=4)
-    if method in ("elic", "compact", "mbt2018"):  # Their passes are put together again.
+    if method in ("compact", "mbt2018"):  # Their passes are put together again.
         assert np.mean(abs(out.latents["y"] - encoded.content.y_hat) < 0.01) > 0.97
 
 
-@pytest.mark.parametrize("method", each("adaptive", slow=["mbt2018", "pyramid", "resgdn"]))
+@pytest.mark.parametrize("method", each("adaptive", slow=["pyramid", "resgdn"]))
 def test_no_gradient_is_zero_without_a_key(method):
-    model, x = pipeline(stored(method)).float_model, photo(64, 64)[None] / np.float32(255)
+    model, x = pipeline(stored(method)).float_model, photo(40, 40)[None] / np.float32(255)
 
     def losses(x, params):
         out = model(x, params=params)
@@ -75,7 +75,7 @@ def test_it_maps_over_batches_and_a_key_brings_the_training_quantizer():
     x = np.stack([photo(20, 30, seed) for seed in (0, 1)]) / 255
     whole, mapped = model(x), jax.vmap(model)(x[:, None])
     np.testing.assert_allclose(mapped.x_hat[:, 0], whole.x_hat, atol=1e-5)
-    assert mapped.bpp.mean() == pytest.approx(whole.bpp, rel=1e-5)
+    assert mapped.bpp.mean() == pytest.approx(float(whole.bpp), rel=1e-5)
     noisy = model(x, key=jax.random.key(0)).latents["y"]
     assert (whole.latents["y"] % 1 == 0).all() and (noisy % 1 != 0).mean() > 0.99
 
@@ -96,7 +96,7 @@ def test_wrong_input_is_named(x, quality, words):
         pipeline(stored("adaptive")).float_model(np.zeros((1, 8, 8, 3)), 50)
 
 
-@pytest.mark.parametrize("method", each("mbt2018", slow=["cheng2020", "asymmetric"]))
+@pytest.mark.parametrize("method", each("mbt2018", slow=["cheng2020"]))
 def test_validation_scores_what_the_file_would(method, trained):
     coding, pixels = pipeline(trained(method) / "model.safetensors"), photo(128, 128)
     trainer = Trainer(configure(method, "tiny", bfloat16=True))

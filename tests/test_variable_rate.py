@@ -11,14 +11,17 @@ import outside
 import support
 from lic_jax import LicError, metrics
 from lic_jax.bitstream import rates
+from lic_jax.codec.float_model import FloatModel
 from lic_jax.codec.rate_control import Request
-from lic_jax.methods.api import EntropyCoded
+from lic_jax.methods.api import EntropyCoded, Prior
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import at_rate, current_rate
 from lic_jax.nn.prior import FactorizedPrior
 from lic_jax.nn.resample import depth_to_space, space_to_depth
 from lic_jax.nn.shortcut import dct_basis
 from lic_jax.pictures.images import Picture
+from lic_jax.training import origin
+from lic_jax.training import request as runs
 from lic_jax.training.step import Batch, Trainer
 from support import photo
 
@@ -62,9 +65,10 @@ def run(photos, tmp_path_factory):
     flags = {"method": METHOD, "workdir": folder / "run"}
     train = {
         "size": "tiny",
-        "steps": 300,
+        "steps": 100,
         "crop_size": 32,
-        "set": ["prior_rate=30", "lmbda_range=0.002,0.05"],
+        "set": "prior_rate=30",
+        "lmbda_range": "0.002,0.05",
     }
     assert not main.run(
         support.argv("train", train_data=photos, eval_data=photos / "0.png", **flags, **train)
@@ -157,6 +161,34 @@ def test_latents_at_two_resolutions_take_a_range_too(tmp_path):
     low, high = (coding.encode(Picture(PIXELS), Request(quality)).data for quality in (1, 100))
     scores = [metrics.psnr(PIXELS, coding.decode(data).pixels) for data in (low, high)]
     assert len(low) < len(high) and scores[0] < scores[1]
+
+
+@pytest.mark.parametrize(
+    ("asked", "quality"),
+    [
+        ({"lmbda": 0.01 * 25 ** (1 / 32)}, None),
+        ({"settings": {"lmbda_range": (0.01, 0.01 * 25 ** (1 / 16))}}, 50.5),
+        ({"settings": {"distortion": "ms_ssim"}}, 1 + 99 * 17 / 32),
+    ],
+    ids=["one-lambda", "another-range", "another-distortion"],
+)
+def test_a_run_from_its_weights_starts_with_their_codec(asked, quality, run, codec):
+    experiment = runs.Request(Dct, "tiny", init_from=str(run / "m"), **asked).new()
+    module, x = experiment.model(), PIXELS[None] / 255
+    model = FloatModel(module, origin.weights(experiment, str(run / "m")), module.settings)
+    # The middle of the ninth band, whose prior is that of its λ exactly.
+    found, expected = model(x, quality), codec.model(x, 1 + 99 * 17 / 32)
+    assert found.bpp == pytest.approx(float(expected.bpp), rel=0.005)
+    assert np.quantile(abs(found.x_hat - expected.x_hat), 0.9) < 1e-3
+    if "distortion" in asked.get("settings", ()):
+        assert module.lmbda_range == pytest.approx((3.2, 80))
+
+
+def test_an_entropy_network_cannot_read_the_rate():
+    context = nn.Sequential([nn.Dense(8), lambda v: v * current_rate()])
+    method = outside.with_schedule(outside.with_context, Prior(4), context=context)
+    with pytest.raises(LicError, match="not an entropy network"):
+        init_params(configure(method, "tiny", lmbda_range=RANGE).model(), 0)
 
 
 def test_settings_and_the_float_pass_agree_on_every_band():

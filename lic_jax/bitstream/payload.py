@@ -16,6 +16,11 @@ def parts(latents: Latents) -> tuple[Any, ...]:
     return latents if isinstance(latents, tuple) else (latents,)
 
 
+def like(latents: Latents, new_parts: Sequence[Any]) -> Latents:
+    """The inverse of `parts`: a tuple if `latents` is one."""
+    return tuple(new_parts) if isinstance(latents, tuple) else new_parts[0]
+
+
 def each(function: Callable[[Any], Any], latents: Latents) -> Latents:
     return tuple(map(function, latents)) if isinstance(latents, tuple) else function(latents)
 

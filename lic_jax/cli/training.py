@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import os
 import tempfile
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -33,7 +34,9 @@ RUN_FLAGS = (
     _TRAIN_DATA,
     c.text("workdir", "The folder of the run, local or gs://. Launching again resumes it."),
     c.switch("dry_run", "Trains nothing: prints the devices, memory, speeds and hours as JSON."),
-    c.text("distortion", "mse (the default) or ms_ssim."),
+    c.text("distortion", "mse (the default), ms_ssim, or on VGG-16: lpips or wasserstein."),
+    c.text("vgg_weights", "VGG-16's model.safetensors for those two, in place of a download."),
+    c.text("lmbda_range", "LOW,HIGH: one model for every λ between, which then takes --quality."),
     c.integer("steps", "Steps over all phases. The default is the size's own."),
     c.integer("batch_size", "The global batch size, per λ. The default is the size's own."),
     c.integer("crop_size", "The side of a training crop. The default is the size's own."),
@@ -66,7 +69,8 @@ RUN_FLAGS = (
 
 LMBDA = c.number("lmbda", "λ in bpp + λ D. The default suits the distortion.")
 LMBDAS = c.items("lmbdas", "The values of λ, with commas.", required=True)
-SETTING_FLAGS = ("distortion", "batch_size", "crop_size", "seed")  # `--set` reaches these too.
+# `--set` reaches these too.
+SETTING_FLAGS = ("distortion", "lmbda_range", "batch_size", "crop_size", "seed")
 
 
 def _settings(flags: Any) -> dict[str, Any]:
@@ -90,8 +94,11 @@ def options(flags: Any) -> Options:
 
 
 def connect(flags: Any) -> None:
+    from lic_jax.nn import vgg
     from lic_jax.training import hosts
 
+    if flags.vgg_weights:
+        os.environ[vgg.WEIGHTS_VARIABLE] = flags.vgg_weights
     hosts.connect(flags.coordinator_address, flags.num_processes, flags.process_id)
     process.adapt_to_hosts()
 

@@ -18,7 +18,7 @@ from lic_jax.evaluation.published import IMAGE_SETS, publications
 
 FORMAT = 1  # Of the results that `evaluate` writes.
 METRICS = {name: axis.title for name, axis in AXES.items()}
-LOSSES = {"mse": "MSE", "ms_ssim": "MS-SSIM"}
+LOSSES = {"mse": "MSE", "ms_ssim": "MS-SSIM", "lpips": "LPIPS", "wasserstein": "Wasserstein"}
 _STALE_SSIMULACRA = "Its SSIMULACRA 2 is off its authors' program by points: evaluate it again."
 
 

@@ -38,11 +38,7 @@ class AdaptiveConfig(CodedConfig):
     lapped: bool = False
 
     training_only = (*CodedConfig.training_only, "perceptual_weight")
-    later = {  # noqa: RUF012
-        **CodedConfig.later,
-        "masked_shortcut": (),
-        "lapped": ("batch_size", "crop_size", "learning_rate"),
-    }
+    later = (*CodedConfig.later, "masked_shortcut", "lapped")
 
     @property
     def taps(self) -> int:

@@ -40,7 +40,7 @@ class AsymmetricConfig(CodedConfig):
 
     coding_only = ("skip_zero_channels",)
     training_only = (*CodedConfig.training_only, "pqf_steps")
-    later = {**CodedConfig.later, "masked_shortcut": ()}  # noqa: RUF012
+    later = (*CodedConfig.later, "masked_shortcut")
 
 
 def _has_msrb(count: int, scale: int) -> bool:

@@ -39,7 +39,7 @@ class BackprojConfig(CodedConfig):
     hold_refined: Weight = 0.0  # The weight of the rounding loss in the first phase.
 
     training_only = (*CodedConfig.training_only, "rounding_loss", "hold_refined")
-    later = {**CodedConfig.later, "hold_refined": ()}  # noqa: RUF012
+    later = (*CodedConfig.later, "hold_refined")
 
 
 def _refine(x: Array, style: Style) -> Array:

@@ -148,6 +148,11 @@ class Method(nn.Module):
         sizes = {"tiny": recipe.TINY | {"channels": 8}, "small": recipe.PLAIN | {"channels": 64}}
         return sizes.get(size, {})
 
+    @classmethod
+    def usual_lmbda(cls, distortion: str) -> float:
+        """The distortions on VGG are scaled so that the λ values of MSE suit them."""
+        return cls.lmbda_by_distortion["ms_ssim" if distortion == "ms_ssim" else "mse"]
+
     @nn.nowrap
     def transforms(self) -> tuple[nn.Module, nn.Module]:
         """The encoder, from images to latents, and the decoder, from latents to images."""

@@ -5,18 +5,17 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lic_jax import methods
 from lic_jax.bitstream import rates
 from lic_jax.bitstream.passes import LatentCoder
-from lic_jax.bitstream.payload import Latents, Payload, Refined, Size, parts
+from lic_jax.bitstream.payload import Latents, Payload, Refined, Size, like, parts
 from lic_jax.bitstream.range_coded import RangeCoded
 from lic_jax.bitstream.schedules import Factorized, Prior, Schedule
 from lic_jax.bitstream.streams import blanks
@@ -50,9 +49,10 @@ class CodedConfig(Config):
     mse_share: Fraction = 0.5  # In the distortions lpips and wasserstein.
     # The lowest and the highest λ of one model for all rates between them.
     lmbda_range: tuple[Annotated[float, Between(1e-9, 1e9)], ...] = ()
+    gains: bool = False  # A learned gain on each latent channel, which a range of λ always has.
 
     training_only: ClassVar[tuple[str, ...]] = ("distortion", "mse_share", "quantizer")
-    later: ClassVar[Mapping[str, tuple[str, ...]]] = {"lmbda_range": (), "mse_share": ()}
+    later: ClassVar[tuple[str, ...]] = ("lmbda_range", "gains", "mse_share")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,6 +78,10 @@ class EntropyCoded(Method):
     def settings(self) -> Sequence[int]:
         """Those of its files, from the lowest rate up."""
         return rates.SETTINGS if self.lmbda_range else (0,)
+
+    @property
+    def has_gains(self) -> bool:
+        return bool(self.config.gains or self.lmbda_range)
 
     @property
     def gain_rise(self) -> float:
@@ -145,22 +149,22 @@ class EntropyCoded(Method):
     def setup(self) -> None:
         super().setup()
         self.entropy = self.entropy_model()
-        if self.lmbda_range:
+        if self.has_gains:
             self.gains = [Gains(channels, self.gain_rise) for _, channels in self.latent_layout]
 
     def analyze(self, x: Array) -> Features:
         features = super().analyze(x)
-        if not self.lmbda_range:
+        if not self.has_gains:
             return features
         self._check_latents(features.y, x)
         pairs = zip(self.gains, parts(features.y), strict=True)
         factors = [jnp.broadcast_to(gains.before(), y.shape) for gains, y in pairs]
-        return features._replace(gain=jax.tree.structure(features.y).unflatten(factors))
+        return features._replace(gain=like(features.y, factors))
 
     def unscaled(self, y_hat: Latents) -> Latents:
-        if self.lmbda_range:
+        if self.has_gains:
             pairs = zip(self.gains, parts(y_hat), strict=True)
-            y_hat = jax.tree.structure(y_hat).unflatten(y * gains.after() for gains, y in pairs)
+            y_hat = like(y_hat, [y * gains.after() for gains, y in pairs])
         return super().unscaled(y_hat)
 
     def estimate(

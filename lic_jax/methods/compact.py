@@ -54,6 +54,8 @@ class CompactConfig(CodedConfig):
     def check(self) -> None:
         if self.widths or self.shortcuts or self.distortion != "mse":
             raise LicError("compact has no widths, no shortcuts and no distortion but mse")
+        if self.gains or self.lmbda_range:
+            raise LicError("compact has no gains and no lmbda_range: its rate is a contrast")
         if {len(v) for v in (self.hidden, self.encoder_blocks, self.decoder_blocks)} != {3}:
             raise LicError("hidden, encoder_blocks and decoder_blocks need three numbers each")
         if not self.groups or len(self.groups) != len(self.passes):

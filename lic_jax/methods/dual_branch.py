@@ -35,7 +35,7 @@ class DualBranchConfig(CodedConfig):
     # decoder as wide as one branch, and `SlimSlices`.
     slim: bool = False
 
-    later = {**CodedConfig.later, "slim": ("slice_channels",)}  # noqa: RUF012
+    later = (*CodedConfig.later, "slim")
 
     def check(self) -> None:
         super().check()

@@ -90,8 +90,7 @@ def configure(
         for end in ends:
             _check_lmbda(end, distortion)
     elif not cls.fixed_loss:
-        usual = cls.lmbda_by_distortion["ms_ssim" if distortion == "ms_ssim" else "mse"]
-        lmbda = usual if lmbda is None else lmbda
+        lmbda = cls.usual_lmbda(distortion) if lmbda is None else lmbda
         _check_lmbda(lmbda, distortion)
 
     values = dict(cls.preset(size, distortion, lmbda or max(ends, default=0.0)))

@@ -67,8 +67,8 @@ class Settings:
     coding_only: ClassVar[tuple[str, ...]] = ()
     # Fields that only the loss and the training quantizer read. The rest is the architecture.
     training_only: ClassVar[tuple[str, ...]] = ()
-    # Fields that came after the first release, with the older ones whose presets changed then.
-    later: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # Fields that came after the first release.
+    later: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for name, kind in self._kinds().items():

@@ -13,7 +13,7 @@ from lic_jax.nn.ssim import ms_ssim
 Distortion = Literal["mse", "ms_ssim", "lpips", "wasserstein"]
 # Each with the factor that makes it about as large as 255² MSE on photographs at 31 dB, so that
 # the λ values of MSE suit it.
-ON_VGG = {"lpips": (perceptual.lpips, 200.0), "wasserstein": (perceptual.wasserstein, 2.0)}
+ON_VGG = {"lpips": (perceptual.lpips, 200.0), "wasserstein": (perceptual.wasserstein, 5.0)}
 
 
 def mse(a: Array, b: Array) -> Array:

@@ -17,6 +17,7 @@ class Recipe(Settings):
     batch_size: Annotated[int, Between(1, 65536)] = 8
     crop_size: Annotated[int, Between(8, 4096)] = 256
     seed: Step = 0
+    start: Literal["random", "dct"] = "random"  # The first weights, unless it starts from others.
 
     optimizer: Literal["adam", "soap"] = "adam"
     learning_rate: Fraction = 1e-4
@@ -46,8 +47,6 @@ class Recipe(Settings):
     remat: bool = False
     ema: Annotated[float, Between(0, 0.999999)] = 0.0  # Decay of the weights' average; 0 is off.
     max_bad_steps: Count = 10  # Non-finite steps in a row that stop a run.
-
-    later = {"max_images": (), "resize": ()}  # noqa: RUF012
 
     def preparation(self) -> dict[str, Any]:
         """The settings that decide how an image is cut into patches, as `prepare` records them."""

@@ -25,6 +25,9 @@ from lic_jax.nn.quantizers import round_to_bits, with_identity_gradient
 from lic_jax.nn.ssim import ms_ssim
 
 Bits = Annotated[int, Between(1, 8)]
+# An IGDN squares what lies beyond 1 / sqrt(gamma), and the decoder has eleven in a row. With the
+# usual 0.1 that is 3.2, which a random decoder reaches, and its output then overflows.
+_FIRST_INVERSE_GAMMA = 0.001
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +47,7 @@ class ResGdnConfig(Config):
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
     training_only = ("train_bits", "l2_weight", "depth_power")
-    later = {"depth_power": ("l2_weight", "ladder_bits", "ladder_qp")}  # noqa: RUF012
+    later = ("depth_power",)
 
     def check(self) -> None:
         super().check()
@@ -60,7 +63,7 @@ class ResGdnConfig(Config):
 
 def _normalize(x: Array, config: ResGdnConfig, inverse: bool) -> Array:
     if config.nonlinearity == "gdn":
-        return GDN(inverse)(x)
+        return GDN(inverse, _FIRST_INVERSE_GAMMA)(x) if inverse else GDN()(x)
     centred = x - extent.mean(x)
     return nn.relu(centred * jax.lax.rsqrt(extent.mean(centred**2) + 1e-5))
 

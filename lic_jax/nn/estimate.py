@@ -23,6 +23,7 @@ from lic_jax.nn.maths import Maths, bits
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.nn.prior import FactorizedPrior
 from lic_jax.nn.quantizers import Quantizer, neighbours, quantize
+from lic_jax.nn.rate import at_rate
 
 # Marks the operations of the pass itself, to tell them from those that a schedule adds.
 OWN_SCOPE = "lic_jax_pass"
@@ -201,7 +202,8 @@ class FloatPass:
             raise unknown("entropy network", name, self.networks)
         x = join(*inputs)
         self.calls.append(Call(name, x.shape, where))
-        return getattr(self.model, name)(x)
+        with at_rate(None):  # The exact passes could not give it.
+            return getattr(self.model, name)(x)
 
     def side_information(self, y: Array) -> Array:
         side = self.network("hyper_analysis", y) if self.refined is None else self.refined.side

@@ -16,16 +16,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lic_jax.bitstream import rates
+from lic_jax.errors import LicError
 from lic_jax.nn import initializers
 
-_position: contextvars.ContextVar[ArrayLike] = contextvars.ContextVar("rate", default=0.5)
+_position: contextvars.ContextVar[ArrayLike | None] = contextvars.ContextVar("rate", default=0.5)
 # Logarithms are stored divided by this, so that an optimiser's steps move them fast enough.
 LOG_UNIT = 4.0
 
 
 @contextlib.contextmanager
-def at_rate(position: ArrayLike) -> Iterator[None]:
-    """What runs or is traced in here has this `current_rate`: one number, or one per example."""
+def at_rate(position: ArrayLike | None) -> Iterator[None]:
+    """What runs or is traced in here has this `current_rate`: one number, or one per example.
+
+    None makes reading it an error.
+    """
     token = _position.set(position)
     try:
         yield
@@ -35,7 +39,9 @@ def at_rate(position: ArrayLike) -> Iterator[None]:
 
 def current_rate() -> Array:
     """[B, 1, 1, 1] or [1, 1, 1, 1]: 0 at a range's lowest λ, 1 at its highest, and else 0.5."""
-    return jnp.asarray(_position.get(), jnp.float32).reshape(-1, 1, 1, 1)
+    if (position := _position.get()) is None:
+        raise LicError("only the encoder and the decoder can read the rate, not an entropy network")
+    return jnp.asarray(position, jnp.float32).reshape(-1, 1, 1, 1)
 
 
 def band_centre() -> Array:

@@ -14,8 +14,10 @@ import numpy as np
 
 from lic_jax import files, methods
 from lic_jax.errors import LicError, log
+from lic_jax.methods import losses
 from lic_jax.methods.experiment import Experiment, init_params, param_shapes
-from lic_jax.training import hosts, origin, validation
+from lic_jax.nn import vgg
+from lic_jax.training import dct_start, hosts, origin, validation
 from lic_jax.training.data import Crops, choose_crops_per_image
 from lic_jax.training.divergence import Divergence
 from lic_jax.training.history import History
@@ -166,6 +168,10 @@ def check_start(experiment: Experiment, init_from: str | None) -> None:
     param_shapes(experiment.model())
     if init_from:
         origin.weights(experiment, init_from)
+    elif experiment.recipe.start == "dct":
+        dct_start.check(experiment.model())
+    if getattr(experiment.config, "distortion", None) in losses.ON_VGG:
+        vgg.weights()
 
 
 def check_data(workdir: Workdir, sources: list[dict[str, Any]], options: Options) -> None:
@@ -290,6 +296,8 @@ def _state(trainer: Trainer, job: Job) -> State:
 
 def first_state(trainer: Trainer, experiment: Experiment, init_from: str | None) -> State:
     """The state at step 0."""
-    if init_from is None:
-        return trainer.init(init_params(trainer.model, trainer.recipe.seed))
-    return trainer.init(origin.weights(experiment, init_from))
+    if init_from:
+        return trainer.init(origin.weights(experiment, init_from))
+    if experiment.recipe.start == "dct":
+        return trainer.init(dct_start.first_params(experiment))
+    return trainer.init(init_params(trainer.model, trainer.recipe.seed))

@@ -12,6 +12,7 @@ from lic_jax.codec import model_file, shipped
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment
+from lic_jax.training import carry_over
 from lic_jax.training.workdir import Workdir
 
 
@@ -64,10 +65,11 @@ def weights(experiment: Experiment, init_from: str) -> Params:
     """The parameters for a new run to start from, checked against its model."""
     source = find(init_from, experiment.lmbda or 0.0)
     if isinstance(source, Workdir):
-        params: Params = source.weights()[1]
+        config, params = source.read_record()["config"], source.weights()[1]
     else:
         stored = model_format.read(source)
         stored.check_intact()
-        params = stored.params
+        config, params = stored.config, stored.params
+    params = carry_over.weights(experiment, config, params)
     model_file.check_params(experiment.model(), params, f"--init_from={init_from}")
     return params

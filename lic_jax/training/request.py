@@ -14,7 +14,7 @@ from lic_jax import methods
 from lic_jax.errors import LicError, log
 from lic_jax.methods.base import Method
 from lic_jax.methods.experiment import Experiment, configure
-from lic_jax.training import hosts, origin
+from lic_jax.training import carry_over, hosts, origin
 from lic_jax.training.history import History
 from lic_jax.training.workdir import Workdir
 
@@ -66,7 +66,10 @@ class Request:
         named = methods.get(self.method) if self.method else None
         try:
             code = named or methods.for_stored(name)
-            settings = _architecture(code, name, config) | dict(self.settings)
+            settings = _architecture(code, name, config)
+            distortion = self.settings.get("distortion", "mse")
+            settings |= carry_over.rate_settings(code, config, self.lmbda, distortion)
+            settings |= self.settings
         except LicError as error:
             raise LicError(f"cannot use --init_from={init_from}: {error}") from None
         return configure(code, self.size or _SIZE, self.lmbda, **settings)

@@ -92,10 +92,9 @@ class Trainer:
         step_key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
         keys = jax.vmap(lambda index: jax.random.fold_in(step_key, index))(indices)
 
-        lmbda, positions = batch.lmbda, 0.5
-        if self.model.lmbda_range:
-            positions = self._draw_positions(step_key, indices)
-            lmbda = rates.lmbda(self.model.lmbda_range, positions)
+        ends = self.model.lmbda_range
+        positions = self._draw_positions(step_key, indices) if ends else 0.5
+        lmbda = rates.lmbda(ends, positions) if ends else batch.lmbda
 
         @at_rate(positions)
         def objective(params: Params) -> tuple[Array, Any]:
