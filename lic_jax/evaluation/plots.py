@@ -78,7 +78,7 @@ def canvas(width: float, height: float) -> Iterator[Figure]:
 def save(figure: Figure, suffix: str) -> bytes:
     buffer = io.BytesIO()
     undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(suffix)
-    figure.savefig(buffer, format=suffix[1:], dpi=200, metadata=undated)
+    figure.savefig(buffer, format=suffix[1:], dpi=300, metadata=undated)
     return buffer.getvalue()
 
 
