@@ -1,5 +1,6 @@
 """The contract that every registered method keeps."""
 
+import dataclasses
 import functools
 import json
 import re
@@ -11,6 +12,7 @@ import pytest
 from flax.traverse_util import flatten_dict
 
 from lic_jax import LicError, methods, metrics
+from lic_jax.bitstream.payload import Source
 from lic_jax.codec import model_file, transforms
 from lic_jax.codec.rate_control import Request
 from lic_jax.methods.base import Rate
@@ -166,29 +168,24 @@ def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
 
 
 @functools.cache
-def outcome(method, folder, **settings):
-    """The losses and the file of a variant, with the stored weights wherever they fit."""
-    experiment = configure(method, "tiny", shortcuts=method != "compact", **settings)
+def outcome(method, **settings):
+    """A variant's traced loss, and its streams for fixed latents. Neither needs compiling."""
+    experiment = configure(method, "tiny", **settings)
     module, keys = experiment.model(), jax.random.split(jax.random.key(0), 2)
-    known = dict(jax.tree.leaves_with_path(pipeline(stored(method)).model.params))
-    params = jax.tree.map_with_path(
-        lambda path, new: known[path] if np.shape(known.get(path)) == new.shape else new,
-        init_params(module, 0),
-    )
+    params = init_params(module, 0)
     phase, side = int("rounding_loss" in settings), experiment.recipe.crop_size
-    loss = jax.jit(
-        lambda p, x: module.apply({"params": p}, x, keys, 0.01, 0, phase, method="loss")[0]
-    )
-    model_file.write(path := folder / f"{method}{hash(module)}", method, module, params, None, 0)
-    streams = assert_round_trip(pipeline(path), photo(70, 90))[0].content.streams
-    return float(loss(params, X[:, :side, :side])), list(streams.values())
+    loss = jax.make_jaxpr(
+        lambda p, x: module.apply({"params": p}, x, keys, 0.01, 0, phase, method="loss")
+    )(params, X[:, :side, :side])
+    assert loss.out_avals[1].shape == (2, side, side, 3)  # The reconstruction.
 
-
-def assert_changes_the_result(method, folder, settings):
-    default = configure(method, "tiny").config
-    same = {name: getattr(default, name) for name in settings.keys() & {"rounding_loss"}}
-    changed = outcome(method, folder, **settings)
-    assert np.isfinite(changed[0]) and changed != outcome(method, folder, **same)
+    payload, pixels = module.payload(params, module.tables(params), "builtin"), photo(70, 90)
+    (shape,), setting = module.latent_shapes((70, 90)), payload.settings[-1]
+    y = np.random.default_rng(0).normal(0, 2, shape).astype(np.float32)
+    content = payload.encode(Source(y, pixels, lambda _: pixels // 2), setting)
+    streams = list(content.streams.values())
+    np.testing.assert_array_equal(payload.decode(streams, setting, (70, 90)).y_hat, content.y_hat)
+    return re.sub("0x[0-9a-f]+", "", str(loss)), streams
 
 
 @pytest.mark.slow
@@ -199,18 +196,28 @@ def assert_changes_the_result(method, folder, settings):
         for p in ABLATIONS
     ],
 )
-def test_an_ablation_changes_the_result_and_round_trips(path, tmp_path_factory):
+def test_an_ablation_changes_the_result_and_round_trips(path):
     pairs = (line[6:].split("=") for line in path.read_text().splitlines() if line[:6] == "--set=")
-    assert_changes_the_result(path.parts[-3], tmp_path_factory.getbasetemp(), dict(pairs))
+    method, settings = path.parts[-3], dict(pairs)
+    default = configure(method, "tiny").config
+    same = {name: getattr(default, name) for name in settings.keys() & {"rounding_loss"}}
+    assert outcome(method, **settings) != outcome(method, **same)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(  # These two quantize as `asymmetric` and `mbt2018` do.
-    "method", [param for param in CODED if param.values[0] not in ("backproj", "cheng2020")]
+@pytest.mark.parametrize(  # A mixture with a context, a centred context, and slices.
+    "method", [p for p in CODED if p.values[0] in ("asymmetric", "mbt2018", "dual_branch")]
 )
-def test_each_quantizer_gives_its_own_loss_and_round_trips(method, tmp_path_factory):
-    names, folder = ("noise", "ste", "stochastic", "mixed"), tmp_path_factory.getbasetemp()
-    assert len({outcome(method, folder, quantizer=name)[0] for name in names}) == 4
+def test_each_quantizer_gives_its_own_latents_and_rate(method):
+    model, keys = pipeline(stored(method)).model, jax.random.split(jax.random.key(0), 1)
+    (shape,) = model.module.latent_shapes((64, 64))
+    y, results = np.random.default_rng(0).normal(0, 2, shape).astype(np.float32), set()
+    for name in "noise", "ste", "stochastic", "mixed":
+        module = model.module.clone(config=dataclasses.replace(model.module.config, quantizer=name))
+        apply = jax.jit(functools.partial(module.apply, method="estimate"))
+        estimate = apply({"params": model.params}, y, keys)
+        results.add((float(estimate.total()[0]), float(estimate.y_hat.sum())))
+    assert len(results) == 4 and np.isfinite(list(results)).all()
 
 
 @pytest.mark.parametrize("method", EACH)

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 import lic_jax
 import lic_jax.pillow
-from lic_jax import LicError, methods, metrics
+from lic_jax import LicError, metrics
 from lic_jax.bitstream import model_format
 from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import model_file, shipped
@@ -131,8 +131,10 @@ def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "resgdn"])
-def test_effort_lowers_the_real_cost_for_every_method(method):
+@pytest.mark.parametrize(  # The others have the schedule of one of these.
+    "method", ["asymmetric", "dual_branch", "adaptive", "mbt2018", "elic", "compact", "pyramid"]
+)
+def test_effort_lowers_the_real_cost_for_every_schedule(method):
     codec, pixels = lic_jax.load(stored(method), range_coder="builtin"), photo(100, 120)
     coding = pipeline(stored(method))
 
