@@ -27,7 +27,6 @@ from lic_jax.nn.rate import at_rate
 
 # Marks the operations of the pass itself, to tell them from those that a schedule adds.
 OWN_SCOPE = "lic_jax_pass"
-_SETTLED = 2.0**-12  # The coder's own precision.
 
 
 class Estimate(NamedTuple):
@@ -136,7 +135,7 @@ class EntropyModel(nn.Module):
 
         def is_moving(state: tuple[Array, Array, Array]) -> Array:
             rounds, _, change = state
-            return (change > _SETTLED) & (rounds < y.shape[1] * y.shape[2])
+            return (change > 0) & (rounds < y.shape[1] * y.shape[2])
 
         return jax.lax.while_loop(is_moving, advance, (jnp.int32(0), guess, jnp.float32(1)))[1]
 
