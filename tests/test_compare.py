@@ -218,14 +218,14 @@ def test_a_sweeps_folder_gives_its_result_unless_that_is_stale(cli, tmp_path):
     result = json.loads((RESULTS / "asymmetric_small.json").read_text())
     for point in result["points"]:
         run = tmp_path / f"lmbda_{point['lmbda']:.12g}"
-        (run / f"checkpoints/{point['step']}").mkdir(parents=True)
+        shutil.copytree(FIXTURES / "workdir/checkpoints/2", run / f"checkpoints/{point['step']}")
         shutil.copy(FIXTURES / "workdir/run.json", run)
     cli("compare", tmp_path).fails("has not been evaluated", "lic-jax evaluate")
     (tmp_path / "results.json").write_text(json.dumps(result))
     expected = compared(cli, tmp_path / "results.json", anchor="VTM")
     assert compared(cli, tmp_path, anchor="VTM") == expected
     assert compared(cli, "VTM", anchor=tmp_path)["VTM (published)"]["anchor"] == result["name"]
-    (run / "checkpoints/999999").mkdir()
+    shutil.copytree(FIXTURES / "workdir/checkpoints/2", run / "checkpoints/999999")
     cli("compare", tmp_path).fails("not of the newest step", run.name)
     cli("compare", run / "checkpoints").fails("no sweep")
 
