@@ -22,6 +22,7 @@ from lic_jax.training import logbook
 from lic_jax.training.step import Batch, Trainer
 from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored, write_photos
 
+pytestmark = pytest.mark.one_jax
 # One worker takes all of a method, so that each program compiles once.
 EACH = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
 # `pyramid` has no Flax network in its files, so test_pyramid.py holds it to its float model.

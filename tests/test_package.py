@@ -68,6 +68,7 @@ def test_a_wrong_command_gets_one_line(argv, words, cli):
     assert not result.out and len(result.err.splitlines()) == 1
 
 
+@pytest.mark.one_jax
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("experiments/**/*.flags")), ids=lambda p: "-".join(p.parts[-3:])
 )
