@@ -42,8 +42,8 @@ class Stream:
 
 
 class Model:
-    def __init__(self, path):
-        self.tensors = safetensors.numpy.load_file(path)
+    def __init__(self, path, setting):
+        self.tensors, self.setting = safetensors.numpy.load_file(path), setting
         with safetensors.safe_open(path, "numpy") as file:
             fields = json.loads(file.metadata()["lic_jax"])
         self.method, self.config = fields["method"], fields["config"]
@@ -95,7 +95,10 @@ class Model:
         return np.reshape(found, rows.shape).astype(int) * ONE
 
     def factorized(self, stream, height, width):
-        rows = np.arange(PRIOR, len(self.rows))[:, None, None] + np.zeros((height, width), int)
+        rows = np.arange(PRIOR, len(self.rows))
+        if "lmbda_range" in self.config:
+            rows = rows.reshape(16, -1)[(self.setting - 1) // 128]
+        rows = rows[:, None, None] + np.zeros((height, width), int)
         medians = self.tensors.get("params/entropy/prior/medians", np.zeros(1)).astype(float)
         return np.moveaxis(self.values(stream, rows), 0, -1) + np.rint(medians * ONE).astype(int)
 
@@ -255,8 +258,8 @@ def parts_of(data):
 
 def latents(model_path, data):
     """[h, w, C] in units of 2^-12."""
-    height, width, _, payloads = parts_of(data)
-    model = Model(model_path)
+    height, width, setting, payloads = parts_of(data)
+    model = Model(model_path, setting)
     y = model.decode(payloads, height, width)
     assert zlib.crc32((y / ONE).astype("<f4").tobytes(), model.crc) == int.from_bytes(data[9:13])
     return y

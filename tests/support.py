@@ -68,7 +68,13 @@ def write_photos(folder, count=6, size=(176, 200)):
 
 
 # Stored beside each method's first form: the one that new runs have.
-REVISED = ("asymmetric-masked", "adaptive-masked", "adaptive-lapped", "dual_branch-slim")
+REVISED = (
+    "asymmetric-masked",
+    "adaptive-masked",
+    "adaptive-lapped",
+    "dual_branch-slim",
+    "adaptive-range",
+)
 
 
 def stored(method):
