@@ -293,6 +293,14 @@ def test_a_finite_explosion_stops_its_run_alone_and_keeps_the_sound_checkpoints(
     assert metrics_of(root / f"lmbda_{toy.EXPLODES}")[-1]["step"] < 24
 
 
+def test_the_larger_loss_of_a_second_phase_is_no_divergence(cli, flags):
+    flags |= {"method": "backproj", "set": "phase2_start=25", "log_every": 3}
+    for steps in 32, 48:  # The second launch resumes in that phase.
+        cli("train", **flags | {"steps": steps}).ok()
+    first, *_, last = metrics_of(flags["workdir"])
+    assert last["step"] == 48 and last["loss"] > 100 * first["loss"] and last["psnr"] < 13
+
+
 def test_hard_batches_and_a_rising_loss_are_no_divergence():
     watch, random = divergence.Divergence(), np.random.default_rng(0)
     for step in range(2000):

@@ -32,7 +32,8 @@ class Toy(Trainer):
         x = batch.pixels / 255
         wild = (batch.lmbda == EXPLODES) | (batch.lmbda == SPIKES) & (batch.step < 15)
         mse = jnp.square(x - vector).mean() * jnp.where(wild & (batch.step >= 5), 1e4, 1)
-        stats = {"loss": mse, "mse": mse, "bpp": batch.step / 16, "bpp_rounded": batch.lmbda}
+        loss = 1000 * mse if phase else mse  # As that of `backproj`, which then has no λ.
+        stats = {"loss": loss, "mse": mse, "bpp": batch.step / 16, "bpp_rounded": batch.lmbda}
         return vector - x.mean(axis=(0, 1, 2)), stats, x[0]
 
 

@@ -253,11 +253,12 @@ def _train_cohort(
             + methods.MACHINE_BOUND
         )
     states = [_state(trainer, job) for job in jobs]
-    runs = [_run(job, int(state.step)) for job, state in zip(jobs, states, strict=True)]
+    timeline = Timeline(recipe, planned)
+    runs = [_run(job, int(state.step), timeline) for job, state in zip(jobs, states, strict=True)]
     if all(run.start >= stop for run in runs):
         log.info(f"nothing to do: step {stop} is reached; a larger --steps continues")
         return runs
-    stepper = Stepper(trainer, Timeline(recipe, planned), place, states, [r.lmbda for r in runs])
+    stepper = Stepper(trainer, timeline, place, states, [r.lmbda for r in runs])
     del states  # Frees the host's copies.
     validate = validation.Validation(trainer, data.held_out) if data.held_out else None
     with _deferred_signals() as received:
@@ -267,7 +268,15 @@ def _train_cohort(
     return runs
 
 
-def _run(job: Job, step: int) -> Run:
+def _lowest_loss(workdir: Workdir, step: int, timeline: Timeline) -> float | None:
+    """Of those logged in the phase that `step` is in."""
+    start = (timeline.phase2_step or 0) if timeline.phase(step) else 0
+    losses = [loss for logged, loss in workdir.logged("loss").items() if logged > start]
+    # The second phase's first line can be a mean over both.
+    return min(losses[1:] if start else losses, default=None)
+
+
+def _run(job: Job, step: int, timeline: Timeline) -> Run:
     workdir = job.workdir
 
     def reopen() -> Logbook:
@@ -277,7 +286,7 @@ def _run(job: Job, step: int) -> Run:
     if step:
         log.info(f"resuming {workdir.path} from step {step}")
     logbook = hosts.on_primary(reopen)
-    lowest = hosts.from_primary(lambda: min(workdir.logged("loss").values(), default=None))
+    lowest = hosts.from_primary(lambda: _lowest_loss(workdir, step, timeline))
     return Run(workdir, job.experiment.lmbda or 0.0, step, logbook, Divergence(lowest))
 
 

@@ -244,7 +244,9 @@ class Cohort:
 
     def _judge(self, run: Run, step: int, stats: list[dict[str, float]]) -> None:
         """Stops a run that has diverged."""
-        for row in stats:
+        for index, row in enumerate(stats, step - len(stats)):
+            if index == self._stepper.timeline.phase2_step:  # Its loss has another scale.
+                run.divergence = divergence.Divergence()
             run.divergence.note(row)
         lasted = run.divergence.steps
         if stats[-1]["bad_steps"] >= self._stepper.trainer.recipe.max_bad_steps:
