@@ -147,7 +147,8 @@ def test_files_that_grow_are_named_each_and_in_the_summary(cli, tmp_path):
     source = fill(tmp_path / "in", {"small.jpg": small, "large.bmp": saved(RGB // 64, "BMP")})
     result = cli("compress", source, tmp_path / "lic", quality=100).ok()
     size = (tmp_path / "lic/small.lic").stat().st_size
-    (line,) = result.err.splitlines()
+    # A slow first run also shows its progress.
+    (line,) = (line for line in result.err.splitlines() if line.startswith("warning"))
     assert f"small.jpg: it grew from {len(small)} to {size} bytes" in line
     assert result.out.endswith(f", 1 grew: {source / 'small.jpg'}\n")
     exact = cli("compress", source / "small.jpg", tmp_path / "a.lic", "--lossless").ok()

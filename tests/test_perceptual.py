@@ -56,6 +56,8 @@ def pair(height, width):
 @pytest.mark.slow
 def test_lpips_and_its_gradient_equal_its_authors(weights, tmp_path):
     peer, (a, b) = support.interpreter(".venv-peer-compressai", "lpips"), pair(33, 40)
+    # In flat areas a pooling's maximum is tied, and the libraries share its gradient differently.
+    b = b + np.random.default_rng(0).normal(0, 0.01, b.shape).astype(np.float32)
     np.savez(tmp_path / "inputs.npz", a=a, b=b, **weights)
     support.run(peer, "-c", REFERENCE, cwd=tmp_path)
     expected = np.load(tmp_path / "answer.npz")
