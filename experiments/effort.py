@@ -11,8 +11,8 @@ import lic_jax
 from lic_jax import metrics
 from lic_jax.cli import process
 from lic_jax.codec.codec import Codec
+from lic_jax.data.pool import Pool
 from lic_jax.training import validation
-from lic_jax.training.pool import Pool
 
 QUALITIES = (20, 50, 70)
 

@@ -16,9 +16,9 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 from lic_jax import methods  # noqa: E402
+from lic_jax.data.crops import Crops  # noqa: E402
+from lic_jax.data.pool import Pool  # noqa: E402
 from lic_jax.methods.experiment import Experiment, configure, init_params  # noqa: E402
-from lic_jax.training.data import Crops  # noqa: E402
-from lic_jax.training.pool import Pool  # noqa: E402
 from lic_jax.training.step import Batch, Trainer  # noqa: E402
 
 STEPS, SEEDS = 60, (0, 1, 2)

@@ -26,11 +26,12 @@ def folder() -> Path:
 
 
 @functools.cache
-def source_version(part: str = "") -> str:
-    """Changes whenever the code of this package, or of that folder of it, does."""
+def source_version(*folders: str) -> str:
+    """Changes whenever the code of this package does, or with `folders`, the code in those."""
     digest = hashlib.sha256()
-    for path in sorted((Path(__file__).parent / part).rglob("*.py")):
-        digest.update(path.read_bytes())
+    for folder_name in folders or ("",):
+        for path in sorted((Path(__file__).parent / folder_name).rglob("*.py")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lic_jax import nn as parts
-from lic_jax.bitstream.distributions import Scaled
+from lic_jax.entropy.distributions import Scaled
 from lic_jax.methods.api import EntropyCoded, Gaussian, Layer, Learned, Logistic, Prior
 
 

@@ -90,7 +90,8 @@ def pipeline(path, engine="builtin"):
 
 def exported(method, folder, **settings):
     """Untrained, through the check that `export` makes."""
-    from lic_jax.codec import codec, model_file, self_check
+    from lic_jax.autoencoder import self_check
+    from lic_jax.codec import codec, model_file
     from lic_jax.methods.experiment import configure, init_params
 
     experiment, path = configure(method, "tiny", **settings), folder / "model.safetensors"

@@ -13,10 +13,10 @@ import safetensors.numpy
 import lic_jax
 from lic_jax import LicError, methods
 from lic_jax.bitstream import container, model_format
-from lic_jax.bitstream.pyramid import early_checks, level
 from lic_jax.codec import codec, model_file
 from lic_jax.codec.rate_control import Request
 from lic_jax.pictures.picture import Metadata, Picture
+from lic_jax.pyramid.integer import early_checks, level
 from support import FIXTURES, mutations, needs_tfc, photo, pipeline, stored
 
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()

@@ -8,7 +8,8 @@ import pytest
 import buckets
 import lic_jax
 import support
-from lic_jax import LicError, files, sources
+from lic_jax import LicError, files
+from lic_jax.data import sources
 from lic_jax.training import checkpoints
 from support import weights_of
 

@@ -7,8 +7,8 @@ from PIL import Image, ImageDraw
 
 import lic_jax
 from lic_jax import LicError, methods, metrics
-from lic_jax.codec import tiles
 from lic_jax.pictures.images import Picture
+from lic_jax.runtime import tiles
 from support import photo, pipeline, stored
 
 MODEL = {"model": stored("adaptive"), "range_coder": "builtin"}

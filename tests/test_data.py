@@ -14,13 +14,13 @@ from PIL import Image
 
 import buckets
 import support
-from lic_jax import LicError, sources
+from lic_jax import LicError
+from lic_jax.data import crops, pool, prepare, sources
+from lic_jax.data.augment import augment
+from lic_jax.data.crops import Crops
+from lic_jax.data.pool import Outage, Pool
 from lic_jax.methods.recipe import Recipe
 from lic_jax.pictures import images
-from lic_jax.training import data, pool, prepare
-from lic_jax.training.augment import augment
-from lic_jax.training.data import Crops
-from lic_jax.training.pool import Outage, Pool
 from lic_jax.training.workdir import Workdir
 
 RECIPE = Recipe(batch_size=4, crop_size=32, flip=True, rotate=True, min_scale=0.5, color_jitter=0.5)
@@ -77,7 +77,7 @@ def reads(monkeypatch):
 
 @pytest.fixture
 def narrow_windows(monkeypatch):
-    monkeypatch.setattr(data, "_WINDOW_CROPS", 128)
+    monkeypatch.setattr("lic_jax.data.crops._WINDOW_CROPS", 128)
 
 
 @pytest.mark.parametrize(("count", "per_image"), [(6, 1), (6, 4), (41, 16)])
@@ -106,11 +106,11 @@ def test_one_decoding_gives_many_crops_that_are_well_mixed(tmp_path, reads, narr
 
 def test_the_crops_per_image_follow_the_size_of_the_images(tmp_path):
     images_of_64 = numbered(tmp_path, 3, side=64)
-    assert [data.choose_crops_per_image(images_of_64, side) for side in (64, 32, 8)] == [1, 4, 32]
+    assert [crops.choose_crops_per_image(images_of_64, side) for side in (64, 32, 8)] == [1, 4, 32]
 
 
 def test_memory_stays_near_one_window(tmp_path, monkeypatch):
-    monkeypatch.setattr(data, "_WINDOW_BYTES", window := 4 << 20)
+    monkeypatch.setattr("lic_jax.data.crops._WINDOW_BYTES", window := 4 << 20)
     crops = Crops(numbered(tmp_path, 168, side=64), Recipe(batch_size=8, crop_size=64), 8)
     tracemalloc.start()
     try:
@@ -161,7 +161,7 @@ def test_unusable_images_are_named_once_and_skipped(photos, tmp_path, capsys):
 def test_a_small_image_costs_no_pass_over_the_data(tmp_path, reads, monkeypatch, capsys):
     monkeypatch.setattr(pool, "_SUBSTITUTES", 60)
     with pytest.raises(LicError, match=r"no readable image .* among 60 tried"):
-        data.choose_crops_per_image(numbered(tmp_path, 200), 16)
+        crops.choose_crops_per_image(numbered(tmp_path, 200), 16)
     assert reads.total() <= 61 and len(capsys.readouterr().err.splitlines()) == 51
 
 
@@ -323,13 +323,13 @@ def test_images_are_resized_once_with_or_without_prepare(cli, tmp_path, capsys):
     recipe = Recipe(crop_size=25, resize=100)
     for source, count, per_image in (image, 1, 16), (tmp_path / "set", 4, 4):
         found = Pool([str(source)])
-        assert (len(found), data.choose_crops_per_image(found, 25, 100)) == (count, per_image)
+        assert (len(found), crops.choose_crops_per_image(found, 25, 100)) == (count, per_image)
         spans = np.ptp(Crops(found, recipe).batch(0, range(8)), axis=(1, 2, 3))
         assert (abs(spans - 48.0) <= 1).all()  # Two levels a row.
         found.note_preparation({"resize": 100, "max_images": 0})
     assert not capsys.readouterr().err
     found.note_preparation({"resize": 2000})
-    data.choose_crops_per_image(Pool([str(image)]), 25, 2000)
+    crops.choose_crops_per_image(Pool([str(image)]), 25, 2000)
     warnings = capsys.readouterr().err
     assert "--set=resize=2000" in warnings and "about 16 times" in warnings
 

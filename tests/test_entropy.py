@@ -7,10 +7,11 @@ import pytest
 from scipy import special, stats
 
 from lic_jax import LicError, methods, nn
-from lic_jax.bitstream import gather_dot, tally
-from lic_jax.bitstream.distributions import Mixture
-from lic_jax.bitstream.passes import LatentCoder, wavefront_order
+from lic_jax.entropy import tally
+from lic_jax.entropy.distributions import Mixture
+from lic_jax.entropy.passes import LatentCoder, wavefront_order
 from lic_jax.methods.coded import survey_of
+from lic_jax.native import gather_dot
 from lic_jax.nn import maths
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.nn.prior import FactorizedPrior

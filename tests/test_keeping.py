@@ -33,9 +33,9 @@ from lic_jax import LicError, metrics
 from lic_jax.bitstream import container
 from lic_jax.codec import lossless_form
 from lic_jax.codec.rate_control import Request
+from lic_jax.data import graphics
 from lic_jax.pictures import images, writing
 from lic_jax.pictures.picture import Metadata, Picture
-from lic_jax.training import graphics
 from support import FIXTURES, photo, pipeline, stored
 from version_2 import EVERYTHING
 

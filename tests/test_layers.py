@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from scipy import ndimage, stats
 
-from lic_jax.bitstream.distributions import rate_pull
+from lic_jax.entropy.distributions import rate_pull
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import quantizers, resample
 from lic_jax.nn.bound import bound

@@ -12,9 +12,10 @@ import pytest
 from flax.traverse_util import flatten_dict
 
 from lic_jax import LicError, methods, metrics
-from lic_jax.bitstream.payload import Source
-from lic_jax.codec import model_file, transforms
+from lic_jax.autoencoder import transforms
+from lic_jax.codec import model_file
 from lic_jax.codec.rate_control import Request
+from lic_jax.entropy.payload import Source
 from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture

@@ -14,10 +14,10 @@ import lic_jax
 import outside
 import support
 from lic_jax import LicError, methods
-from lic_jax.bitstream import tally
 from lic_jax.codec import model_file
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.rate_control import Request
+from lic_jax.entropy import tally
 from lic_jax.methods.api import Gaussian, Layer, Logistic, Prior
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.methods.mbt2018 import Mbt2018
@@ -340,8 +340,8 @@ def test_a_stored_file_gives_its_latents_without_jax():
     script = """
 import sys
 from lic_jax.bitstream import container, model_format
-from lic_jax.bitstream.passes import LatentCoder
-from lic_jax.bitstream.schedules import Checkered
+from lic_jax.entropy.passes import LatentCoder
+from lic_jax.entropy.schedules import Checkered
 model, file = model_format.read(sys.argv[1]), container.unpack(open(sys.argv[2], "rb").read())
 c = model.config
 schedule = Checkered(c["groups"], c["passes"], c["channels"], c["side_channels"], 0)

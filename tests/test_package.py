@@ -16,10 +16,16 @@ from support import ROOT
 
 LAYERS = [
     "pictures",
+    "native",
     "bitstream",
+    "entropy",
     "nn",
     "methods",
+    "runtime",
+    "autoencoder",
+    "pyramid",
     "codec",
+    "data",
     "training",
     "evaluation",
     "workflows",
@@ -114,8 +120,9 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(imports()).prepare()
 
 
-def test_pictures_and_bitstreams_need_no_jax():
-    names = [name for name in imports() if name.startswith(("lic_jax.pict", "lic_jax.bitstream"))]
+def test_pictures_and_integer_coding_need_no_jax():
+    packages = "pictures", "native", "bitstream", "entropy", "pyramid.integer"
+    names = [name for name in imports() if name.removeprefix("lic_jax.").startswith(packages)]
     names.remove("lic_jax.bitstream.tfc_engine")  # TensorFlow itself imports JAX.
     script = f"import sys, {', '.join(names)}; assert 'jax' not in sys.modules"
     assert len(names) > 30

@@ -14,8 +14,8 @@ import lic_jax
 import support
 from benchmarks.common import Peer
 from lic_jax import metrics
-from lic_jax.bitstream.distributions import Gaussian, Logistic, Mixture
 from lic_jax.codec import model_file
+from lic_jax.entropy.distributions import Gaussian, Logistic, Mixture
 from lic_jax.evaluation.tfc_client import Oracle
 from lic_jax.nn import maths
 from lic_jax.nn.prior import FactorizedPrior

@@ -13,7 +13,7 @@ import reference_decoder
 import support
 from lic_jax import LicError, methods
 from lic_jax.bitstream import model_format
-from lic_jax.bitstream.exact import ExactNetwork
+from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.methods.experiment import configure
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.pictures import images
@@ -33,9 +33,10 @@ for model in map(Path, sys.argv[2:]):
     pixels = codec.decompress(model.with_suffix(".lic").read_bytes())
     numpy.save(Path(sys.argv[1], model.stem), pixels)
 assert "tensorflow" not in sys.modules
-from lic_jax.bitstream import gather_dot, native
-kernel = native._llvm().parse_assembly(gather_dot._ir(gather_dot.panel_width()))
-assembly = native._machine().emit_assembly(kernel)
+from lic_jax.native import gather_dot
+from lic_jax.native import compiler
+kernel = compiler._llvm().parse_assembly(gather_dot._ir(gather_dot.panel_width()))
+assembly = compiler._machine().emit_assembly(kernel)
 print(next((name for name in ("zmm", "ymm", "xmm") if name in assembly), None))
 """
 

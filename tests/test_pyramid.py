@@ -14,17 +14,20 @@ from scipy import ndimage
 import lic_jax
 import support
 from lic_jax import LicError, metrics
-from lic_jax.bitstream import container, contrast
-from lic_jax.bitstream.payload import Source
-from lic_jax.bitstream.pyramid import analysis, design, slices, viterbi, wavelet
-from lic_jax.bitstream.pyramid.coder import PyramidCoder, as_bands, as_latents
-from lic_jax.bitstream.pyramid.layers import Grid, Layer
-from lic_jax.codec import self_check, shipped
+from lic_jax.autoencoder import self_check
+from lic_jax.bitstream import container
+from lic_jax.codec import shipped
 from lic_jax.codec.rate_control import Request
+from lic_jax.entropy import contrast
+from lic_jax.entropy.payload import Source
 from lic_jax.methods.experiment import configure
-from lic_jax.nn.pyramid import trellis
 from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
+from lic_jax.pyramid import design
+from lic_jax.pyramid.integer import analysis, slices, viterbi, wavelet
+from lic_jax.pyramid.integer.coder import PyramidCoder, as_bands, as_latents
+from lic_jax.pyramid.integer.layers import Grid, Layer
+from lic_jax.pyramid.networks import trellis
 from support import FIXTURES, photo, pipeline, stored
 
 pytestmark = pytest.mark.xdist_group("pyramid")

@@ -12,12 +12,12 @@ import lic_jax
 import lic_jax.pillow
 from lic_jax import LicError, metrics
 from lic_jax.bitstream import model_format
-from lic_jax.bitstream.pyramid.coder import PyramidCoder
 from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
+from lic_jax.data import graphics
 from lic_jax.evaluation import published
 from lic_jax.pictures import images
-from lic_jax.training import graphics
+from lic_jax.pyramid.integer.coder import PyramidCoder
 from lic_jax.workflows import demo
 from support import FIXTURES, ROOT, SHARED, needs_shared, photo, pipeline, stored
 
@@ -147,7 +147,9 @@ def test_effort_lowers_the_real_cost_for_every_schedule(method):
 
 def test_effort_that_does_harm_is_dropped(monkeypatch):
     codec = lic_jax.load("compact-1", range_coder="builtin")
-    monkeypatch.setattr("lic_jax.codec.refine.refine", lambda _, y, side, *rest: (y + 1, side))
+    monkeypatch.setattr(
+        "lic_jax.autoencoder.effort.refine", lambda _, y, side, *rest: (y + 1, side)
+    )
     for options in {}, {"target_bytes": 3000}, {"target_psnr": 33}:
         assert codec.compress(CAT, effort=1, **options) == codec.compress(CAT, **options)
 

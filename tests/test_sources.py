@@ -14,10 +14,10 @@ import pytest
 from PIL import Image
 
 import support
-from lic_jax import LicError, records
+from lic_jax import LicError
+from lic_jax.data import pool, prepare, records
+from lic_jax.data.pool import Outage, Pool
 from lic_jax.methods.recipe import Recipe
-from lic_jax.training import pool, prepare
-from lic_jax.training.pool import Outage, Pool
 
 RECIPE = Recipe(crop_size=8)
 

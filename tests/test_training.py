@@ -9,9 +9,10 @@ import pytest
 from PIL import Image
 
 import support
-from lic_jax import LicError, metrics, sources
+from lic_jax import LicError, metrics
+from lic_jax.data import pool, sources
 from lic_jax.methods.experiment import configure
-from lic_jax.training import checkpoints, pool, validation
+from lic_jax.training import checkpoints, validation
 from lic_jax.training.history import History
 from lic_jax.training.layout import Layout
 from lic_jax.training.step import Trainer

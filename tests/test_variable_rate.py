@@ -10,9 +10,9 @@ import lic_jax
 import outside
 import support
 from lic_jax import LicError, metrics
-from lic_jax.bitstream import rates
 from lic_jax.codec.float_model import FloatModel
 from lic_jax.codec.rate_control import Request
+from lic_jax.entropy import rates
 from lic_jax.methods.api import EntropyCoded, Prior
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import at_rate, current_rate

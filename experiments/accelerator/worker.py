@@ -24,13 +24,14 @@ import lic_jax
 from accelerator.parts import DTYPES, Result
 from lic_jax import files
 from lic_jax.codec import describe
+from lic_jax.data import crops
+from lic_jax.data.pool import Pool
 from lic_jax.methods.experiment import Experiment, configure, init_params, param_shapes
 from lic_jax.pictures import images
-from lic_jax.training import checkpoints, data, dry_run, export
+from lic_jax.training import checkpoints, dry_run, export
 from lic_jax.training.machine import unused_accelerator
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
-from lic_jax.training.pool import Pool
 from lic_jax.training.step import Batch, Trainer
 from lic_jax.training.stepper import Stepper
 
@@ -43,7 +44,7 @@ def _experiment(method: str, size: str, dtype: str = "float32", **settings: Any)
 
 def _crops(experiment: Experiment, photos: str) -> np.ndarray:
     recipe = experiment.recipe
-    return data.Crops(Pool([photos]), recipe).batch(0, range(recipe.batch_size))
+    return crops.Crops(Pool([photos]), recipe).batch(0, range(recipe.batch_size))
 
 
 def _stepper(experiment: Experiment, place: Placement) -> Stepper:
@@ -55,7 +56,7 @@ def _stepper(experiment: Experiment, place: Placement) -> Stepper:
 
 def machine(_: str, size: str, photos: str) -> Result:
     pool = Pool([photos])
-    data.choose_crops_per_image(pool, _experiment("asymmetric", size).recipe.crop_size)
+    crops.choose_crops_per_image(pool, _experiment("asymmetric", size).recipe.crop_size)
     names = [name for name, client in backend.backends().items() if client is backend.get_backend()]
     return {
         "platform": jax.default_backend(),
@@ -147,8 +148,8 @@ def soap(method: str, size: str, photos: str) -> Result:
     experiment = _experiment(method, size, optimizer="soap")
     recipe, steps = experiment.recipe, []
     stepper = _stepper(experiment, Placement.plan(1, recipe))
-    crops = data.Crops(Pool([photos], cache_mb=500), recipe)
-    for step, batch in enumerate(crops.batches(0, _SOAP_STEPS, range(recipe.batch_size))):
+    source = crops.Crops(Pool([photos], cache_mb=500), recipe)
+    for step, batch in enumerate(source.batches(0, _SOAP_STEPS, range(recipe.batch_size))):
         steps += stepper.read(stepper.advance(step, batch))
     last = float(np.mean([stats["loss"] for stats in steps[-16:]]))
     return {

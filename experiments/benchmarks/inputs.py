@@ -9,11 +9,11 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.common import Setup, header, row
+from lic_jax.data import crops, prepare
+from lic_jax.data.pool import Pool
 from lic_jax.methods.experiment import configure
 from lic_jax.methods.recipe import Recipe
 from lic_jax.pictures import images
-from lic_jax.training import data, prepare
-from lic_jax.training.pool import Pool
 
 _WIDTH, _HEIGHT = 2040, 1356  # As in DIV2K.
 _DIFFERENT, _FILES = 4, 170
@@ -36,9 +36,9 @@ def _write_2k(setup: Setup, folder: Path) -> Path:
 
 def _rate(folder: Path, recipe: Recipe, count: int, crops_per_image: int | None = None) -> str:
     pool = Pool([str(folder)])
-    per_image = crops_per_image or data.choose_crops_per_image(pool, recipe.crop_size)
+    per_image = crops_per_image or crops.choose_crops_per_image(pool, recipe.crop_size)
     steps, start = count // recipe.batch_size, time.perf_counter()
-    batches = data.Crops(pool, recipe, per_image).batches(0, steps, range(recipe.batch_size))
+    batches = crops.Crops(pool, recipe, per_image).batches(0, steps, range(recipe.batch_size))
     collections.deque(batches, maxlen=0)
     return f"{steps * recipe.batch_size / (time.perf_counter() - start):.0f}"
 

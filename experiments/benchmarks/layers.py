@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from benchmarks.common import warm
-from lic_jax.codec import describe, transforms
+from lic_jax.autoencoder import transforms
+from lic_jax.codec import describe
 from lic_jax.codec.codec import Pipeline
 from lic_jax.nn.convolve import convolve
 

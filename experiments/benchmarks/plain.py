@@ -14,7 +14,7 @@ from lic_jax.cli import main, process
 
 
 def numpy_product() -> None:
-    from lic_jax.bitstream import gather_dot
+    from lic_jax.native import gather_dot
 
     def product(x: Any, positions: Any, taps: Any, kernel: Any) -> Any:
         return x[positions[:, None] + taps].reshape(len(positions), -1) @ kernel
@@ -24,19 +24,19 @@ def numpy_product() -> None:
 
 
 def numba_cache() -> None:
-    from lic_jax.bitstream import native
+    from lic_jax.native import compiler
 
     def call(kernel: Any) -> Any:
         kernel.compiled = kernel.cfunc(cache=True)
         types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in kernel._kinds]
         return ctypes.CFUNCTYPE(ctypes.c_int64, *types)(kernel.compiled.address)
 
-    native.Kernel._call = functools.cached_property(call)
-    native.Kernel._call.__set_name__(native.Kernel, "_call")
+    compiler.Kernel._call = functools.cached_property(call)
+    compiler.Kernel._call.__set_name__(compiler.Kernel, "_call")
 
 
 def jax_cache() -> None:
-    from lic_jax.codec import programs
+    from lic_jax.runtime import programs
 
     programs.is_kept = lambda module: False
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from lic_jax.cli import command, process
+from lic_jax.data.crops import Crops
+from lic_jax.data.pool import Pool
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.training import validation
-from lic_jax.training.data import Crops
-from lic_jax.training.pool import Pool
 from lic_jax.training.step import Batch, Trainer
 
 

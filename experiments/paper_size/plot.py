@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from lic_jax.cli import process
+from lic_jax.data.pool import Pool
 from lic_jax.evaluation import plots
 from lic_jax.methods.base import Method
 from lic_jax.methods.experiment import init_params
 from lic_jax.training import checkpoints, validation
-from lic_jax.training.pool import Pool
 from lic_jax.training.workdir import Workdir
 
 ROOT = Path(__file__).parents[2]

@@ -1,1 +1,1 @@
-"""Latents to bytes and back, in integer arithmetic. Nothing here imports JAX."""
+"""The bytes of .lic files and exported models, and the range coders."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lic_jax.bitstream import native
 from lic_jax.bitstream.range_coder import SLACK_BYTES, TOTAL, Bank, RanOut
+from lic_jax.native import compiler
 
 _CHUNK = 1 << 16
 _WORDS_PER_SYMBOL = 7  # At worst an escape, 63 bits of Elias gamma and a sign.
@@ -26,7 +26,7 @@ def _put(words: Any, low: int, size: int, count: int, start: int, end: int, bits
     return low, size, count
 
 
-@native.kernel(_i64, _i32, _i32, _i32, _i32, _i32, int, _i32)
+@compiler.kernel(_i64, _i32, _i32, _i32, _i32, _i32, int, _i32)
 def _encode(
     state: Any, flat: Any, starts: Any, bins: Any, rows: Any, symbols: Any, n: int, words: Any
 ) -> int:
@@ -53,7 +53,7 @@ def _encode(
     return count
 
 
-@native.kernel(_i32, int)
+@compiler.kernel(_i32, int)
 def _carry(words: Any, n: int) -> int:
     for i in range(n - 1, 0, -1):
         words[i - 1] += words[i] >> 16
@@ -77,7 +77,7 @@ def _take_bit(words: Any, n: int, offset: int, size: int, at: int) -> Any:
     return bit, offset, size, at
 
 
-@native.kernel(_i64, _i32, _i32, _i32, _i32, _i32, int, np.uint16, int)
+@compiler.kernel(_i64, _i32, _i32, _i32, _i32, _i32, int, np.uint16, int)
 def _decode(
     state: Any,
     flat: Any,

@@ -154,9 +154,9 @@ def _sweep(flags: Any) -> None:
 
 
 def _prepare(flags: Any) -> None:
+    from lic_jax.data import prepare
     from lic_jax.methods.experiment import configure
     from lic_jax.methods.recipe import Recipe
-    from lic_jax.training import prepare
 
     if flags.method:
         recipe = configure(flags.method, flags.size, **_settings(flags)).recipe

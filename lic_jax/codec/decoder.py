@@ -10,16 +10,16 @@ import numpy as np
 from lic_jax import methods
 from lic_jax.bitstream import container, lossless, range_coder
 from lic_jax.bitstream.container import TILES, Container
-from lic_jax.bitstream.payload import Content, Latents, Payload
-from lic_jax.bitstream.pyramid import coder as pyramid
-from lic_jax.codec import tiles
 from lic_jax.codec.model_file import Model
+from lic_jax.entropy.payload import Content, Latents, Payload
 from lic_jax.errors import LicError
 from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
+from lic_jax.pyramid.integer import coder as pyramid
+from lic_jax.runtime import tiles
 
 if TYPE_CHECKING:
-    from lic_jax.codec.transforms import Transforms
+    from lic_jax.autoencoder.transforms import Transforms
 
 
 class Decoder:
@@ -40,7 +40,7 @@ class Decoder:
 
     @functools.cached_property
     def transforms(self) -> Transforms:
-        from lic_jax.codec.transforms import Transforms
+        from lic_jax.autoencoder.transforms import Transforms
 
         return Transforms(self.model)
 

@@ -12,18 +12,18 @@ import numpy as np
 
 from lic_jax import methods
 from lic_jax.bitstream import container, lossless, model_format
-from lic_jax.bitstream.networks import Layers, is_layers
-from lic_jax.bitstream.pyramid import coder as pyramid
-from lic_jax.bitstream.streams import blank, blanks
 from lic_jax.codec import lossless_form
 from lic_jax.codec.codec import Pipeline
 from lic_jax.codec.model_file import Model
+from lic_jax.entropy.networks import Layers, is_layers
+from lic_jax.entropy.streams import blank, blanks
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.coded import EntropyCoded, survey_of
 from lic_jax.methods.experiment import Experiment, param_shapes
-from lic_jax.methods.pyramid import Pyramid
 from lic_jax.nn import convolve
 from lic_jax.nn.survey import ENCODER_ONLY
+from lic_jax.pyramid.integer import coder as pyramid
+from lic_jax.pyramid.method import Pyramid
 
 _SIDE = 256
 

@@ -11,12 +11,12 @@ import numpy as np
 from lic_jax import metrics
 from lic_jax.bitstream import container, lossless
 from lic_jax.bitstream.container import TILES, Container
-from lic_jax.bitstream.payload import Content, Latents, Refined, Source, each
-from lic_jax.bitstream.pyramid.coder import PyramidCoder
-from lic_jax.codec import tiles
 from lic_jax.codec.decoder import Decoder
+from lic_jax.entropy.payload import Content, Latents, Refined, Source, each
 from lic_jax.pictures import transparency
 from lic_jax.pictures.images import Picture
+from lic_jax.pyramid.integer.coder import PyramidCoder
+from lic_jax.runtime import tiles
 
 
 class Encoded(NamedTuple):
@@ -73,7 +73,7 @@ class Encoder:
         source = Source(self._latent[1], self._rgb, synthesize)
         content = decoder.payload.encode(source, setting)
         if effort:
-            from lic_jax.codec.refine import refine
+            from lic_jax.autoencoder.effort import refine
 
             y, side = refine(decoder.transforms, source.y, content.side, self._rgb, setting, effort)
             source = source._replace(y=y, refined=Refined(side))
@@ -84,7 +84,7 @@ class Encoder:
         self, coder: PyramidCoder, setting: int, effort: int
     ) -> tuple[Source, Content, int]:
         if effort:
-            from lic_jax.codec.repricing import reprice
+            from lic_jax.pyramid.effort import reprice
 
             points = reprice(self._decoder.transforms, coder, self._rgb, setting, effort)
             content = coder.encode(Source(points, self._rgb, np.asarray), setting)

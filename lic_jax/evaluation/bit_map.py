@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from lic_jax import files
-from lic_jax.bitstream import tally
 from lic_jax.bitstream.container import TILES
-from lic_jax.bitstream.pyramid.coder import PyramidCoder
-from lic_jax.bitstream.range_coded import RangeCoded
 from lic_jax.codec.codec import Pipeline
+from lic_jax.entropy import tally
+from lic_jax.entropy.range_coded import RangeCoded
 from lic_jax.evaluation import outputs, plots
+from lic_jax.pyramid.integer.coder import PyramidCoder
 
 
 def _maps(pipeline: Pipeline, data: bytes, rgb: np.ndarray) -> dict[str, np.ndarray]:

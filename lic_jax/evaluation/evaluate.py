@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 import lic_jax
-from lic_jax import files, metrics, sources, ssim
+from lic_jax import files, metrics, ssim
+from lic_jax.data import sources
 from lic_jax.errors import LicError, log, reason
 from lic_jax.evaluation import curves, samples
 from lic_jax.evaluation.axes import AXES, EXTRAS, decibels

@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from lic_jax import files, sources
-from lic_jax.bitstream.pyramid.coder import PyramidCoder
+from lic_jax import files
 from lic_jax.codec import rate_control, shipped
 from lic_jax.codec.rate_control import Request
+from lic_jax.data import sources
 from lic_jax.evaluation import classical
 from lic_jax.pictures import images
+from lic_jax.pyramid.integer.coder import PyramidCoder
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Pipeline

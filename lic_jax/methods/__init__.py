@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import pkgutil
 import zlib
 from typing import TYPE_CHECKING
 
@@ -16,19 +17,19 @@ if TYPE_CHECKING:
 
 __all__ = ["NAMES", "get"]
 
-# Module and class. A .lic file stores its method's place in this list, so only append to it.
+# Where each class is. A .lic file stores its method's place in this list, so only append to it.
 _REGISTRY = {
-    "asymmetric": "Asymmetric",
-    "dual_branch": "DualBranch",
-    "resgdn": "ResGdn",
-    "adaptive": "Adaptive",
-    "backproj": "Backproj",
-    "mbt2018": "Mbt2018",
-    "cheng2020": "Cheng2020",
-    "compact": "Compact",
-    "hyperprior": "Hyperprior",
-    "elic": "Elic",
-    "pyramid": "Pyramid",
+    "asymmetric": "lic_jax.methods.asymmetric:Asymmetric",
+    "dual_branch": "lic_jax.methods.dual_branch:DualBranch",
+    "resgdn": "lic_jax.methods.resgdn:ResGdn",
+    "adaptive": "lic_jax.methods.adaptive:Adaptive",
+    "backproj": "lic_jax.methods.backproj:Backproj",
+    "mbt2018": "lic_jax.methods.mbt2018:Mbt2018",
+    "cheng2020": "lic_jax.methods.cheng2020:Cheng2020",
+    "compact": "lic_jax.methods.compact:Compact",
+    "hyperprior": "lic_jax.methods.hyperprior:Hyperprior",
+    "elic": "lic_jax.methods.elic:Elic",
+    "pyramid": "lic_jax.pyramid.method:Pyramid",
 }
 NAMES = tuple(_REGISTRY)
 # The numbers of outside methods, by whether their files decode on any machine.
@@ -46,7 +47,7 @@ def get(name: Named) -> type[Method]:
     group `lic_jax.methods`, or a class. Never pass what a file says: see `for_stored`.
     """
     if name in NAMES:
-        return getattr(importlib.import_module(f"{__name__}.{name}"), _REGISTRY[name])
+        return pkgutil.resolve_name(_REGISTRY[name])
     found: object = name
     if isinstance(name, str):
         if ":" not in name and not name.endswith(".py") and name not in outside.announced():
@@ -61,15 +62,13 @@ def get(name: Named) -> type[Method]:
 
 
 def is_ours(cls: type) -> bool:
-    return any(
-        (cls.__module__, cls.__name__) == (f"{__name__}.{name}", title)
-        for name, title in _REGISTRY.items()
-    )
+    return f"{cls.__module__}:{cls.__name__}" in _REGISTRY.values()
 
 
 def name_of(cls: type) -> str:
     """What workdirs and models record."""
-    return cls.__module__.rpartition(".")[2] if is_ours(cls) else cls.__name__
+    names = {place: name for name, place in _REGISTRY.items()}
+    return names.get(f"{cls.__module__}:{cls.__name__}", cls.__name__)
 
 
 def for_stored(name: str, named: Named | None = None) -> type[Method]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream import contrast
+from lic_jax.entropy import contrast
 from lic_jax.methods.base import Output, Rate
 
 AUGMENTATION: dict[str, Any] = {

@@ -3,9 +3,9 @@
 Later releases keep these names working.
 """
 
-from lic_jax.bitstream.distributions import Gaussian, Learned, Logistic, Mixture
-from lic_jax.bitstream.networks import Layer, Network
-from lic_jax.bitstream.schedules import (
+from lic_jax.entropy.distributions import Gaussian, Learned, Logistic, Mixture
+from lic_jax.entropy.networks import Layer, Network
+from lic_jax.entropy.schedules import (
     CHECKERBOARD,
     ChannelSlices,
     ContextMixture,

@@ -10,7 +10,7 @@ from typing import Literal
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.bitstream.schedules import ContextMixture
+from lic_jax.entropy.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded

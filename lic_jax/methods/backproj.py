@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream import rates
-from lic_jax.bitstream.schedules import ContextMixture
+from lic_jax.entropy import rates
+from lic_jax.entropy.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Features, Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded

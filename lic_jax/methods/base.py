@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.payload import Latents, Payload, Size, each
+from lic_jax.entropy.payload import Latents, Payload, Size, each
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
 from lic_jax.methods.fields import Settings, Width

@@ -8,8 +8,8 @@ import dataclasses
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.bitstream import networks
-from lic_jax.bitstream.schedules import MeanScale
+from lic_jax.entropy import networks
+from lic_jax.entropy.schedules import MeanScale
 from lic_jax.methods import recipe
 from lic_jax.methods.base import Features, Preset
 from lic_jax.methods.coded import EntropyCoded

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lic_jax import methods
-from lic_jax.bitstream import rates
-from lic_jax.bitstream.passes import LatentCoder
-from lic_jax.bitstream.payload import Latents, Payload, Refined, Size, like, parts
-from lic_jax.bitstream.range_coded import RangeCoded
-from lic_jax.bitstream.schedules import Factorized, Prior, Schedule
-from lic_jax.bitstream.streams import blanks
+from lic_jax.entropy import rates
+from lic_jax.entropy.passes import LatentCoder
+from lic_jax.entropy.payload import Latents, Payload, Refined, Size, like, parts
+from lic_jax.entropy.range_coded import RangeCoded
+from lic_jax.entropy.schedules import Factorized, Prior, Schedule
+from lic_jax.entropy.streams import blanks
 from lic_jax.errors import LicError
 from lic_jax.methods import losses
 from lic_jax.methods.base import (

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream import contrast
-from lic_jax.bitstream.schedules import Checkered
+from lic_jax.entropy import contrast
+from lic_jax.entropy.schedules import Checkered
 from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
 from lic_jax.methods.base import Features, Output, Preset

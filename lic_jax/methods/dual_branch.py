@@ -9,8 +9,8 @@ from typing import Annotated
 import flax.linen as nn
 from jax import Array
 
-from lic_jax.bitstream.networks import Layer, Network
-from lic_jax.bitstream.schedules import ChannelSlices
+from lic_jax.entropy.networks import Layer, Network
+from lic_jax.entropy.schedules import ChannelSlices
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
 from lic_jax.methods.asymmetric import PAPER_RECIPE

@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from lic_jax.bitstream import hevc, jxl
-from lic_jax.bitstream.payload import Content, Payload, Size, Source, Synthesize
+from lic_jax.entropy.payload import Content, Payload, Size, Source, Synthesize
 from lic_jax.errors import LicError
 from lic_jax.methods.base import Method
 from lic_jax.nn.quantizers import to_levels

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream.payload import Payload, Size
+from lic_jax.entropy.payload import Payload, Size
 from lic_jax.errors import LicError
 from lic_jax.methods import losses, recipe
 from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset, Simulation

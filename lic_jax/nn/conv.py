@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream.phases import depth_to_space, phase_taps
+from lic_jax.entropy.phases import depth_to_space, phase_taps
 from lic_jax.errors import LicError
 from lic_jax.nn import extent, initializers
 from lic_jax.nn.convolve import convolve

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lic_jax.bitstream import streams
-from lic_jax.bitstream.distributions import Distribution, Gaussian, Learned, Mixture
-from lic_jax.bitstream.tables import MAX_SCALE, Tables
+from lic_jax.entropy import streams
+from lic_jax.entropy.distributions import Distribution, Gaussian, Learned, Mixture
+from lic_jax.entropy.tables import MAX_SCALE, Tables
 from lic_jax.errors import LicError
 from lic_jax.nn.maths import Maths, bits
 from lic_jax.nn.prior import FactorizedPrior

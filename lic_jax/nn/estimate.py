@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.distributions import Distribution
-from lic_jax.bitstream.networks import is_layers
-from lic_jax.bitstream.payload import Latents, Refined
-from lic_jax.bitstream.schedules import EVERYWHERE, Cells, Prior, Schedule, Step, in_cells
+from lic_jax.entropy.distributions import Distribution
+from lic_jax.entropy.networks import is_layers
+from lic_jax.entropy.payload import Latents, Refined
+from lic_jax.entropy.schedules import EVERYWHERE, Cells, Prior, Schedule, Step, in_cells
 from lic_jax.errors import LicError, unknown
 from lic_jax.nn import extent
 from lic_jax.nn.blocks import join

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream import exact, fixed_point, smooth
-from lic_jax.bitstream.tables import ONE
+from lic_jax.entropy import exact, fixed_point, smooth
+from lic_jax.entropy.tables import ONE
 from lic_jax.errors import LicError
 from lic_jax.nn import convolve
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from lic_jax.bitstream import rates, tables
-from lic_jax.bitstream.distributions import Gaussian, Scaled
 from lic_jax.bitstream.range_coder import TOTAL, Bank
+from lic_jax.entropy import rates, tables
+from lic_jax.entropy.distributions import Gaussian, Scaled
 from lic_jax.nn import rate
 from lic_jax.nn.prior import FactorizedPrior
 

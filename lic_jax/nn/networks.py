@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.networks import Layers
+from lic_jax.entropy.networks import Layers
 from lic_jax.nn.conv import Conv, MaskedConv, Style, SubpixelConv, TransposedConv
 
 _KINDS = {"masked": MaskedConv, "subpixel": SubpixelConv, "transposed": TransposedConv}

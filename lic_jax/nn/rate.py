@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lic_jax.bitstream import rates
+from lic_jax.entropy import rates
 from lic_jax.errors import LicError
 from lic_jax.nn import initializers
 

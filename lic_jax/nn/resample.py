@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.bitstream.phases import depth_to_space, space_to_depth
+from lic_jax.entropy.phases import depth_to_space, space_to_depth
 from lic_jax.nn import extent
 
 __all__ = ["box_blur", "depth_to_space", "nearest", "pool", "shifts", "space_to_depth"]

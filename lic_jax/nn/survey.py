@@ -9,10 +9,10 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from lic_jax.bitstream.distributions import Scaled
-from lic_jax.bitstream.networks import is_layers
-from lic_jax.bitstream.payload import Latents, each
-from lic_jax.bitstream.schedules import Cells
+from lic_jax.entropy.distributions import Scaled
+from lic_jax.entropy.networks import is_layers
+from lic_jax.entropy.payload import Latents, each
+from lic_jax.entropy.schedules import Cells
 from lic_jax.errors import LicError
 from lic_jax.nn import exact_modules
 from lic_jax.nn.estimate import OWN_SCOPE, Call, EntropyModel, FloatPass

@@ -1,1 +1,1 @@
-"""Input pipeline, pmapped step, loop, checkpoints, sweeps and export."""
+"""The pmapped step, the loop, checkpoints, sweeps and export."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from lic_jax.bitstream import rates
+from lic_jax.entropy import rates
 from lic_jax.errors import LicError
 from lic_jax.methods.base import Method, Params
 from lic_jax.methods.coded import EntropyCoded

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from lic_jax.data.crops import Crops
 from lic_jax.errors import log
 from lic_jax.methods.experiment import Experiment, init_params
 from lic_jax.training import hosts, launch
-from lic_jax.training.data import Crops
 from lic_jax.training.loop import Options
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement

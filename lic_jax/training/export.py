@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from lic_jax import files, methods
-from lic_jax.codec import model_file, self_check
+from lic_jax.autoencoder import self_check
+from lic_jax.codec import model_file
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.experiment import Experiment
 from lic_jax.training import outputs

@@ -13,19 +13,19 @@ import jax
 import numpy as np
 
 from lic_jax import files, methods
+from lic_jax.data.crops import Crops, choose_crops_per_image
+from lic_jax.data.pool import Pool
 from lic_jax.errors import LicError, log
 from lic_jax.methods import losses
 from lic_jax.methods.experiment import Experiment, init_params, param_shapes
 from lic_jax.nn import vgg
 from lic_jax.training import dct_start, hosts, origin, validation
-from lic_jax.training.data import Crops, choose_crops_per_image
 from lic_jax.training.divergence import Divergence
 from lic_jax.training.history import History
 from lic_jax.training.logbook import Logbook
 from lic_jax.training.loop import Cohort, Options, Run
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
-from lic_jax.training.pool import Pool
 from lic_jax.training.request import Request
 from lic_jax.training.step import State, Trainer
 from lic_jax.training.stepper import Stepper

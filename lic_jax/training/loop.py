@@ -17,11 +17,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from lic_jax.data.crops import Crops
 from lic_jax.errors import LicError, log
 from lic_jax.progress import Progress
 from lic_jax.training import divergence, hosts
 from lic_jax.training.background import Background
-from lic_jax.training.data import Crops
 from lic_jax.training.logbook import Logbook, summarise
 from lic_jax.training.step import State
 from lic_jax.training.stepper import Stepper, Window

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lic_jax.bitstream import rates
+from lic_jax.entropy import rates
 from lic_jax.methods import losses
 from lic_jax.methods.base import LOGGED, Params
 from lic_jax.methods.coded import EntropyCoded

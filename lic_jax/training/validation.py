@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from lic_jax import ssim
-from lic_jax.bitstream import container, rates
+from lic_jax.bitstream import container
+from lic_jax.data.pool import Pool
+from lic_jax.entropy import rates
 from lic_jax.errors import LicError, log
 from lic_jax.methods import losses
 from lic_jax.nn.rate import at_rate
 from lic_jax.nn.ssim import ms_ssim
-from lic_jax.training.pool import Pool
 from lic_jax.training.step import Trainer
 
 MAX_IMAGES = 32

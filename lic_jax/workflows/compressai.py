@@ -12,7 +12,8 @@ import numpy as np
 import safetensors.numpy
 
 from lic_jax import files, methods
-from lic_jax.codec import model_file, self_check
+from lic_jax.autoencoder import self_check
+from lic_jax.codec import model_file
 from lic_jax.errors import LicError, reason, require
 from lic_jax.methods.base import Params
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-from lic_jax import files, sources
+from lic_jax import files
+from lic_jax.data import sources
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation import curves, evaluate, points
 from lic_jax.training import dry_run, export, hosts, launch, outputs

@@ -1,1 +1,0 @@
-"""The `pyramid` method's coding, in integers and without JAX."""

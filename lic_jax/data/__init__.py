@@ -1,0 +1,1 @@
+"""Image sets, and the crops that training takes from them."""

@@ -1,0 +1,1 @@
+"""Entropy coding with no JAX: tables, distributions, schedules and their exact passes."""

@@ -1,0 +1,1 @@
+"""Compiled kernels: the one place that knows Numba and llvmlite."""

@@ -1,1 +1,0 @@
-"""The `pyramid` method's networks, in float, as they are trained."""

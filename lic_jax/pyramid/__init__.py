@@ -1,0 +1,1 @@
+"""All of the `pyramid` codec: its float model, its integer coder and its effort."""

@@ -1,0 +1,77 @@
+"""What the float model and the integer coder of `pyramid` must agree on.
+
+Values are in steps of the quantizer's lattice. A level's nine bands are numbered
+3 x colour + orientation.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lic_jax.entropy import contrast
+from lic_jax.entropy.payload import Size
+
+GAIN = 7.7  # Lattice steps per unit of pixel value, at a contrast of 1.
+BITS_PER_SQUARE = contrast.LMBDA * (255 / GAIN) ** 2 / 3  # What an error of one step is worth.
+
+# Rows are luma and two colour differences. It is orthonormal.
+COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+# The CDF 9/7 wavelet: two pairs of lifting steps, and a scale that makes it nearly orthonormal.
+LIFTS, NORM = ((-1.586134342, -0.052980119), (0.882911076, 0.443506852)), 1.149604399
+SOFT_LIMIT = 8  # What the finest trunk sees of the picture is x / (1 + |x| / SOFT_LIMIT).
+BLUR = 5  # Networks see a low band less its mean over a square this wide.
+
+BANDS = 9
+FEATURES = 20  # Of a position: nine signed logarithms, nine unsigned, and two products.
+SLOW_FEATURES = 11  # The last of them, which also enter a running mean down the columns.
+MEMORY = 8  # Rows: the time constant of that mean.
+# The (rows, columns) to the positions that the context reads. All come earlier in raster order.
+NEIGHBOURS = (
+    *((-2, column) for column in (-1, 0, 1)),
+    *((-1, column) for column in (-2, -1, 0, 1, 2)),
+    (0, -2),
+    (0, -1),
+)
+# The bands of a position, in the groups in which they are coded. Each sees the earlier ones.
+GROUPS = (range(0, 1), range(1, 2), range(2, 3), range(3, 6), range(6, 9))
+OUTPUTS = 8  # Numbers per band that describe its distribution.
+LOG_SCALES = (-3.0, 7.0)
+# The numbers per band that guide the trellis search, each as (slope, start) on a network's output.
+PRICE_LINES = ((0.25, 0.0), (1.0, 0.5), (2.0, 2.5), (2.0, 3.5), (2.0, 4.5))
+PRICES = len(PRICE_LINES)
+
+# Ungerboeck's code: the next state is state >> 1, xor these for an odd state and an odd symbol.
+STATES, FROM_ODD, FROM_PARITY = 8, 0b101, 0b010
+
+
+def pixel_weights(setting: int) -> np.ndarray:
+    """float32 [red, green, blue] x [planes]. Rounding to that hides how a machine takes powers."""
+    return (COLOURS.T * 255 / (GAIN * contrast.of(setting))).astype(np.float32)
+
+
+def even(size: Size) -> Size:
+    return size[0] + size[0] % 2, size[1] + size[1] % 2
+
+
+def halved(size: Size) -> Size:
+    return -(-size[0] // 2), -(-size[1] // 2)
+
+
+def level_count(size: Size) -> int:
+    """As many as bring the longer side down to 4, from 3 to 8."""
+    return min(max((math.ceil(max(size) / 4) - 1).bit_length(), 3), 8)
+
+
+def sizes(size: Size) -> list[Size]:
+    """The picture's size, then that of each level's bands, from the finest."""
+    found = [size]
+    for _ in range(level_count(size)):
+        found.append(halved(found[-1]))
+    return found
+
+
+def weight_set(level: int) -> int:
+    """The two finest levels have networks of their own, and all others share theirs."""
+    return min(level, 2)

@@ -1,0 +1,165 @@
+"""What `--effort` does for `pyramid`: it finds the prices that the guide only estimates.
+
+Each round differentiates the picture's loss at the current points. That gives every candidate a
+cost, in its own bits, those of the coefficients that it is context for, and the final error. The
+trellis then searches again, under a running mean of those costs: each holds only while the other
+points stay, so taking them at once makes the search swing.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lic_jax.autoencoder.transforms import Transforms
+from lic_jax.bitstream.container import TILES
+from lic_jax.entropy import contrast
+from lic_jax.entropy.payload import Latents, Source
+from lic_jax.methods.base import Method, Params
+from lic_jax.progress import Progress
+from lic_jax.pyramid import design
+from lic_jax.pyramid.integer import analysis, viterbi, wavelet
+from lic_jax.pyramid.integer.coder import PyramidCoder, as_latents
+from lic_jax.pyramid.integer.layers import ONE
+from lic_jax.pyramid.networks import guide, planes, trellis
+from lic_jax.pyramid.networks.context import Known
+from lic_jax.runtime import tiles
+
+ROUNDS_PER_EFFORT = 12
+_LEVELS, _HALO = 5, 64  # Coarser levels keep their points, so that tiles can serve.
+_SHARES = (0.3, 0.03)  # Of the new costs in the running mean, in the first round and the last.
+_CURVATURE = 0.85  # Of the error around a point, as a share of the plain square.
+_DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
+
+
+class _Level(NamedTuple):
+    """Each is [1, h, w, n x BANDS], on a picture that is padded to whole halos."""
+
+    values: Any
+    prices: Any  # The guide's outputs, as activations.
+    changes: Any  # To the costs of the guide's candidates.
+    choices: Any  # 2 x point + (its state is odd).
+
+
+def _stacked(x: Array) -> Array:
+    return planes.to_planes(x.astype(jnp.float32)).reshape(-1, design.BANDS, *x.shape[:3])
+
+
+def _flat(x: Array, dtype: Any) -> Array:
+    return planes.from_planes(*x).astype(dtype)
+
+
+def _round(
+    module: Method, params: Params, parts: list[Any], low: Array, slope: Array, share: Array
+) -> list[tuple[Array, Array, Array]]:
+    """Each level's new changes, and its branches' costs and choices."""
+    levels = [_Level(*part) for part in parts]  # A stored program takes only plain tuples.
+    known = [Known.of(_stacked(level.choices >> 1)[0]) for level in levels]
+    odd = [_stacked(level.choices & 1)[0] > 0 for level in levels]
+
+    def loss(forms: list[Known]) -> tuple[Array, Any]:
+        result: Any = module.apply(
+            {"params": params}, planes.to_planes(low), forms, method="descend"
+        )
+        x_hat, distributions = result
+        rates = (
+            d.bits(k.value, o).sum() for d, k, o in zip(distributions, known, odd, strict=True)
+        )
+        return sum(rates, (slope * x_hat).sum()), distributions
+
+    found = []
+    for level, now, slopes, distribution in zip(
+        levels, known, *jax.grad(loss, has_aux=True)(known), strict=True
+    ):
+        prices = guide.as_prices(_stacked(level.prices) / ONE)
+        points, guessed = trellis.candidates(_stacked(level.values)[0], prices)
+        truth = distribution.bits(points, trellis.ODD > 0)
+        truth += _CURVATURE * design.BITS_PER_SQUARE * (points - now.value) ** 2
+        for steepness, then, before in zip(slopes, Known.of(points), now, strict=True):
+            truth += steepness * (then - before)
+        miss = jnp.nan_to_num(truth - (guessed - guessed.min(0))).clip(-_DEAREST, _DEAREST)
+        changes = (1 - share) * _stacked(level.changes) + share * miss
+        costs, options = trellis.branches(trellis.Candidates(points, guessed + changes))
+        choices = 2 * options + jnp.array([0, 0, 1, 1]).reshape(4, 1, 1, 1, 1)
+        costs = jnp.minimum(costs - costs.min(0), _DEAREST)
+        found.append(
+            (_flat(changes, jnp.float16), _flat(costs, jnp.float16), _flat(choices, jnp.int16))
+        )
+    return found
+
+
+class _Search:
+    def __init__(self, networks: Transforms, coder: PyramidCoder, rgb: np.ndarray, setting: int):
+        self._networks, self._coder, self._rgb, self._setting = networks, coder, rgb, setting
+        self._size = tiles.round_up(rgb.shape[:2], _HALO)
+        # The backward pass needs much memory, so the largest tile is left out.
+        self._tile = TILES[tiles.choose(self._size, _HALO, range(len(TILES) - 1))]
+        values = analysis.transform(rgb, contrast.of(setting))
+        count = min(_LEVELS, len(values) - 1)
+        prices = [
+            np.empty((design.PRICES * design.BANDS, *v.shape[1:]), "i2") for v in values[:count]
+        ]
+        self.bands = list(analysis.quantize(coder.guides, values, prices))[::-1]
+        low = self.bands[-1].astype(np.float32)
+        for index in reversed(range(count, len(values) - 1)):
+            low = wavelet.merge(low, self.bands[index].astype("f"), values[index - 1].shape[1:])
+        self._low, self._levels = self._padded(low, count - 1, "edge"), []
+        for index, points in enumerate(self.bands[:count]):
+            changes = np.zeros((len(trellis.ODD) * design.BANDS, *points.shape[1:]), np.float16)
+            choices = 2 * points + np.asarray(trellis.odd_states(jnp.asarray(points)))
+            parts = values[index], prices[index], changes, choices
+            self._levels.append(_Level(*(self._padded(part, index) for part in parts)))
+
+    def _padded(self, bands: np.ndarray, level: int, mode: str = "constant") -> np.ndarray:
+        shape = self._size[0] >> level + 1, self._size[1] >> level + 1
+        return tiles.pad_to(as_latents([bands])[0], shape, mode)
+
+    def measure(self) -> tuple[float, np.ndarray]:
+        """The real file's bits plus λ D, and the slope of that D on the networks' own scale."""
+        coder, setting = self._coder, self._setting
+        content = coder.encode(Source(as_latents(self.bands), self._rgb, np.asarray), setting)
+        error = coder.pixels(content, np.asarray).astype(np.float32) - self._rgb
+        weight = contrast.lmbda(setting) / 3
+        cost = 8 * sum(map(len, content.streams.values())) + weight * np.square(error).sum(
+            dtype="d"
+        )
+        return cost, error * np.float32(2 * weight * 255 / contrast.of(setting))
+
+    def advance(self, slope: np.ndarray, share: float) -> None:
+        def run(window: Any, _: np.ndarray) -> Any:
+            return self._networks.run(_round, *window, np.float32(share))
+
+        inputs = list(map(tuple, self._levels)), self._low, tiles.pad_to(slope[None], self._size)
+        results = tiles.apply(run, inputs, self._size, self._tile, _HALO)
+        for index, (changes, costs, options) in enumerate(results):
+            shape = self.bands[index].shape
+            costs, options = (
+                v[0, : shape[1], : shape[2]].transpose(2, 0, 1).reshape(4, *shape)
+                for v in (costs, options)
+            )
+            choices = viterbi.search(costs.astype("f", order="C"), np.ascontiguousarray(options))
+            self.bands[index] = choices >> 1
+            level = self._levels[index]
+            self._levels[index] = level._replace(
+                changes=changes, choices=self._padded(choices, index)
+            )
+
+
+def reprice(
+    networks: Transforms, coder: PyramidCoder, rgb: np.ndarray, setting: int, effort: int
+) -> Latents:
+    """The points that cost least, of all that the rounds come upon."""
+    search, count = _Search(networks, coder, rgb, setting), ROUNDS_PER_EFFORT * effort
+    (least, slope), best = search.measure(), list(search.bands)
+    with Progress("refining", count, unit="round") as progress:
+        for share in np.linspace(*_SHARES, count):
+            search.advance(slope, share)
+            cost, slope = search.measure()
+            if cost < least:
+                least, best = cost, list(search.bands)
+            progress.advance()
+    return as_latents(best)

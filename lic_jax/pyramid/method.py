@@ -1,0 +1,208 @@
+"""Our second variable-rate method: a wavelet pyramid that networks steer, code and correct.
+
+Training runs the float networks of `nn/pyramid`. Files are made and read by their integer twins
+in `bitstream/pyramid`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Annotated, Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from flax.traverse_util import flatten_dict
+from jax import Array
+
+from lic_jax.entropy.payload import Latents, Payload, Size
+from lic_jax.errors import LicError
+from lic_jax.methods import all_rates, recipe
+from lic_jax.methods.base import Features, Method, Output, Params, Preset, Simulation
+from lic_jax.methods.coded import CodedConfig
+from lic_jax.methods.fields import Between, Width
+from lic_jax.nn.quantizers import with_identity_gradient
+from lic_jax.pyramid import design
+from lic_jax.pyramid.integer import tables
+from lic_jax.pyramid.integer.coder import PyramidCoder
+from lic_jax.pyramid.networks import guide, low_band, trellis, walk
+from lic_jax.pyramid.networks.context import Known, Logistic
+from lic_jax.pyramid.networks.level import Level, Shape
+
+Depth = Annotated[int, Between(0, 12)]
+_PER_SET = ("trunk", "before", "after", "context", "head", "guide")
+
+
+@dataclasses.dataclass(frozen=True)
+class PyramidConfig(CodedConfig):
+    # Each is for the finest level, the next one, and all others. See `Shape`.
+    trunk: tuple[Width, ...] = (64, 96, 96)
+    before: tuple[Depth, ...] = (0, 1, 1)
+    after: tuple[Depth, ...] = (4, 3, 2)
+    context: tuple[Width, ...] = (39, 87, 87)  # With nine linear channels, whole vectors.
+    head: tuple[Width, ...] = (16, 32, 32)
+    guide: tuple[Width, ...] = (32, 64, 64)
+
+    def check(self) -> None:
+        for name in CodedConfig.names():
+            if getattr(self, name) != getattr(CodedConfig, name):
+                raise LicError(f"pyramid has no {name}: its sizes are {', '.join(_PER_SET)}")
+        for name in _PER_SET:
+            if len(getattr(self, name)) != 3:
+                raise LicError(f"{name} needs three numbers: for two fine levels, and all others")
+        if any(channels % 16 for channels in self.trunk):
+            raise LicError("each number of trunk must be a multiple of 16")
+
+
+def _latents(*bands: Array) -> Latents:
+    return tuple(jnp.moveaxis(band, 0, -1) for band in bands)
+
+
+def _planes(latents: Latents) -> list[Array]:
+    return [jnp.moveaxis(latent, -1, 0).astype(jnp.float32) for latent in latents]
+
+
+class Pyramid(all_rates.ByContrast, Method):
+    """Its latents are each level's details, from the finest, and then the low band.
+
+    Its rates leave out the low band, of which nothing is learned: 48 values for most pictures.
+    """
+
+    config: PyramidConfig
+
+    Config = PyramidConfig
+    stride = multiple = 2
+    has_effort = True
+
+    @classmethod
+    def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
+        shared = recipe.SMALL | all_rates.AUGMENTATION | {"prior_rate": 1}
+        if size == "paper":
+            widths = {"trunk": (128, 192, 192), "context": (119, 183, 183), "head": (48, 64, 64)}
+            widths |= {"guide": (96, 128, 128), "before": (2, 2, 2), "after": (8, 6, 4)}
+            steps = {"schedule_steps": 300_000, "warmup_steps": 1000, "decay_start": 100_000}
+            return (
+                shared
+                | widths
+                | steps
+                | {"batch_size": 32, "crop_size": 256, "learning_rate": 6e-4}
+            )
+        if size == "small":
+            return shared | {"learning_rate": 2.5e-3, "decay_start": 600}
+        widths = dict.fromkeys(("context", "head", "guide"), (6, 6, 6))
+        depths = {"trunk": (16, 16, 16), "before": (0, 0, 1), "after": (1, 0, 0)}
+        # Four levels: with three, the coarsest weights would never see a coarser level.
+        return recipe.TINY | widths | depths | {"crop_size": 48, "learning_rate": 5e-3}
+
+    @nn.nowrap
+    def latent_shapes(self, size: Size) -> list[tuple[int, int, int, int]]:
+        _, *sizes = design.sizes(design.even(size))
+        return [*((1, *size, design.BANDS) for size in sizes), (1, *sizes[-1], 3)]
+
+    @nn.nowrap
+    def tables(self, params: Params) -> dict[str, Any]:
+        return tables.make()
+
+    @nn.nowrap
+    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
+        return PyramidCoder(params, tables)
+
+    @nn.nowrap
+    def macs(self, params: Params) -> tuple[float, float]:
+        """Multiply-accumulates per pixel of a large picture, to encode and to decode."""
+        encode = decode = 0.0
+        for (network, layer, *_, name), weights in flatten_dict(params).items():
+            kind, level = network.split("_")
+            positions = (1 / 4, 1 / 16, 1 / 48)[int(level)]
+            share = (
+                1 if kind == "guides" or layer == "context" else 1 / 16 if layer == "up" else 1 / 4
+            )
+            count = weights.size * positions * share * (name == "kernel")
+            only_pixels = network == "levels_0" and layer.startswith(
+                ("news", "after", "correction")
+            )
+            encode += count * (not only_pixels)
+            decode += count * (kind == "levels")
+        return encode, decode
+
+    def setup(self) -> None:
+        c = self.config
+        shapes = map(Shape, c.trunk, c.before, c.after, c.context, c.head)
+        self.levels = [Level(shape, not i, style=self.style) for i, shape in enumerate(shapes)]
+        self.guides = [guide.Guide(width, self.dtype) for width in c.guide]
+
+    def descend(self, low: Array, known: list[Known]) -> tuple[Array, list[Logistic]]:
+        return walk.descend(self.levels, self.config.trunk[-1], low, known, self.dtype)
+
+    def analyze(self, x: Array) -> Features:
+        details, low = walk.transform(x)
+        return Features(_latents(*details, low))
+
+    def decoded(self, y_hat: Latents) -> tuple[Array, list[Array]]:
+        """The images of a file's latents, and the planes of bits of each level."""
+        *points, low = _planes(y_hat)
+        x_hat, distributions = self.descend(low, list(map(Known.of, points)))
+        bits = [
+            distribution.bits(level, trellis.odd_states(level))
+            for distribution, level in zip(distributions, points, strict=True)
+        ]
+        return x_hat, bits
+
+    def synthesize(self, y_hat: Latents) -> Array:
+        return self.decoded(y_hat)[0]
+
+    def _candidates(self, details: list[Array]) -> list[trellis.Candidates]:
+        family, options = [None, *details, None], []
+        for level, detail in enumerate(details):
+            prices = self.guides[design.weight_set(level)](detail, family[level + 2], family[level])
+            options.append(trellis.candidates(detail, prices))
+        return options
+
+    def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
+        """Its quantizer has no random form, so the keys change nothing."""
+        details, low = walk.transform(x)
+        points, states = [], []
+        for detail, options in zip(
+            details, self._candidates(jax.lax.stop_gradient(details)), strict=True
+        ):
+            chosen, odd = trellis.search(options)
+            points.append(with_identity_gradient(detail + guide.soft_choice(options), chosen))
+            states.append(odd)
+        low = with_identity_gradient(low, 2 * jnp.round(low / 2))
+        x_hat, distributions = self.descend(low, list(map(Known.of, points)))
+        bits = [d.bits(p, odd) for d, p, odd in zip(distributions, points, states, strict=True)]
+        names = [*(f"level_{index}" for index in range(len(points))), "low"]
+        return Simulation(
+            x_hat,
+            dict(zip(names, _latents(*points, low), strict=True)),
+            dict(zip(names, _latents(*bits, low_band.bits(low)), strict=True)),
+        )
+
+    def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
+        """Also the bits per pixel of each image. If `learning`, gradients reach the guides."""
+        details, low = walk.transform(x)
+        options = self._candidates(details)
+        chosen = [trellis.search(candidates) for candidates in options]
+        known = [Known.of(points) for points, _ in chosen]
+        rounded = 2 * jnp.round(low / 2)
+        x_hat, distributions = self.descend(
+            rounded, list(map(guide.listening, known, options)) if learning else known
+        )
+        bits = jnp.zeros(len(x))
+        for (points, odd), candidates, distribution in zip(
+            chosen, options, distributions, strict=True
+        ):
+            bits += distribution.bits(points, odd).sum((0, 2, 3))
+            if learning:
+                bits += guide.lesson(points, candidates, distribution)
+        bpp, y_hat = bits / math.prod(x.shape[1:3]), _latents(*(k.value for k in known), rounded)
+        return Output(x_hat, _latents(*details, low), y_hat, bpp.mean()), bpp
+
+    def __call__(self, x: Array, keys: Array | None = None) -> Output:
+        return self.coded(x, learning=keys is not None)[0]
+
+    def loss(
+        self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
+    ) -> tuple[Array, Output]:
+        return all_rates.loss(x, keys, lambda x: self.coded(x, learning=keys is not None))

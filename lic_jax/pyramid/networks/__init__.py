@@ -1,0 +1,1 @@
+"""The float networks of `pyramid`, which training and effort run."""
