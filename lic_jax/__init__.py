@@ -26,11 +26,11 @@ def load(
 
     Args:
         path: a file written by `lic-jax export` or `lic-jax import`, or the name of a shipped
-            model. By default, the newest of those.
+            model. By default, the best of those.
         range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
         max_pixels: the largest image to accept, in place of the default limit.
         method: the class of an outside method's model, or its name as `--method` takes it.
     """
     from lic_jax.codec import codec, model_file
 
-    return codec.Codec(codec.Pipeline(model_file.read(path, method), range_coder, max_pixels))
+    return codec.Codec(model_file.read(path, method), range_coder, max_pixels)

@@ -85,20 +85,19 @@ def stored(method):
 def pipeline(path, engine="builtin"):
     from lic_jax.codec import codec, model_file
 
-    return codec.Pipeline(model_file.read(path), engine)
+    return codec.Codec(model_file.read(path), engine)
 
 
 def exported(method, folder, **settings):
     """Untrained, through the check that `export` makes."""
-    from lic_jax.autoencoder import self_check
     from lic_jax.codec import codec, model_file
     from lic_jax.methods.experiment import configure, init_params
 
     experiment, path = configure(method, "tiny", **settings), folder / "model.safetensors"
     module = experiment.model()
     params = init_params(module, 0)
-    model_file.write(path, experiment.method, module, params, 0.01, 0, check=self_check.check)
-    return codec.Pipeline(model_file.read(path, method), "builtin")
+    model_file.write(path, experiment.method, module, params, 0.01, 0, checked=True)
+    return codec.Codec(model_file.read(path, method), "builtin")
 
 
 def metrics_of(workdir):

@@ -107,7 +107,7 @@ def test_a_missing_foreign_or_altered_model_is_refused(tmp_path):
     "method", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in methods.NAMES]
 )
 def test_fuzzed_files_are_refused_or_hold_the_same_latents(method, engine):
-    coding = codec.Pipeline(pipeline(stored(method)).model, engine, max_pixels=100_000)
+    coding = codec.Codec(pipeline(stored(method)).exported, engine, max_pixels=100_000)
     picture = Picture(
         np.dstack([photo(40, 50), np.eye(40, 50, dtype=np.uint8)]), Metadata(b"profile")
     )
@@ -121,7 +121,7 @@ def test_fuzzed_files_are_refused_or_hold_the_same_latents(method, engine):
             coding.decode(data)
         except LicError:
             continue
-        np.testing.assert_equal(coding.content(coding.open(data)).y_hat, good.content.y_hat)
+        np.testing.assert_equal(coding.read_streams(data).y_hat, good.coded.y_hat)
 
 
 def test_fuzzed_models_are_refused_or_work(tmp_path):
@@ -130,7 +130,7 @@ def test_fuzzed_models_are_refused_or_work(tmp_path):
     for start in mutations(whole[:header], 100, seed=2):
         path.write_bytes(start + whole[header:])
         with contextlib.suppress(LicError):
-            assert model_file.read(path).digest == pipeline(stored("asymmetric")).model.digest
+            assert model_file.read(path).digest == pipeline(stored("asymmetric")).exported.digest
 
     def change(fields, tensors):
         values = [None, -1, 0, 2**70, 1e999, "x", [], [1] * 99, {}, {"a": 1}, True]
@@ -148,7 +148,9 @@ def test_fuzzed_models_are_refused_or_work(tmp_path):
     for seed in mutations(bytes(32), 30, seed=3):
         random = np.random.default_rng([*seed, refused])
         try:
-            coder = codec.Pipeline(model_file.read(rewrite(path, change)), "builtin").payload.coder
+            coder = codec.Codec(
+                model_file.read(rewrite(path, change)), "builtin"
+            ).coder.payload.coder
         except LicError:
             refused += 1
             continue
@@ -210,10 +212,10 @@ def test_a_flat_picture_decodes_and_its_damage_shows_long_before_the_end(grey, l
     assert np.abs(coding.decode(container.pack(file)).pixels - pixels.astype(int)).max() < 8
     # More zeros change nothing, but let the decoder see that nothing else follows.
     padded = dataclasses.replace(file, payloads=tuple(s + bytes(99) for s in file.payloads))
-    coding.content(padded)
+    coding.read_streams(container.pack(padded))
     levels_decoded.clear()
     with pytest.raises(LicError, match="checksum does not match"):
-        coding.content(dataclasses.replace(padded, latent_crc=file.latent_crc ^ 1))
+        coding.decode(container.pack(dataclasses.replace(padded, latent_crc=file.latent_crc ^ 1)))
     assert len(levels_decoded) < 3
 
 
@@ -222,5 +224,7 @@ def test_streams_of_zeros_with_the_right_checksum_must_still_be_long_enough(leve
     crc = early_checks.crc_after_zeros(0, 2 * 3 * 8192**2)
     zeros = {"latent_crc": crc, "payloads": (bytes(200), bytes(200))}
     with pytest.raises(LicError, match="too short"):
-        pipeline("pyramid-1").content(dataclasses.replace(file, width=8192, height=8192, **zeros))
+        pipeline("pyramid-1").coder.decode(
+            dataclasses.replace(file, width=8192, height=8192, **zeros)
+        )
     assert not levels_decoded

@@ -219,7 +219,7 @@ def test_a_lack_of_memory_is_not_taken_for_damage_nor_a_name_for_it(cli, tmp_pat
         except MemoryError:
             raise LicError("the file is damaged") from None
 
-    monkeypatch.setattr(codec.Pipeline, "decode", decode)
+    monkeypatch.setattr(codec.Codec, "decode", decode)
     cli("decompress", FILE, tmp_path / "a.png").fails(errors.OUT_OF_MEMORY)
     cli("decompress", tmp_path / "out of memory.lic", tmp_path / "a.png").fails("no such file")
 

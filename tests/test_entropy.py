@@ -21,7 +21,7 @@ CODED = [name for name in methods.NAMES if name not in ("resgdn", "pyramid")]
 
 
 def latents(method, size=3.0, shape=(8, 12)):
-    channels = pipeline(stored(method)).model.module.latent_channels
+    channels = pipeline(stored(method)).exported.module.latent_channels
     return np.random.default_rng(1).normal(0, size, (1, *shape, channels)).astype(np.float32)
 
 
@@ -83,7 +83,7 @@ def test_a_kodak_image_has_141_wavefronts_whose_contexts_come_earlier():
     "method", ["asymmetric", "backproj", "mbt2018", "cheng2020", "dual_branch"]
 )
 def test_no_context_sees_a_latent_that_is_not_yet_decoded(method):
-    model, y = pipeline(stored(method)).model, latents(method)
+    model, y = pipeline(stored(method)).exported, latents(method)
     params = jax.tree.map(np.copy, model.params)
     for layer in params["entropy"]["hyper_analysis"].values():
         layer["kernel"] *= 0  # Side information may see everything.
@@ -122,13 +122,13 @@ def rounding_bound(layer, params, x):
 @pytest.mark.parametrize("method", CODED)
 def test_exact_networks_follow_the_float_ones(method):
     coding, random = pipeline(stored(method)), np.random.default_rng(0)
-    module, params = coding.model.module, coding.model.params["entropy"]
+    module, params = coding.exported.module, coding.exported.params["entropy"]
     assert not survey_of(module).inexact
-    assert coding.payload.coder.networks.keys() == params.keys() - {"prior"}
+    assert coding.coder.payload.coder.networks.keys() == params.keys() - {"prior"}
     for name, layers in list(module.schedule.networks().items())[:5]:
         shape = 1, 4, 8, params[name]["layer_0"]["kernel"].shape[2]
         x = np.float32(np.rint(4096 * random.normal(size=shape)) / 4096)
-        network = coding.payload.coder.networks[name]
+        network = coding.coder.payload.coder.networks[name]
         whole = network(x)
 
         @jax.jit
@@ -168,7 +168,7 @@ def test_the_inner_loop_is_exact_at_any_vector_width(width, count, monkeypatch):
 
 
 def test_a_sum_that_could_be_inexact_is_refused():
-    model = pipeline(stored("asymmetric")).model
+    model = pipeline(stored("asymmetric")).exported
     params = jax.tree.map(np.copy, model.params)
     params["entropy"]["head"]["layer_0"]["bias"] += 1e12
     with pytest.raises(LicError, match="head cannot run in fixed point"):
@@ -178,7 +178,7 @@ def test_a_sum_that_could_be_inexact_is_refused():
 @pytest.mark.parametrize("method", CODED)
 @pytest.mark.parametrize("size", [0, 3, 70_000])
 def test_latents_of_any_size_come_back_exactly(method, size):
-    coder, y = pipeline(stored(method)).payload.coder, latents(method, size)
+    coder, y = pipeline(stored(method)).coder.payload.coder, latents(method, size)
     assert isinstance(coder, LatentCoder)
     coded = coder.encode(y)
     decoded = coder.decode(list(coded.streams.values()), y.shape)
@@ -187,7 +187,7 @@ def test_latents_of_any_size_come_back_exactly(method, size):
 
 
 def test_a_channel_of_zeros_costs_only_its_flag():
-    coder, y = pipeline(stored("asymmetric")).payload.coder, latents("asymmetric")
+    coder, y = pipeline(stored("asymmetric")).coder.payload.coder, latents("asymmetric")
     streams = coder.encode(0 * y + 0.4).streams
     assert streams["flags"] == b"\xff" and not streams.get("y")
     y[..., 1] = 0
@@ -196,7 +196,7 @@ def test_a_channel_of_zeros_costs_only_its_flag():
 
 @pytest.mark.parametrize("method", CODED)
 def test_the_bits_by_position_add_up_to_the_streams(method):
-    coder, y = pipeline(stored(method)).payload.coder, latents(method)
+    coder, y = pipeline(stored(method)).coder.payload.coder, latents(method)
     streams = coder.encode(y).streams
     size = sum(len(data) for name, data in streams.items() if name != "flags")
     bits = tally.bits_by_position(coder, list(streams.values()), y.shape)

@@ -118,7 +118,9 @@ def test_swap_block_starts_from_the_weights_of_all_other_blocks():
     source = str(support.stored("asymmetric"))
     experiment = runs.Request(f"{EXAMPLES}/swap_block.py:SwapBlock", "tiny", init_from=source).new()
     params = origin.weights(experiment, source)
-    old, new = (flatten_dict(p, sep="/") for p in (support.pipeline(source).model.params, params))
+    old, new = (
+        flatten_dict(p, sep="/") for p in (support.pipeline(source).exported.params, params)
+    )
     assert all(path.startswith("decoder/MultiScale_0/") for path in old.keys() ^ new.keys())
     assert all(np.array_equal(old[path], new[path]) for path in old.keys() & new.keys())
 

@@ -34,23 +34,23 @@ def test_it_gives_what_a_file_gives(method):
     coding = pipeline("pyramid-1" if method == "pyramid" else stored(method))
     quality = 70 if coding.variable_rate else None
     encoded = coding.encode(Picture(PIXELS), Request(quality))
-    out = coding.float_model(PIXELS[None] / 255, quality)
-    size = sum(map(len, encoded.content.streams.values()))
+    out = coding.model(PIXELS[None] / 255, quality)
+    size = sum(map(len, encoded.coded.streams.values()))
     assert float(out.bpp) * 121 * 187 / 8 == pytest.approx(size, rel=0.02, abs=6)
     ours, theirs = np.uint8(np.rint(255 * out.x_hat[0])), coding.decode(encoded.data).pixels
     assert metrics.psnr(PIXELS, ours) == pytest.approx(metrics.psnr(PIXELS, theirs), abs=0.03)
     assert jax.tree.map(np.shape, out.latents) == jax.tree.map(np.shape, out.bits)
     if method not in ("pyramid", "resgdn"):
-        streams = {name: len(data) for name, data in encoded.content.streams.items()}
+        streams = {name: len(data) for name, data in encoded.coded.streams.items()}
         found = {name: float(bits.sum()) / 8 for name, bits in out.bits.items()}
         assert found == pytest.approx(streams, rel=0.03, abs=4)
     if method in ("compact", "mbt2018"):  # Their passes are put together again.
-        assert np.mean(abs(out.latents["y"] - encoded.content.y_hat) < 0.01) > 0.97
+        assert np.mean(abs(out.latents["y"] - encoded.coded.y_hat) < 0.01) > 0.97
 
 
 @pytest.mark.parametrize("method", each("adaptive", slow=["pyramid", "resgdn"]))
 def test_no_gradient_is_zero_without_a_key(method):
-    model, x = pipeline(stored(method)).float_model, photo(40, 40)[None] / np.float32(255)
+    model, x = pipeline(stored(method)).model, photo(40, 40)[None] / np.float32(255)
 
     def losses(x, params):
         out = model(x, params=params)
@@ -91,16 +91,16 @@ def test_it_maps_over_batches_and_a_key_brings_the_training_quantizer():
 )
 def test_wrong_input_is_named(x, quality, words):
     with pytest.raises(LicError, match=words):
-        pipeline(stored("compact")).float_model(x, quality)
+        pipeline(stored("compact")).model(x, quality)
     with pytest.raises(LicError, match="variable-rate"):
-        pipeline(stored("adaptive")).float_model(np.zeros((1, 8, 8, 3)), 50)
+        pipeline(stored("adaptive")).model(np.zeros((1, 8, 8, 3)), 50)
 
 
 @pytest.mark.parametrize("method", each("mbt2018", slow=["cheng2020"]))
 def test_validation_scores_what_the_file_would(method, trained):
     coding, pixels = pipeline(trained(method) / "model.safetensors"), photo(128, 128)
     trainer = Trainer(configure(method, "tiny", bfloat16=True))
-    scores = Validation(trainer, [pixels])(trainer.layout.ravel(coding.model.params), 0.01)[0]
+    scores = Validation(trainer, [pixels])(trainer.layout.ravel(coding.exported.params), 0.01)[0]
     data = coding.encode(Picture(pixels)).data
     assert scores["val_bpp"] * 128**2 / 8 == pytest.approx(len(data), rel=0.02, abs=4)
     psnr = metrics.psnr(pixels, coding.decode(data).pixels)

@@ -15,7 +15,7 @@ from lic_jax import LicError, methods, metrics
 from lic_jax.autoencoder import transforms
 from lic_jax.codec import model_file
 from lic_jax.codec.rate_control import Request
-from lic_jax.entropy.payload import Source
+from lic_jax.entropy.payload import Analysis
 from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
@@ -35,7 +35,7 @@ X = np.stack([photo(192, 192, seed) for seed in (0, 1)]) / np.float32(255)
 
 def assert_round_trip(coding, pixels):
     encoded = coding.encode(Picture(pixels))
-    np.testing.assert_equal(coding.content(coding.open(encoded.data)).y_hat, encoded.content.y_hat)
+    np.testing.assert_equal(coding.read_streams(encoded.data).y_hat, encoded.coded.y_hat)
     decoded = coding.decode(encoded.data).pixels
     assert decoded.shape == pixels.shape and decoded.dtype == np.uint8
     return encoded, decoded
@@ -67,7 +67,7 @@ def test_any_size_round_trips_with_the_encoders_latents(method, trained):
 def test_a_file_gives_what_the_module_gives_in_training(method):
     """The tile is larger than the picture, which must not show."""
     coding, pixels = pipeline(stored(method)), photo(128, 192)
-    module, variables = coding.model.module, {"params": coding.model.params}
+    module, variables = coding.exported.module, {"params": coding.exported.params}
     encoded, decoded = assert_round_trip(coding, pixels)
 
     @jax.jit
@@ -75,11 +75,11 @@ def test_a_file_gives_what_the_module_gives_in_training(method):
         y = module.latent(module.apply(variables, x, method="analyze"))
         return y, module.apply(variables, y_hat, method="synthesize")
 
-    contrast = module.rate(encoded.setting).contrast
-    y, x_hat = whole(0.5 + (pixels[None] / 255 - 0.5) * contrast, encoded.content.y_hat)
+    contrast = module.rate(encoded.coded.setting).contrast
+    y, x_hat = whole(0.5 + (pixels[None] / 255 - 0.5) * contrast, encoded.coded.y_hat)
     x_hat = 0.5 + (x_hat - 0.5) / contrast
-    np.testing.assert_allclose(encoded.y, y, atol=2e-3)
-    residual = 0 if encoded.content.residual is None else encoded.content.residual
+    np.testing.assert_allclose(encoded.coded.analysis.y, y, atol=2e-3)
+    residual = 0 if encoded.coded.content.residual is None else encoded.coded.content.residual
     assert abs(((255 * x_hat[0].clip(0, 1)).round() + residual).clip(0, 255) - decoded).max() <= 1
     assert metrics.psnr(pixels, decoded) > metrics.psnr(pixels, np.full_like(pixels, 128)) + 2
 
@@ -89,10 +89,8 @@ def test_the_payload_is_within_one_percent_and_16_bytes_of_the_estimate(method, 
     for path in stored(method), trained(method) / "model.safetensors":  # At a high and a low λ.
         coding = pipeline(path)
         encoded = coding.encode(Picture(photo(250, 256)))
-        estimate = coding.transforms.estimated_bits(encoded.latents, encoded.tile) / 8
-        assert (
-            abs(sum(map(len, encoded.content.streams.values())) - estimate) <= 0.01 * estimate + 16
-        )
+        estimate = encoded.coded.estimated_bits() / 8
+        assert abs(sum(map(len, encoded.coded.streams.values())) - estimate) <= 0.01 * estimate + 16
 
 
 @needs_tfc
@@ -108,7 +106,7 @@ def test_both_engines_write_the_same_file_and_read_it(method):
 
 @pytest.mark.parametrize("method", BY_FLAX)
 def test_coding_asks_for_full_precision(method):
-    model, valid = pipeline(stored(method)).model, np.int32([64, 64])
+    model, valid = pipeline(stored(method)).exported, np.int32([64, 64])
     side = 64 // model.module.stride
     inputs = {
         transforms.analysis: np.zeros((1, 64, 64, 3), np.uint8),
@@ -153,7 +151,7 @@ def test_no_tensor_of_a_train_step_has_seven_axes(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", EACH)
 def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
-    model = pipeline(stored(method)).model
+    model = pipeline(stored(method)).exported
     module, keys = model.module, jax.random.split(jax.random.key(0), 2)
     side = configure(method, "tiny").recipe.crop_size
 
@@ -164,7 +162,8 @@ def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
         return total
 
     x = np.stack([np.zeros((side, side, 3)), np.ones((side, side, 3))])
-    y = np.random.default_rng(0).choice([-1e4, 0, 1e4], (2, 4, 4, module.latent_channels))
+    channels = getattr(module, "latent_channels", 1)
+    y = np.random.default_rng(0).choice([-1e4, 0, 1e4], (2, 4, 4, channels))
     found = jax.jit(jax.value_and_grad(loss))(model.params, x, y)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
@@ -184,7 +183,7 @@ def outcome(method, **settings):
     payload, pixels = module.payload(params, module.tables(params), "builtin"), photo(70, 90)
     (shape,), setting = module.latent_shapes((70, 90)), payload.settings[-1]
     y = np.random.default_rng(0).normal(0, 2, shape).astype(np.float32)
-    content = payload.encode(Source(y, pixels, lambda _: pixels // 2), setting)
+    content = payload.encode(Analysis(y, pixels, lambda _: pixels // 2), setting)
     streams = list(content.streams.values())
     np.testing.assert_array_equal(payload.decode(streams, setting, (70, 90)).y_hat, content.y_hat)
     return re.sub("0x[0-9a-f]+", "", str(loss)), streams
@@ -211,7 +210,7 @@ def test_an_ablation_changes_the_result_and_round_trips(path):
     "method", [p for p in CODED if p.values[0] in ("asymmetric", "mbt2018", "dual_branch")]
 )
 def test_each_quantizer_gives_its_own_latents_and_rate(method):
-    model, keys = pipeline(stored(method)).model, jax.random.split(jax.random.key(0), 1)
+    model, keys = pipeline(stored(method)).exported, jax.random.split(jax.random.key(0), 1)
     (shape,) = model.module.latent_shapes((64, 64))
     y, results = np.random.default_rng(0).normal(0, 2, shape).astype(np.float32), set()
     for name in "noise", "ste", "stochastic", "mixed":
@@ -228,7 +227,8 @@ def test_every_size_builds_for_each_distortion(method, capsys):
         for setting in [{}] if methods.get(method).fixed_loss else [{}, {"distortion": "ms_ssim"}]:
             experiment = configure(method, size, **setting)
             assert not setting or experiment.recipe.crop_size > 160
-            assert size != "paper" or not (experiment.config.shortcuts or experiment.config.widths)
+            aids = [experiment.settings().get(name) for name in ("shortcuts", "widths")]
+            assert size != "paper" or not any(aids)
     assert param_shapes(configure(method, "small").model())
     assert not capsys.readouterr().err
 
@@ -251,9 +251,9 @@ def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
     files = [coding.encode(Picture(pixels), Request(q)) for q in (1, 25, 50, 75, 100)]
     scores = [metrics.psnr(pixels, coding.decode(file.data).pixels) for file in files]
     assert (np.diff([len(file.data) for file in files]) > 0).all() and (np.diff(scores) > 0).all()
-    base = coding.transforms.synthesize(files[2].content.y_hat, (128, 192), files[2].tile, Rate())
+    base = coding.coder.transforms.synthesize(files[2].coded.y_hat, (128, 192), (256, 256), Rate())
     assert scores[2] > metrics.psnr(pixels, base) + 1
-    ends = [divmod(coding.open(file.data).setting, 64) for file in (files[0], files[-1])]
+    ends = [divmod(file.coded.setting, 64) for file in (files[0], files[-1])]
     assert ends == [(3, 50), (7, 25)]
 
 
@@ -267,7 +267,7 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
     log = metrics_of(trained("backproj"))
     assert [line["phase"] for line in log] == [1, 1, 1, 2]
     trainer = Trainer(configure("backproj", "tiny"))
-    vector = trainer.layout.ravel(pipeline(stored("backproj")).model.params)
+    vector = trainer.layout.ravel(pipeline(stored("backproj")).exported.params)
     batch = Batch(photo(64, 64)[None], 0, 0.01, 0.0)
     gradient = jax.jit(lambda v: trainer.gradient(v, batch, 1)[0])(vector)
     parts = trainer.layout.unravel(np.asarray(gradient))
@@ -324,7 +324,7 @@ def test_dual_branch_has_both_of_its_papers_sizes():
 
 @pytest.mark.parametrize("method", ["asymmetric", "adaptive"])
 def test_a_closed_importance_map_zeroes_the_shortcut_too(method):
-    model = pipeline(stored(f"{method}-masked")).model
+    model = pipeline(stored(f"{method}-masked")).exported
     module = model.module
     features = jax.jit(functools.partial(module.apply, method="analyze"))(
         {"params": model.params}, X[:1, :64, :64]

@@ -15,7 +15,7 @@ import outside
 import support
 from lic_jax import LicError, methods
 from lic_jax.codec import model_file
-from lic_jax.codec.codec import Pipeline
+from lic_jax.codec.codec import Codec
 from lic_jax.codec.rate_control import Request
 from lic_jax.entropy import tally
 from lic_jax.methods.api import Gaussian, Layer, Logistic, Prior
@@ -32,10 +32,12 @@ PIXELS = photo(192, 192)
 
 def assert_codes_as_it_trains(coding):
     encoded = coding.encode(Picture(PIXELS))
-    out = jax.jit(coding.model.module.apply)({"params": coding.model.params}, PIXELS[None] / 255)
+    out = jax.jit(coding.exported.module.apply)(
+        {"params": coding.exported.params}, PIXELS[None] / 255
+    )
     error = abs(255 * np.array(out.x_hat[0]).clip(0, 1) - coding.decode(encoded.data).pixels)
     assert np.quantile(error, 0.99) <= 1  # A rare latent rounds the other way.
-    size = sum(map(len, encoded.content.streams.values()))
+    size = sum(map(len, encoded.coded.streams.values()))
     assert size == pytest.approx(float(out.bpp) * 192**2 / 8, rel=0.03, abs=4)
 
 
@@ -50,7 +52,7 @@ def assert_codes_as_it_trains(coding):
 )
 def test_an_outside_method_codes_as_it_trains(method, tmp_path):
     assert_codes_as_it_trains(coding := exported(method, tmp_path))
-    assert coding.model.module.portable
+    assert coding.exported.module.portable
 
 
 def test_a_subclass_of_ours_does_not_inherit_its_tiles():
@@ -74,12 +76,12 @@ def test_latents_at_two_resolutions_with_a_trellis_are_an_ordinary_method(tmp_pa
     coding = exported(outside.Pyramid, tmp_path)
     for effort in 0, 1:
         encoded = coding.encode(Picture(PIXELS[:100]), Request(effort=effort))
-        fine, coarse = coding.content(coding.open(encoded.data)).y_hat
-        np.testing.assert_array_equal(fine, encoded.content.y_hat[0])
+        fine, coarse = coding.read_streams(encoded.data).y_hat
+        np.testing.assert_array_equal(fine, encoded.coded.y_hat[0])
         assert coarse.shape == (1, 4, 6, 3) and (coarse % 1 == 0.5).any()
     assert lic_jax.metrics.psnr(PIXELS[:100], coding.decode(encoded.data).pixels) > 18
-    streams = list(encoded.content.streams.values())
-    bits = tally.bits_by_position(coding.payload.coder, streams, fine.shape, coarse.shape)
+    streams = list(encoded.coded.streams.values())
+    bits = tally.bits_by_position(coding.coder.payload.coder, streams, fine.shape, coarse.shape)
     assert bits.sum() / 8 == pytest.approx(sum(map(len, streams)), abs=4)
 
 
@@ -100,13 +102,13 @@ def test_latents_at_two_resolutions_with_a_trellis_are_an_ordinary_method(tmp_pa
 def test_a_flax_entropy_network_is_exact_where_it_can_be(layers, inexact, tmp_path, cli):
     method = outside.with_schedule(outside.with_context, Prior(4), context=nn.Sequential(layers))
     assert_codes_as_it_trains(coding := exported(method, tmp_path))
-    assert coding.model.module.inexact == inexact
+    assert coding.exported.module.inexact == inexact
     (file := tmp_path / "a.lic").write_bytes(data := coding.encode(Picture(PIXELS)).data)
     assert ("only on the machine that wrote" in cli("info", file).ok().out) == bool(inexact)
-    notices = coding.compress(Picture(PIXELS), Request())[1]
+    notices = coding.compress_picture(Picture(PIXELS), Request())[1]
     assert any("bound to this machine" in notice for notice in notices) == bool(inexact)
     if inexact:  # Another machine's last digits.
-        network = coding.payload.coder.networks["context"]
+        network = coding.coder.payload.coder.networks["context"]
         network._compiled = lambda x, run=network._compiled: run(x) * (1 + 1e-4)
         with pytest.raises(LicError, match=r"checksum.*only on the machine"):
             coding.decode(data)
@@ -135,14 +137,14 @@ def test_smooth_activations_follow_flax_with_no_float_library(function):
         nn.Sequential([function]),
     )
     assert not exact_modules.obstacle(exact_modules.trace(layer, {}, x).jaxpr.eqns)
-    found = exact_modules.ModuleNetwork(layer, {}, pipeline(stored("adaptive")).model.tables, True)(
-        x
-    )
+    found = exact_modules.ModuleNetwork(
+        layer, {}, pipeline(stored("adaptive")).exported.tables, True
+    )(x)
     np.testing.assert_allclose(found, function(x), atol=1 / 4096)
 
 
 def test_a_stored_file_whose_gelu_ran_in_float_decodes():
-    coding = Pipeline(model_file.read(stored("outside-gelu"), outside.Gelu), "builtin")
+    coding = Codec(model_file.read(stored("outside-gelu"), outside.Gelu), "builtin")
     old = (FIXTURES / "outside-gelu.lic").read_bytes()
     new = coding.encode(Picture(photo(120, 150))).data
     assert not methods.is_portable(old[4]) and methods.is_portable(new[4])

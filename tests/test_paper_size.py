@@ -24,12 +24,16 @@ def test_a_published_size_trains_and_round_trips_a_kodak_image(method, tmp_path)
 
     params, path = trainer.layout.unravel(np.asarray(state.params)), tmp_path / "m.safetensors"
     model_file.write(path, method, trainer.model, params, 0.01, 3)
-    coding = codec.Pipeline(model_file.read(path), "builtin")
+    coding = codec.Codec(model_file.read(path), "builtin")
     encoded = coding.encode(images.read(SHARED / "data/kodak/kodim01.png"))
     (file := tmp_path / "a.lic").write_bytes(encoded.data)
     assert coding.decode(file.read_bytes()).pixels.shape == (512, 768, 3)
     if method != "resgdn":  # So short a training leaves most latents zero.
-        y = np.random.default_rng(0).normal(0, 2, encoded.y[:, :8, :8].shape).astype(np.float32)
-        coded = coding.payload.coder.encode(y)
-        decoded = coding.payload.coder.decode(list(coded.streams.values()), y.shape)
+        y = (
+            np.random.default_rng(0)
+            .normal(0, 2, encoded.coded.y_hat[:, :8, :8].shape)
+            .astype(np.float32)
+        )
+        coded = coding.coder.payload.coder.encode(y)
+        decoded = coding.coder.payload.coder.decode(list(coded.streams.values()), y.shape)
         np.testing.assert_array_equal(decoded.y_hat, coded.y_hat)

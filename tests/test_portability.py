@@ -12,7 +12,8 @@ import pytest
 import reference_decoder
 import support
 from lic_jax import LicError, methods
-from lic_jax.bitstream import model_format
+from lic_jax.bitstream import migrations, model_format
+from lic_jax.codec import model_file
 from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.methods.experiment import configure
 from lic_jax.nn.networks import FloatNetwork
@@ -84,7 +85,7 @@ def test_stored_files_decode_on_another_machine(env, tmp_path):
 @pytest.mark.parametrize("method", ["asymmetric", "mbt2018"])
 def test_the_float_path_slightly_perturbed_breaks_decoding(method, monkeypatch):
     coding, error = pipeline(stored(method)), 0.0
-    style, apply = coding.model.module.base_style, jax.jit(FloatNetwork.apply, static_argnums=0)
+    style, apply = coding.exported.module.base_style, jax.jit(FloatNetwork.apply, static_argnums=0)
 
     def in_float(network, *inputs):
         x, module = np.concatenate(inputs, axis=-1), FloatNetwork(network._layers, style)
@@ -105,7 +106,7 @@ def test_the_float_path_slightly_perturbed_breaks_decoding(method, monkeypatch):
 def test_a_decoder_written_from_the_docs_gets_the_same_latents(method):
     coding, data = pipeline(stored(method)), (FIXTURES / f"{method}.lic").read_bytes()
     found = reference_decoder.latents(stored(method), data)
-    np.testing.assert_array_equal(found / 4096, coding.content(coding.open(data)).y_hat[0])
+    np.testing.assert_array_equal(found / 4096, coding.read_streams(data).y_hat[0])
 
 
 def test_a_stored_workdir_exports_and_resumes(cli, photos, tmp_path):
@@ -117,10 +118,29 @@ def test_a_stored_workdir_exports_and_resumes(cli, photos, tmp_path):
     assert [line["step"] for line in support.metrics_of(workdir)] == [2, 3]
 
 
-@pytest.mark.parametrize("method", methods.NAMES)
-def test_later_settings_leave_an_old_models_config_and_so_its_fingerprint(method):
-    config = json.dumps(pipeline(stored(method)).model.module.config.to_stored())
-    assert json.loads(config) == model_format.read(stored(method)).config
+@pytest.mark.parametrize("method", STORED)
+def test_an_old_model_gets_every_setting_and_keeps_its_fingerprint(method):
+    model = pipeline(stored(method)).exported
+    assert model.version == 1 and model.config.keys() == {*model.module.config.names()}
+    assert model.fingerprint == (FIXTURES / f"{method}.lic").read_bytes()[5:9]
+
+
+def test_a_users_subclass_is_migrated_like_its_paper():
+    config = model_format.read(stored("dual_branch")).config
+    assert config.pop("slim") is False
+    assert migrations.config(config, "Mine", 1)["slim"] is False
+    assert migrations.config({"width": 3}, "Mine", 1) == {"width": 3}
+
+
+def test_exporting_again_leaves_an_older_file_of_the_same_model(tmp_path):
+    """Its .lic files name its digest, which covers the format's version."""
+    path = shutil.copy(stored("adaptive"), tmp_path)
+    old = model_file.read(path)
+    model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step, half=True)
+    assert model_file.read(path).digest == old.digest
+    model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step + 1)
+    new = model_file.read(path)
+    assert (new.version, new.step, new.module) == (2, old.step + 1, old.module)
 
 
 def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
@@ -128,7 +148,9 @@ def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
     old = configure(method, "small", batch_size=8, crop_size=64, learning_rate=2e-3, lapped=False)
     workdir = shutil.copytree(FIXTURES / "workdir", tmp_path / "run")
     record = json.loads((workdir / "run.json").read_text())
-    record |= old.to_dict() | {"config": old.config.to_stored()}
+    record |= old.to_dict()
+    for name in "lapped", "lmbda_range", "gains", "mse_share":  # Version 1 could lack these.
+        del record["config"][name]
     (workdir / "run.json").write_text(json.dumps(record))
     assert launch.single_job(Request(method, "small"), workdir)[0].experiment == old
     fresh = Request(method, "small", init_from=str(workdir)).new()

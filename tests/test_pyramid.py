@@ -14,18 +14,16 @@ from scipy import ndimage
 import lic_jax
 import support
 from lic_jax import LicError, metrics
-from lic_jax.autoencoder import self_check
 from lic_jax.bitstream import container
-from lic_jax.codec import shipped
+from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.entropy import contrast
-from lic_jax.entropy.payload import Source
 from lic_jax.methods.experiment import configure
 from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, slices, viterbi, wavelet
-from lic_jax.pyramid.integer.coder import PyramidCoder, as_bands, as_latents
+from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
 from lic_jax.pyramid.integer.layers import Grid, Layer
 from lic_jax.pyramid.networks import trellis
 from support import FIXTURES, photo, pipeline, stored
@@ -112,13 +110,13 @@ def test_a_decoder_written_from_the_docs_gets_the_same_pixels(name):
 
 def test_files_agree_with_the_float_model_that_was_trained():
     coding, pixels = pipeline("pyramid-1"), photo(58, 62)
-    module, variables = coding.model.module, {"params": coding.model.params}
+    module, variables = coding.exported.module, {"params": coding.exported.params}
     both = jax.jit(
         lambda v, x, y_hat: (module.apply(v, x), module.apply(v, y_hat, method="decoded"))
     )
     for quality in 10, 50, 100:
         encoded = coding.encode(Picture(pixels), Request(quality))
-        factor, content = contrast.of(coding.open(encoded.data).setting), encoded.content
+        factor, content = contrast.of(container.unpack(encoded.data).setting), encoded.coded
         out, (x_hat, bits) = both(
             variables, 0.5 + (pixels[None] / 255 - 0.5) * factor, content.y_hat
         )
@@ -129,7 +127,8 @@ def test_files_agree_with_the_float_model_that_was_trained():
         assert np.mean(content.y_hat[1] == out.y_hat[1]) > 0.9
         expected = 255 * (0.5 + (x_hat[0] - 0.5) / factor).clip(0, 1)
         assert abs(expected - coding.decode(encoded.data).pixels).max() < 1
-        *details, low = (level.sum() / 8 for level in coding.payload.bits_by_level(content))
+        levels = coding.coder.integer.encode(pixels, container.unpack(encoded.data).setting)
+        *details, low = (level.sum() / 8 for level in levels.bits_by_level())
         assert sum(details) == pytest.approx(
             sum(float(level.sum()) for level in bits) / 8, rel=0.01, abs=2
         )
@@ -168,31 +167,31 @@ def test_the_largest_values_of_the_deepest_level_fit():
     pixels = np.dstack([255 * (columns % 2)] * 3).astype(np.uint8)
     coding = pipeline("pyramid-1")
     encoded = coding.encode(Picture(pixels), Request(100))
-    assert 8000 < abs(encoded.y[7]).max() < 32000
+    assert 8000 < abs(encoded.coded.y_hat[7]).max() < 32000
     assert metrics.psnr(pixels, coding.decode(encoded.data).pixels) > 45
 
 
 def test_points_that_the_model_finds_absurd_still_round_trip():
-    coder, pixels = pipeline(stored("pyramid")).payload, photo(16, 16)
-    bands = [np.zeros_like(band) for band in as_bands(coder.encode_pixels(pixels, 1).y_hat)]
+    coder = pipeline(stored("pyramid")).coder.integer
+    bands = [np.zeros_like(band) for band in coder.encode(photo(16, 16), 1).bands]
     for band in bands:
         band[:, ::2] = -32000  # A multiple of four keeps the trellis in its first state.
-    content = coder.encode(Source(as_latents(bands), pixels, None), 1)
-    decoded = coder.decode(list(content.streams.values()), 1, (16, 16))
-    assert (decoded.y_hat[0][0, ::2] == -32000).all() and decoded.crc == content.crc
+    coded = coder.encode_points(bands, (16, 16), 1)
+    decoded = coder.decode(list(coded.streams.values()), (16, 16), 1)
+    assert (decoded.bands[0][:, ::2] == -32000).all() and decoded.crc == coded.crc
 
 
 @pytest.mark.slow
 def test_export_refuses_networks_that_leave_the_range_of_integers():
-    model = pipeline("pyramid-1").model
-    self_check.check(model)
+    model = pipeline("pyramid-1").exported
+    model_file.check_coding(model)
     params = jax.tree.map(np.float32, model.params)
     # In floats this changes nothing, since only a ReLU lies between the two layers.
     context = params["levels_0"]["context"]
     context["head0"] = jax.tree.map(lambda weights: weights * 1024, context["head0"])
     context["out0"]["kernel"] = context["out0"]["kernel"] / 1024
     with pytest.raises(LicError, match="±128"):
-        self_check.check(dataclasses.replace(model, params=params))
+        model_file.check_coding(dataclasses.replace(model, params=params))
 
 
 @pytest.mark.parametrize(
@@ -200,14 +199,18 @@ def test_export_refuses_networks_that_leave_the_range_of_integers():
     [({"tail": None}, "lacks the table tail"), ({"exp": np.zeros(3585, int)}, "exp is malformed")],
 )
 def test_a_faulty_table_is_refused(change, words):
-    model = pipeline(stored("pyramid")).model
+    model = pipeline(stored("pyramid")).exported
     with pytest.raises(LicError, match=words):
-        PyramidCoder(model.params, model.tables | change)
+        IntegerCoder(model.params, model.tables | change)
 
 
 @pytest.mark.parametrize(
     ("setting", "words"),
-    [({"channels": 64}, "no channels"), ({"trunk": (20, 32, 32)}, "16"), ({"head": (8,)}, "three")],
+    [
+        ({"channels": 64}, "unknown pyramid setting"),
+        ({"trunk": (20, 32, 32)}, "16"),
+        ({"head": (8,)}, "three"),
+    ],
 )
 def test_a_setting_that_cannot_apply_is_refused(setting, words):
     with pytest.raises(LicError, match=words):

@@ -11,13 +11,13 @@ from PIL import Image, ImageDraw
 import lic_jax
 import lic_jax.pillow
 from lic_jax import LicError, metrics
-from lic_jax.bitstream import model_format
+from lic_jax.bitstream import container, model_format
 from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.data import graphics
 from lic_jax.evaluation import published
 from lic_jax.pictures import images
-from lic_jax.pyramid.integer.coder import PyramidCoder
+from lic_jax.pyramid.integer.coder import IntegerCoder
 from lic_jax.workflows import demo
 from support import FIXTURES, ROOT, SHARED, needs_shared, photo, pipeline, stored
 
@@ -120,8 +120,8 @@ def test_screenshots_reach_45_db():
 
 @pytest.mark.slow
 def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec, monkeypatch):
-    encode, calls = PyramidCoder.encode_pixels, []
-    monkeypatch.setattr(PyramidCoder, "encode_pixels", lambda *a: calls.append(a) or encode(*a))
+    encode, calls = IntegerCoder.encode, []
+    monkeypatch.setattr(IntegerCoder, "encode", lambda *a: calls.append(a) or encode(*a))
     without, searched = codec.compress(CAT, target_psnr=34), len(calls)
     refined = codec.compress(CAT, target_psnr=34, effort=1)
     assert 34 <= score(codec, refined) <= 34.1 and len(refined) < 0.97 * len(without)
@@ -136,10 +136,10 @@ def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec,
 )
 def test_effort_lowers_the_real_cost_for_every_schedule(method):
     codec, pixels = lic_jax.load(stored(method), range_coder="builtin"), photo(100, 120)
-    coding = pipeline(stored(method))
 
     def cost(data):
-        lmbda = coding.model.module.lmbda_at(coding.open(data).setting, coding.model.lmbda)
+        model = codec.exported
+        lmbda = model.module.lmbda_at(container.unpack(data).setting, model.lmbda)
         return 8 * len(data) / 12_000 + lmbda * 255**2 * 10 ** (-score(codec, data, pixels) / 10)
 
     assert cost(codec.compress(pixels, effort=1)) < cost(codec.compress(pixels))
@@ -148,7 +148,7 @@ def test_effort_lowers_the_real_cost_for_every_schedule(method):
 def test_effort_that_does_harm_is_dropped(monkeypatch):
     codec = lic_jax.load("compact-1", range_coder="builtin")
     monkeypatch.setattr(
-        "lic_jax.autoencoder.effort.refine", lambda _, y, side, *rest: (y + 1, side)
+        "lic_jax.autoencoder.effort.refine", lambda _, start, *rest: (start[0] + 1, start[1])
     )
     for options in {}, {"target_bytes": 3000}, {"target_psnr": 33}:
         assert codec.compress(CAT, effort=1, **options) == codec.compress(CAT, **options)

@@ -187,7 +187,7 @@ def test_the_best_checkpoint_outlives_newer_ones_and_exports(cli, flags, monkeyp
     cli("train", steps=6, **flags).ok()
     assert checkpoints.steps(workdir / "checkpoints") == [6, 5, 4, 2]
     assert (exported(5), exported("best")) == (5, 2)
-    params = support.pipeline(model).model.params
+    params = support.pipeline(model).exported.params
     np.testing.assert_array_equal(Layout(params).ravel(params), second)
     cli("export", workdir=workdir, output=model, step=3).fails("step 3", "2, 4, 5, 6")
     cli("export", workdir=workdir, output=model, step="last").fails("--step")

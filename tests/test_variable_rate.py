@@ -101,7 +101,7 @@ def test_rate_targets_and_effort_work(codec):
     assert (
         0.98 * len(middle) <= len(codec.compress(PIXELS, target_bytes=len(middle))) <= len(middle)
     )
-    pipeline, costs = codec._pipeline, []
+    pipeline, costs = codec, []
     for effort in 0, 1:
         encoded = pipeline.encode(Picture(PIXELS), Request(70, effort=effort))
         error = np.mean((pipeline.decode(encoded.data).pixels - PIXELS.astype(float)) ** 2)

@@ -68,8 +68,8 @@ def test_the_lossless_form_follows_the_page(name, codec):
     np.testing.assert_array_equal(pixels, expected)
 
 
-def test_a_file_that_needs_nothing_new_stays_at_version_1():
-    assert pipeline(stored("adaptive")).encode(Picture(photo(20, 30))).data[:4] == b"LIC\1"
+def test_new_files_have_the_newest_version():
+    assert pipeline(stored("adaptive")).encode(Picture(photo(20, 30))).data[:4] == b"LIC\3"
 
 
 @pytest.mark.parametrize("name", PICTURES)

@@ -23,7 +23,7 @@ from jax.extend import backend
 import lic_jax
 from accelerator.parts import DTYPES, Result
 from lic_jax import files
-from lic_jax.codec import describe
+from lic_jax.autoencoder import counting
 from lic_jax.data import crops
 from lic_jax.data.pool import Pool
 from lic_jax.methods.experiment import Experiment, configure, init_params, param_shapes
@@ -96,7 +96,7 @@ def speed(method: str, size: str, photos: str, dtype: str) -> Result:
 
     # The backward pass is counted as twice the forward one.
     traced = jax.make_jaxpr(forward)(param_shapes(model), crops.astype(np.float32))
-    macs, limit = 3 * describe.count_macs(traced.jaxpr), _matmul_rate(dtype)
+    macs, limit = 3 * counting.count_macs(traced.jaxpr), _matmul_rate(dtype)
     return {
         "devices_used": place.working,
         "batch": list(crops.shape),

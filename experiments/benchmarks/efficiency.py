@@ -12,10 +12,12 @@ import numpy as np
 from benchmarks import layers
 from benchmarks.common import LIC_JAX, Setup, header, process, row, seconds, stepper, warm
 from lic_jax import methods
-from lic_jax.codec import describe, model_file
-from lic_jax.codec.codec import Pipeline
+from lic_jax.autoencoder import counting
+from lic_jax.bitstream.container import TILES
+from lic_jax.codec import model_file
+from lic_jax.codec.codec import Codec
 from lic_jax.methods.coded import EntropyCoded
-from lic_jax.methods.experiment import configure
+from lic_jax.methods.experiment import configure, param_shapes
 from lic_jax.pictures import images
 
 FIVE = methods.NAMES[:5]
@@ -33,11 +35,15 @@ def matmul_rate() -> float:
 
 def _coding(setup: Setup, name: str, limit: float, slowest: list[str]) -> list[str]:
     path, picture = setup.untrained(configure(name, "paper")), images.read(setup.images[0])
-    pipeline = Pipeline(model_file.read(path), "builtin")
-    module, transforms, size = pipeline.model.module, pipeline.transforms, picture.rgb.shape[:2]
+    pipeline = Codec(model_file.read(path), "builtin")
+    module, transforms, size = (
+        pipeline.exported.module,
+        pipeline.coder.transforms,
+        picture.rgb.shape[:2],
+    )
     encoded = pipeline.encode(picture)
-    data, content, tile = encoded.data, encoded.content, encoded.tile
-    rate = module.rate(encoded.setting)
+    data, content, tile = encoded.data, encoded.coded, TILES[encoded.coded.tile]
+    rate = module.rate(encoded.coded.setting)
     jobs = {
         "encode": lambda: pipeline.encode(picture),
         "decode": lambda: pipeline.decode(data),
@@ -45,14 +51,14 @@ def _coding(setup: Setup, name: str, limit: float, slowest: list[str]) -> list[s
         "synthesis": lambda: transforms.synthesize(content.y_hat, size, tile, rate),
     }
     if isinstance(module, EntropyCoded):
-        jobs["entropy"] = lambda: transforms.estimated_bits(encoded.latents, tile)
+        jobs["entropy"] = lambda: encoded.coded.estimated_bits()
         jobs["entropy"]()
     jobs["synthesis"]()
     rounds = [{job: seconds(action) for job, action in jobs.items()} for _ in range(3)]
     t = {job: statistics.median(times[job] for times in rounds) for job in jobs}
     # resgdn's encoder must also synthesise, to find the residual.
     floats = t["analysis"] + t.get("entropy", t["synthesis"]), t["synthesis"] + t.get("entropy", 0)
-    macs = sum(describe.transform_macs(module)) * size[0] * size[1]
+    macs = sum(counting.transform_macs(module)) * size[0] * size[1]
     slowest.append(row(name, layers.slowest(pipeline, picture.rgb, content.y_hat, limit)))
 
     file = setup.scratch / "paper.lic"
@@ -75,7 +81,7 @@ def _training(setup: Setup, name: str, limit: float) -> str:
         return module.apply({"params": params}, x, None, 0.01, 0, 0, method="loss")[0]
 
     # The backward pass is counted as twice the forward one.
-    macs = 3 * describe.count_macs(jax.make_jaxpr(forward)(describe.param_shapes(module)).jaxpr)
+    macs = 3 * counting.count_macs(jax.make_jaxpr(forward)(param_shapes(module)).jaxpr)
     step = warm(stepper(experiment, pixels), 2)
     return f"{step:.2f} ({macs / step / limit:.0%})"
 

@@ -10,25 +10,24 @@ import jax
 import numpy as np
 
 from benchmarks.common import warm
-from lic_jax.autoencoder import transforms
-from lic_jax.codec import describe
-from lic_jax.codec.codec import Pipeline
+from lic_jax.autoencoder import counting, transforms
+from lic_jax.codec.codec import Codec
 from lic_jax.nn.convolve import convolve
 
 
 def _convolutions(jaxpr: Any) -> Iterator[tuple[Any, ...]]:
-    for equation in describe.equations(jaxpr):
+    for equation in counting.equations(jaxpr):
         if equation.primitive.name == "conv_general_dilated":
             x, kernel = (v.aval.shape for v in equation.invars)
             yield x, kernel, equation.params["window_strides"], equation.params["padding"]
 
 
-def slowest(pipeline: Pipeline, pixels: np.ndarray, y_hat: np.ndarray, limit: float) -> str:
+def slowest(pipeline: Codec, pixels: np.ndarray, y_hat: np.ndarray, limit: float) -> str:
     """The three that lose the most time against the rate `limit`."""
     counts, valid = collections.Counter[Any](), np.array(pixels.shape[:2])
     for function, x in ((transforms.analysis, pixels[None]), (transforms.synthesis, y_hat)):
-        program = jax.make_jaxpr(functools.partial(function, pipeline.model.module))
-        counts.update(_convolutions(program(pipeline.model.params, x, valid, np.ones(2)).jaxpr))
+        program = jax.make_jaxpr(functools.partial(function, pipeline.exported.module))
+        counts.update(_convolutions(program(pipeline.exported.params, x, valid, np.ones(2)).jaxpr))
     found = []
     for (x, kernel, strides, padding), count in counts.items():
         layer = functools.partial(convolve, stride=strides[0], padding=padding)

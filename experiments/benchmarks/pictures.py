@@ -31,7 +31,7 @@ def _reading(setup: Setup) -> Iterator[str]:
 
 
 def _choosing(setup: Setup) -> Iterator[str]:
-    pipeline = codec.Pipeline(model_file.read(None), "builtin")
+    pipeline = codec.Codec(model_file.read(None), "builtin")
     yield header("Picture", "Learned, bytes", "Lossless, bytes", "Model, ms", "Choice, ms")
     for path in setup.images:
         picture = images.read(path)

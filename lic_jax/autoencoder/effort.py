@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +20,16 @@ from jax import Array
 
 from lic_jax.autoencoder import transforms
 from lic_jax.bitstream.container import TILES
-from lic_jax.entropy.payload import Latents, Refined
-from lic_jax.methods.base import Method, Output, Params, Rate
+from lic_jax.bitstream.model_format import Params
+from lic_jax.entropy.payload import Latent, Latents, Refined
+from lic_jax.methods.autoencoder import Autoencoder
+from lic_jax.methods.base import Output, Rate
 from lic_jax.nn import extent
 from lic_jax.nn.rate import at_rate
 from lic_jax.progress import Progress
 from lic_jax.runtime import tiles
 
-Chosen = tuple[Latents, Any]  # y, and the side information if the method has any.
+Chosen = tuple[Latents, Latent | None]  # y, and the side information if the method has any.
 
 STEPS_PER_EFFORT = 30
 # Bits per squared step: at high rates, no other price makes a step of 1 the best one.
@@ -39,7 +40,7 @@ _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=4.0)
 
 
 def _step(
-    module: Method,
+    module: Autoencoder,
     params: Params,
     stacked: Chosen,
     y_hat: Latents,
@@ -83,12 +84,7 @@ def _step(
 
 
 def refine(
-    networks: transforms.Transforms,
-    y: Latents,
-    side: np.ndarray | None,
-    rgb: np.ndarray,
-    setting: int,
-    effort: int,
+    networks: transforms.Transforms, start: Chosen, rgb: np.ndarray, setting: int, effort: int
 ) -> Chosen:
     """Latents and side information that should cost less, in bits plus the method's penalty."""
     module, count = networks.module, STEPS_PER_EFFORT * effort
@@ -97,17 +93,17 @@ def refine(
     # The backward pass needs much memory, so the largest tile is left out.
     tile = TILES[tiles.choose(size, module.halo, range(len(TILES) - 1))]
 
-    def optimise(window: Any, valid: np.ndarray) -> Any:
+    def optimise(window: tiles.Tree, valid: np.ndarray) -> Chosen:
         latents, pixels = window
         state = jax.tree.map(lambda v: np.stack([v, 0 * v, 0 * v]), latents), latents[0]
         for index in range(count):
             numbers = np.array([*goal, index, count], np.float32)
-            state = networks.run(_step, *state, pixels, valid, numbers)
+            state = networks.programs.run(_step, *state, pixels, valid, numbers)
             jax.block_until_ready(state)
             progress.advance()
         return jax.tree.map(lambda v: np.asarray(v)[0], state[0])
 
-    inputs = (y, side), tiles.pad_to(rgb[None], size, "edge")
+    inputs = start, tiles.pad_to(rgb[None], size, "edge")
     total = count * (tiles.count(size, tile, module.halo) if module.halo else 1)
     with Progress("refining", total, unit="step") as progress:
         return networks.in_tiles(optimise, inputs, size, tile)

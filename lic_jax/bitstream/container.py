@@ -11,7 +11,6 @@ from lic_jax.errors import LicError
 
 MAGIC = b"LIC"
 VERSION = 3
-TEXT_RECORD = 10  # The kind of tag that version 3 adds.
 LOSSLESS = 255  # In place of a method: the one payload is a file of another codec.
 FINGERPRINT_BYTES = 4
 TILES = ((256, 256), (512, 768), (768, 512), (1024, 1024))  # (height, width)
@@ -19,6 +18,8 @@ TILES = ((256, 256), (512, 768), (768, 512), (1024, 1024))  # (height, width)
 
 @dataclasses.dataclass(frozen=True)
 class Container:
+    """The header and the parts of a .lic file."""
+
     method: int  # A number from the registry, so that a file can say what made it.
     fingerprint: bytes
     width: int
@@ -34,30 +35,26 @@ class Container:
 
     @property
     def lossless(self) -> bool:
+        """Whether it holds exact pixels, and needs no model."""
         return self.method == LOSSLESS
-
-    @property
-    def version(self) -> int:
-        """The oldest that holds this file, so that as many releases as possible can open it."""
-        if any(kind == TEXT_RECORD for kind, _ in records(self.tags)):
-            return 3
-        return 2 if self.lossless or self.tags else 1
 
 
 def varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([128 | value & 127]) + varint(value >> 7)
+    """A number in seven bits a byte, the lowest first. The top bit says that more follow."""
+    if value < 128:
+        return bytes([value])
+    return bytes([128 | value & 127]) + varint(value >> 7)
 
 
 def pack(file: Container) -> bytes:
+    """The bytes of the file, in the newest version."""
     layout = (file.channels - 1) | file.tile << 2 | bool(file.icc) << 4 | len(file.payloads) << 5
-    parts = [*file.payloads, *filter(None, (file.alpha, file.icc))]
-    if file.version > 1:
-        parts.append(file.tags)
+    parts = [*file.payloads, *filter(None, (file.alpha, file.icc)), file.tags]
     numbers = (file.width, file.height, file.setting, *map(len, parts))
     body = b"".join(
         [
             MAGIC,
-            bytes([file.version, file.method]),
+            bytes([VERSION, file.method]),
             b"" if file.lossless else file.fingerprint + file.latent_crc.to_bytes(4, "big"),
             bytes([layout]),
             *map(varint, numbers),
@@ -68,16 +65,20 @@ def pack(file: Container) -> bytes:
 
 
 class Cursor:
+    """Reads bytes in order, and refuses to pass their end."""
+
     def __init__(self, data: bytes):
         self.data, self.at = data, 0
 
     def take(self, count: int) -> bytes:
+        """The next so many bytes."""
         if self.at + count > len(self.data):
             raise LicError(f"the file is truncated: it ends after {len(self.data)} bytes")
         self.at += count
         return self.data[self.at - count : self.at]
 
     def varint(self) -> int:
+        """The next number."""
         value = 0
         for shift in range(0, 35, 7):
             (byte,) = self.take(1)
@@ -95,6 +96,7 @@ def records(tags: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def unpack(data: bytes) -> Container:
+    """Parses a file of any version, and checks its checksum."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise LicError(f"expected the bytes of a .lic file, got a {type(data).__name__}")
     if not (data := bytes(data)):
@@ -109,7 +111,8 @@ def unpack(data: bytes) -> Container:
     if method != LOSSLESS:
         fingerprint, latent_crc = cursor.take(FINGERPRINT_BYTES), int.from_bytes(cursor.take(4))
     (layout,) = cursor.take(1)
-    channels, tile, has_icc, count = (layout & 3) + 1, layout >> 2 & 3, layout >> 4 & 1, layout >> 5
+    channels, tile = (layout & 3) + 1, layout >> 2 & 3
+    has_icc, count = layout >> 4 & 1, layout >> 5
     has_alpha, has_tags = channels in (2, 4) and method != LOSSLESS, version > 1
     width, height, setting, *lengths = (
         cursor.varint() for _ in range(3 + count + has_alpha + has_icc + has_tags)

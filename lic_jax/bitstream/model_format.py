@@ -13,26 +13,34 @@ import safetensors
 import safetensors.numpy
 
 from lic_jax import files
+from lic_jax.bitstream import migrations
 from lic_jax.errors import LicError, reason
 
-FORMAT = 1
+Params = dict[str, Any]  # Flax's tree of weights: dicts of dicts, with arrays as the leaves.
+Tables = dict[str, np.ndarray]  # The integer coding tables, by name.
+
+FORMAT = 2
 _DESCRIPTION, _DIGEST = "lic_jax", "sha256"
 _DTYPES = {"params": ("F32", "F16"), "tables": ("I32", "I64")}
 
 
 @dataclasses.dataclass(frozen=True)
-class Stored:
+class ModelFile:
+    """The contents of an exported model, with its settings in today's meaning."""
+
     name: str  # Where it came from, for messages.
+    version: int  # Of the format.
     method: str
-    config: dict[str, Any]
+    config: migrations.Values
     lmbda: float | None
     step: int
-    params: dict[str, Any]  # Nested, of float32 NumPy arrays.
-    tables: dict[str, np.ndarray]
+    params: Params  # float32 NumPy arrays.
+    tables: Tables
     digest: bytes
     intact: bool  # Whether that is the digest that the file states.
 
     def check_intact(self) -> None:
+        """Refuses a file whose contents have changed since it was written."""
         if not self.intact:
             raise LicError(
                 f"the model {self.name} is damaged or was edited: its checksum does not match"
@@ -40,6 +48,7 @@ class Stored:
 
 
 def digest(description: str, tensors: dict[str, np.ndarray]) -> bytes:
+    """The SHA-256 that identifies a model."""
     total = hashlib.sha256(description.encode())
     for name, tensor in sorted(tensors.items()):
         total.update(f"\n{name} {tensor.dtype.name} {list(tensor.shape)}\n".encode())
@@ -47,7 +56,7 @@ def digest(description: str, tensors: dict[str, np.ndarray]) -> bytes:
     return total.digest()
 
 
-def pack(fields: dict[str, Any], tensors: dict[str, np.ndarray]) -> tuple[bytes, bytes]:
+def pack(fields: migrations.Values, tensors: dict[str, np.ndarray]) -> tuple[bytes, bytes]:
     """The file, and its digest."""
     description = json.dumps({"format": FORMAT, **fields}, sort_keys=True)
     total = digest(description, tensors)
@@ -72,9 +81,9 @@ def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarra
         raise LicError(f"{path} is not a whole safetensors model: {reason(error)}") from None
 
 
-def nested(tensors: dict[str, np.ndarray]) -> dict[str, Any]:
-    """From names with slashes to a tree, with float16 widened."""
-    tree: dict[str, Any] = {}
+def nested(tensors: dict[str, np.ndarray]) -> Params:
+    """Turns names with slashes into a tree, with float16 widened."""
+    tree: Params = {}
     for name, tensor in tensors.items():
         *parents, last = name.split("/")
         branch = tree
@@ -87,12 +96,14 @@ def nested(tensors: dict[str, np.ndarray]) -> dict[str, Any]:
     return tree
 
 
-def read(path: files.PathLike) -> Stored:
+def read(path: files.PathLike) -> ModelFile:
+    """Opens a model of any version. The caller checks its weights, then `check_intact`."""
     metadata, tensors = _contents(path)
     try:
-        fields: Any = json.loads(metadata[_DESCRIPTION])
-        files.check_version("it", fields["format"], FORMAT)
-        method, config, step = str(fields["method"]), dict(fields["config"]), int(fields["step"])
+        fields = json.loads(metadata[_DESCRIPTION])
+        files.check_version("it", version := fields["format"], FORMAT)
+        method, step = str(fields["method"]), int(fields["step"])
+        config = migrations.config(dict(fields["config"]), method, version)
         lmbda = None if fields["lmbda"] is None else float(fields["lmbda"])
         if lmbda is not None and not (math.isfinite(lmbda) and lmbda > 0):
             raise ValueError("lmbda must be a positive number")
@@ -102,4 +113,4 @@ def read(path: files.PathLike) -> Stored:
     found = digest(metadata[_DESCRIPTION], tensors)
     weights = tree.get("params", {}), tree.get("tables", {})
     intact = found.hex() == metadata.get(_DIGEST)
-    return Stored(str(path), method, config, lmbda, step, *weights, found, intact)
+    return ModelFile(str(path), version, method, config, lmbda, step, *weights, found, intact)

@@ -13,7 +13,7 @@ from lic_jax.pictures import keeping
 from lic_jax.pictures.picture import MAX_PIXELS
 
 if TYPE_CHECKING:
-    from lic_jax.codec.codec import Pipeline
+    from lic_jax.codec.codec import Codec
 
 CODER_FLAGS = (
     c.choice("range_coder", range_coder.ENGINES, "The engine; all write the same bytes.", "auto"),
@@ -30,11 +30,12 @@ _FILE_FLAGS = (
 )
 
 
-def _pipeline(flags: Any) -> Pipeline:
-    from lic_jax.codec import codec, model_file
+def _codec(flags: Any) -> Codec:
+    from lic_jax.codec import model_file
+    from lic_jax.codec.codec import Codec
 
     model = model_file.read(flags.model, flags.method)
-    return codec.Pipeline(model, flags.range_coder, flags.max_pixels)
+    return Codec(model, flags.range_coder, flags.max_pixels)
 
 
 def _compress(flags: Any, source: str, target: str) -> None:
@@ -45,7 +46,7 @@ def _compress(flags: Any, source: str, target: str) -> None:
     )
     existing = batch.Existing(flags.force, flags.skip_existing)
     plan = jobs.plan(source, target, jobs.COMPRESS)
-    convert = batch.compressor(_pipeline(flags), request, flags.lossless, flags.metadata)
+    convert = batch.compressor(_codec(flags), request, flags.lossless, flags.metadata)
     for line in batch.run(convert, plan, existing):
         print(one_line(line))
 
@@ -56,7 +57,7 @@ def _decompress(flags: Any, source: str, target: str) -> None:
     existing = batch.Existing(flags.force, flags.skip_existing)
     suffix = f".{flags.format}" if flags.format else None
     plan = jobs.plan(source, target, jobs.DECOMPRESS._replace(suffix=suffix or ".png"))
-    for line in batch.run(batch.decompressor(_pipeline(flags), suffix), plan, existing):
+    for line in batch.run(batch.decompressor(_codec(flags), suffix), plan, existing):
         print(one_line(line))
 
 
@@ -77,18 +78,18 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
             )
         return describe.model(model_file.read(path, flags.method))
     data = batch.read_input(None if path == "-" else path)
-    pipeline = _pipeline(flags) if flags.model or flags.plot else None
+    codec = _codec(flags) if flags.model or flags.plot else None
     try:
-        pipeline = pipeline and pipeline.for_file(data)
-        facts = describe.file(data, pipeline)
+        codec = codec and codec.for_file(data)
+        facts = describe.file(data, codec)
     except LicError as error:
         raise LicError(f"{path}: {error}") from None
     if flags.plot and facts["form"] == "lossless":
         raise LicError(f"--plot shows a model's bits, and {path} is lossless")
-    if flags.plot and pipeline:
+    if flags.plot and codec:
         from lic_jax.evaluation import bit_map
 
-        bit_map.plot(pipeline, data, facts["streams"], flags.plot)
+        bit_map.plot(codec, data, facts["streams"], flags.plot)
     return facts
 
 

@@ -21,7 +21,7 @@ from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
 
 if TYPE_CHECKING:
-    from lic_jax.codec.codec import Pipeline
+    from lic_jax.codec.codec import Codec
     from lic_jax.codec.rate_control import Request
 
 _THREADS = 2  # One file is read, range-coded or written while another is in the transforms.
@@ -100,12 +100,12 @@ class _Totals:
         return ", ".join(parts)
 
 
-def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: str) -> Convert:
+def compressor(codec: Codec, request: Request, lossless: bool, metadata: str) -> Convert:
     """What turns an image file into a .lic file."""
 
     def convert(job: Job, source: bytes) -> Converted:
-        picture = images.read(job.name, pipeline.max_pixels, source)
-        data, notices = pipeline.compress(picture, request, lossless, metadata)
+        picture = images.read(job.name, codec.max_pixels, source)
+        data, notices = codec.compress_picture(picture, request, lossless, metadata)
         height, width = picture.pixels.shape[:2]
         result = f"{len(data)} bytes, {8 * len(data) / (height * width):.4f} bpp"
         if container.unpack(data).lossless:
@@ -118,16 +118,16 @@ def compressor(pipeline: Pipeline, request: Request, lossless: bool, metadata: s
 
     if lossless:
         request.check_lossless()
-    pipeline.check(request)
+    codec.check(request)
     return convert
 
 
-def decompressor(pipeline: Pipeline, suffix: str | None = None) -> Convert:
+def decompressor(codec: Codec, suffix: str | None = None) -> Convert:
     """What turns a .lic file into an image file. `suffix` names the format that is asked for."""
 
     def convert(job: Job, source: bytes) -> Converted:
         kind = _output_format(job.target, suffix)
-        picture = pipeline.decode(source)
+        picture = codec.decode(source)
         data, notices = writing.encode(picture, kind)
         return Converted(data, f"{picture.pixels.shape[1]}x{picture.pixels.shape[0]}", notices)
 

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lic_jax.bitstream.model_format import Params
 from lic_jax.codec.rate_control import DEFAULT_QUALITY, Request, at_quality
 from lic_jax.errors import LicError
-from lic_jax.methods.base import Method, Params, Simulation
+from lic_jax.methods.base import Method, Simulation
 from lic_jax.nn.quantizers import with_identity_gradient
 from lic_jax.nn.rate import at_rate
 

@@ -1,55 +1,24 @@
-"""Exported models: a stored file joined with its method's code."""
+"""Writes and opens exported models, with the checks that each must pass."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import contextlib
+import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lic_jax import cache, files, methods
 from lic_jax.bitstream import model_format
+from lic_jax.bitstream.model_format import Params
 from lic_jax.codec import shipped
 from lic_jax.errors import LicError
-from lic_jax.methods import outside
+from lic_jax.runtime.model import ExportedModel
 
 if TYPE_CHECKING:
-    from lic_jax.methods.base import Method, Params
+    from lic_jax.methods.base import Method
 
-
-@dataclasses.dataclass(frozen=True)
-class Model:
-    name: str  # Where it came from, for messages.
-    method: str
-    config: dict[str, Any]
-    lmbda: float | None
-    step: int
-    params: Params  # float32 NumPy arrays.
-    tables: dict[str, np.ndarray]
-    digest: bytes
-    named: methods.Named | None = None  # The method's code, if the user gave it.
-
-    @functools.cached_property
-    def module(self) -> Method:
-        """This imports JAX."""
-        try:
-            cls = methods.for_stored(self.method, self.named)
-            return cls(cls.Config.from_dict(self.config))
-        except LicError as error:
-            raise LicError(f"cannot use the model {self.name}: {error}") from None
-
-    @property
-    def number(self) -> int:
-        """The method, as a .lic file records it."""
-        return methods.number(self.method, self.method in methods.NAMES or self.module.portable)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Another process cannot import a class from FILE.py, but it can run that file again."""
-        *fields, _ = (getattr(self, field.name) for field in dataclasses.fields(self))
-        ours = self.method in methods.NAMES
-        return Model, (*fields, None if ours else outside.importable(type(self.module)))
+_CHECKED_SIZE = 127, 189  # Odd, smaller than a tile, and close to the border of its padding.
 
 
 def check_params(module: Method, params: Params, name: object) -> None:
@@ -72,6 +41,40 @@ def check_params(module: Method, params: Params, name: object) -> None:
         raise LicError(f"{name} has the unknown parameter {key}")
 
 
+def _test_picture() -> np.ndarray:
+    """Waves, edges and grain."""
+    rows, columns = np.indices(_CHECKED_SIZE)[..., None]
+    waves = 50 * np.sin(rows / (9, 11, 13) + columns / 17)
+    edges = 40 * ((rows + columns) % 48 < 20)
+    grain = np.random.default_rng(0).normal(0, 4, (*_CHECKED_SIZE, 1))
+    return (100 + waves + edges + grain).astype(np.uint8)
+
+
+def check_coding(model: ExportedModel) -> None:
+    """Refuses a model whose real file is not what its module does in training."""
+    coder = methods.coder_class(model.method)(model, "builtin")
+    if fault := coder.fault(_test_picture()):
+        height, width = _CHECKED_SIZE
+        raise LicError(f"{model.method} fails its check on a {width}x{height} picture: {fault}")
+
+
+def _holds_older_form(path: files.PathLike, model: ExportedModel) -> bool:
+    """Whether the file is this very model, in an older version of the format."""
+    from flax.traverse_util import flatten_dict
+
+    def description(model: model_format.ModelFile) -> str:
+        return json.dumps([model.method, model.config, model.lmbda, model.step], sort_keys=True)
+
+    if files.kind(files.locate(path)) != "file":
+        return False
+    with contextlib.suppress(LicError):
+        old = model_format.read(path)
+        if old.intact and old.version < model.version and description(old) == description(model):
+            before, now = flatten_dict(old.params), flatten_dict(model.params)
+            return all(np.array_equal(before.get(key, ()), now[key]) for key in now)
+    return False
+
+
 def write(
     path: files.PathLike,
     method: str,
@@ -80,13 +83,16 @@ def write(
     lmbda: float | None,
     step: int,
     half: bool = False,
-    check: Callable[[Model], None] | None = None,
+    checked: bool = False,
 ) -> None:
-    """Makes the coding tables, verifies that they can code, runs `check`, and only then writes."""
+    """Makes the coding tables, verifies that they can code, and only then writes.
+
+    `half` stores the weights as float16, and `checked` adds `check_coding`.
+    """
     from flax.traverse_util import flatten_dict
 
     with np.errstate(over="ignore"):
-        tensors: dict[str, Any] = {
+        tensors: dict[str, np.ndarray] = {
             f"params/{name}": np.array(leaf, np.float16 if half else np.float32, order="C")
             for name, leaf in flatten_dict(params, sep="/").items()
         }
@@ -94,16 +100,31 @@ def write(
     check_params(module, params, "the model")
     tables = module.tables(params)
     tensors |= {f"tables/{name}": table for name, table in tables.items()}
-    fields = {"method": method, "config": module.config.to_stored(), "lmbda": lmbda, "step": step}
+    config = module.config.to_dict()
+    fields = {"method": method, "config": config, "lmbda": lmbda, "step": step}
     data, digest = model_format.pack(fields, tensors)
-    if check:
-        config = module.config.to_dict()
-        check(Model(str(path), method, config, lmbda, step, params, tables, digest, type(module)))
-    module.payload(params, tables, "builtin").verify()
-    files.write_bytes(path, data)
+    model = ExportedModel(
+        name=str(path),
+        version=model_format.FORMAT,
+        method=method,
+        config=config,
+        lmbda=lmbda,
+        step=step,
+        params=params,
+        tables=tables,
+        digest=digest,
+        intact=True,
+        named=type(module),
+    )
+    if checked:
+        check_coding(model)
+    methods.coder_class(method)(model, "builtin").warm_up()
+    # The .lic files of an older export name its digest, which the new form would not have.
+    if not _holds_older_form(path, model):
+        files.write_bytes(path, data)
 
 
-def _check_once(model: Model) -> None:
+def _check_once(model: ExportedModel) -> None:
     """The check traces the whole model, so for our own code its result is kept."""
     key = f"checked {model.digest.hex()} {cache.source_version()}"
     if not (model.named is None and model.method in methods.NAMES and cache.get(key)):
@@ -111,11 +132,10 @@ def _check_once(model: Model) -> None:
         cache.put(key, b"1")
 
 
-def read(path: files.PathLike | None, method: methods.Named | None = None) -> Model:
-    """`path` may name a shipped model, and None is the newest. An outside method must be named."""
+def read(path: files.PathLike | None, method: methods.Named | None = None) -> ExportedModel:
+    """Opens a file, a shipped model or with None the default. `method` names outside code."""
     stored = model_format.read(shipped.locate(path))
-    contents = stored.config, stored.lmbda, stored.step, stored.params, stored.tables
-    model = Model(stored.name, stored.method, *contents, stored.digest, method)
+    model = ExportedModel(**vars(stored), named=method)
     if method is not None or not shipped.is_one(stored.digest):
         _check_once(model)
     stored.check_intact()

@@ -8,7 +8,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
-from lic_jax.codec.encoder import Encoder
+from lic_jax.codec.attempts import Attempts
 from lic_jax.errors import LicError
 
 DEFAULT_QUALITY = 50
@@ -18,6 +18,8 @@ _SLOPE_SPAN = 48  # Settings on each side, over which the plain curve's slope is
 
 
 class OutOfReach(LicError):
+    """No rate setting meets the target."""
+
     def __init__(self, message: str, nearest_bytes: int = 0):
         super().__init__(message)
         self.nearest_bytes = nearest_bytes  # The size of the file that comes closest.
@@ -25,6 +27,8 @@ class OutOfReach(LicError):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
+    """What a user asks of a file: a quality or one target, and an effort."""
+
     quality: float | None = None
     target_bpp: float | None = None
     target_bytes: int | None = None
@@ -48,6 +52,7 @@ class Request:
         return {k: v for k, v in vars(self).items() if v is not None and k != "effort"}
 
     def check_lossless(self) -> None:
+        """Refuses all of this beside `lossless`."""
         for name in [*self.given, *(["effort"] if self.effort else [])]:
             raise LicError(f"lossless and {name} exclude each other: give one")
 
@@ -57,55 +62,54 @@ class Request:
 
 
 def at_quality(settings: Sequence[int], quality: float | None) -> int:
+    """The rate setting of a quality. They are spread evenly from 1 to 100."""
     share = ((Request(quality).quality or DEFAULT_QUALITY) - 1) / 99
     return settings[round(share * (len(settings) - 1))]
 
 
-def _search(request: Request, settings: Sequence[int], encoder: Encoder) -> int:
+def _search(request: Request, settings: Sequence[int], attempts: Attempts) -> int:
     """An index, perhaps just outside. Bisection has tried it, so it holds where curves dip."""
     if request.target_psnr is not None:
-        return bisect.bisect_left(settings, request.target_psnr, key=encoder.psnr)
-    return (
-        bisect.bisect_right(settings, request.budget(encoder.pixel_count) or 0, key=encoder.size)
-        - 1
-    )
+        return bisect.bisect_left(settings, request.target_psnr, key=attempts.psnr)
+    budget = request.budget(attempts.pixel_count) or 0
+    return bisect.bisect_right(settings, budget, key=attempts.size) - 1
 
 
-def choose(request: Request, settings: Sequence[int], encoder: Encoder) -> tuple[int, int]:
+def choose(request: Request, settings: Sequence[int], attempts: Attempts) -> tuple[int, int]:
     """The setting, and the effort: 0 if the one that is asked for brings nothing."""
-    effort, budget = request.effort, request.budget(encoder.pixel_count)
+    effort, budget = request.effort, request.budget(attempts.pixel_count)
     if budget is None and request.target_psnr is None:
         setting = at_quality(settings, request.quality)
-        helps = effort and encoder.cost(setting) > encoder.cost(setting, effort)
+        helps = effort and attempts.loss(setting) > attempts.loss(setting, effort)
         return setting, effort if helps else 0
-    index = _search(request, settings, encoder)
+    index = _search(request, settings, attempts)
     if index == len(settings):
         raise OutOfReach(
             f"{request.target_psnr:g} dB is out of reach: "
-            f"the highest quality gives {encoder.psnr(settings[-1]):.2f} dB",
-            encoder.size(settings[-1]),
+            f"the highest quality gives {attempts.psnr(settings[-1]):.2f} dB",
+            attempts.size(settings[-1]),
         )
     if index < 0:
-        least = encoder.size(settings[0])
+        least = attempts.size(settings[0])
         raise OutOfReach(
             f"{int(budget or 0)} bytes is out of reach: the lowest quality takes "
-            f"{least} bytes ({8 * least / encoder.pixel_count:.4f} bpp)",
+            f"{least} bytes ({8 * least / attempts.pixel_count:.4f} bpp)",
             least,
         )
-    refined = _aim_with_effort(request, settings, encoder, settings[index]) if effort else None
+    refined = _aim_with_effort(request, settings, attempts, settings[index]) if effort else None
     return (settings[index], 0) if refined is None else (refined, effort)
 
 
 def _aim_with_effort(
-    request: Request, settings: Sequence[int], encoder: Encoder, plain: int
+    request: Request, settings: Sequence[int], attempts: Attempts, plain: int
 ) -> int | None:
     """Effort shifts the curve but keeps its slope, so each attempt steps along that."""
-    effort, budget = request.effort, request.budget(encoder.pixel_count)
+    effort, budget = request.effort, request.budget(attempts.pixel_count)
 
     def position(index: int, effort: int) -> float:
-        size_or_psnr = encoder.psnr if budget is None else encoder.size
-        value = size_or_psnr(settings[index], effort)
-        return value if budget is None else math.log(value)
+        if budget is None:
+            return attempts.psnr(settings[index], effort)
+        return math.log(attempts.size(settings[index], effort))
 
     goal = (request.target_psnr or 0) + 0.05 if budget is None else math.log(0.99 * budget)
     index, last = settings.index(plain), len(settings) - 1
@@ -113,12 +117,12 @@ def _aim_with_effort(
     slope = (position(above, 0) - position(below, 0)) / max(above - below, 1)
     for _ in range(_ATTEMPTS):
         setting = settings[index]
-        size, psnr = encoder.size(setting, effort), encoder.psnr(setting, effort)
+        size, psnr = attempts.size(setting, effort), attempts.psnr(setting, effort)
         if budget is not None:
-            better = size <= budget and psnr > encoder.psnr(plain)
+            better = size <= budget and psnr > attempts.psnr(plain)
         else:
-            better = psnr >= (request.target_psnr or 0) and size < encoder.size(plain)
-        if better and not shortfall(request, encoder, setting, effort):
+            better = psnr >= (request.target_psnr or 0) and size < attempts.size(plain)
+        if better and not shortfall(request, attempts, setting, effort):
             return setting
         step = (goal - position(index, effort)) / slope if slope > 0 else math.nan
         if not math.isfinite(step):
@@ -127,11 +131,11 @@ def _aim_with_effort(
     return None
 
 
-def shortfall(request: Request, encoder: Encoder, setting: int, effort: int) -> str | None:
+def shortfall(request: Request, attempts: Attempts, setting: int, effort: int) -> str | None:
     """A notice if the result is more than 2% under the target size, or 0.1 dB over the target."""
-    target, budget = request.target_psnr, request.budget(encoder.pixel_count)
-    if target is not None and (reached := encoder.psnr(setting, effort)) > target + 0.1:
+    target, budget = request.target_psnr, request.budget(attempts.pixel_count)
+    if target is not None and (reached := attempts.psnr(setting, effort)) > target + 0.1:
         return f"no setting comes closer to {target:g} dB than {reached:.2f} dB"
-    if budget is not None and (size := encoder.size(setting, effort)) < 0.98 * budget:
+    if budget is not None and (size := attempts.size(setting, effort)) < 0.98 * budget:
         return f"no setting comes closer to {int(budget)} bytes than {size} bytes"
     return None

@@ -37,6 +37,7 @@ CARDS = {
 
 
 def path_of(name: str) -> Path:
+    """The file of a shipped model."""
     return FOLDER / f"{name}.safetensors"
 
 
@@ -49,10 +50,12 @@ def locate(model: files.PathLike | None) -> files.PathLike:
 
 
 def is_one(digest: bytes) -> bool:
+    """Whether a model is a shipped one, wherever its file is."""
     return digest.hex() in MODELS
 
 
 def find(fingerprint: bytes) -> Path | None:
+    """The shipped model that a .lic file names, if it names one."""
     for digest, name in MODELS.items():
         if bytes.fromhex(digest)[:FINGERPRINT_BYTES] == fingerprint:
             return path_of(name)

@@ -15,7 +15,7 @@ from lic_jax.entropy import fixed_point, rates
 from lic_jax.entropy.distributions import Distribution
 from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.entropy.networks import is_layers
-from lic_jax.entropy.payload import Content, Latents, Refined, each, parts
+from lic_jax.entropy.payload import CodedLatents, Latents, Refined, each, parts
 from lic_jax.entropy.schedules import EVERYWHERE, Cells, Schedule, Step, in_cells
 from lic_jax.entropy.streams import Checksum, RangeStream, blank, blanks, checked
 from lic_jax.entropy.tables import ONE, Tables
@@ -59,10 +59,10 @@ class LatentCoder:
         coder.tables = self.tables.in_band(rates.band(setting))
         return coder
 
-    def encode(self, y: Latents, refined: Refined | None = None) -> Content:
+    def encode(self, y: Latents, refined: Refined | None = None) -> CodedLatents:
         return _Writer(self, refined).run(each(checked, y))
 
-    def decode(self, streams: Sequence[bytes], *shapes: tuple[int, ...]) -> Content:
+    def decode(self, streams: Sequence[bytes], *shapes: tuple[int, ...]) -> CodedLatents:
         return Reader(self, streams).run(blanks(shapes))
 
 
@@ -109,13 +109,13 @@ class _ExactPass:
     def finish(self) -> None:
         raise NotImplementedError
 
-    def run(self, y: Latents) -> Content:
+    def run(self, y: Latents) -> CodedLatents:
         # Adding 0 turns -0.0 into 0.0.
         y_hat = each(lambda v: np.add(v, 0, order="C"), self.coder.schedule.code(self, y))
         self.finish()
         for part in parts(y_hat):
             self.checksum.add(part)
-        return Content(y_hat, self.checksum.value, self.streams, self.side)
+        return CodedLatents(y_hat, self.checksum.value, self.streams, self.side)
 
     def stream(self, name: str) -> RangeStream:
         if (key := name.split("/")[0]) not in self._open:

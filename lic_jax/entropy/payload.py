@@ -7,32 +7,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Latents = Any  # float32 [1, h, w, C], or a tuple of those at several resolutions.
+from lic_jax.entropy.rates import Numbers
+
+Latent = Any  # float32 [B, h, w, C], in NumPy or JAX.
+Latents = Any  # One `Latent`, or a tuple of those at several resolutions.
 Size = tuple[int, int]  # (height, width) in pixels.
 Synthesize = Callable[[Latents], np.ndarray]  # The method's Flax decoder, to uint8 [H, W, 3].
 
 
-def parts(latents: Latents) -> tuple[Any, ...]:
+def parts(latents: Latents) -> tuple[Latent, ...]:
+    """The latents as a tuple, even if there is one."""
     return latents if isinstance(latents, tuple) else (latents,)
 
 
-def like(latents: Latents, new_parts: Sequence[Any]) -> Latents:
+def like(latents: Latents, new_parts: Sequence[Latent]) -> Latents:
     """The inverse of `parts`: a tuple if `latents` is one."""
     return tuple(new_parts) if isinstance(latents, tuple) else new_parts[0]
 
 
-def each(function: Callable[[Any], Any], latents: Latents) -> Latents:
+def each(function: Callable[[Latent], Latent], latents: Latents) -> Latents:
+    """Applies the function to every latent."""
     return tuple(map(function, latents)) if isinstance(latents, tuple) else function(latents)
 
 
 class Refined(NamedTuple):
     """Comes with latents that effort chose. Their rate is weighed, so they are rounded plainly."""
 
-    side: Any  # Effort's own side information, or None if the method has none.
-    stiffness: Any = None  # While effort runs: see `EntropyModel`.
+    side: Latent  # Effort's own side information, or None if the method has none.
+    stiffness: Numbers | None = None  # While effort runs: see `EntropyModel`.
 
 
-class Source(NamedTuple):
+class Analysis(NamedTuple):
     """What an encoder has of a picture."""
 
     y: Latents
@@ -41,33 +46,32 @@ class Source(NamedTuple):
     refined: Refined | None = None
 
 
-class Content(NamedTuple):
+class CodedLatents(NamedTuple):
+    """Quantized latents, and the streams that hold them."""
+
     y_hat: Latents
     crc: int  # Of all that the decoder recovers.
     streams: dict[str, bytes]
     side: np.ndarray | None = None  # An encoder's side information, before rounding.
     residual: np.ndarray | None = None  # int16 [H, W, 3], from a layer on top of the latents.
-    state: Any = None  # Whatever else the payload's own `pixels` needs.
 
 
 class Payload:
+    """An autoencoder's entropy coding: `RangeCoded`, or the two layers of `resgdn`."""
+
     settings: Sequence[int] = (0,)  # From the lowest rate up. A fixed-rate method has only 0.
 
     def verify(self) -> None:
         """Prepares everything that coding needs, and fails if that cannot work."""
 
-    def encode(self, source: Source, setting: int) -> Content:
+    def encode(self, analysis: Analysis, setting: int) -> CodedLatents:
+        """Quantizes and writes the latents, at a rate setting."""
         raise NotImplementedError
 
-    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
+    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> CodedLatents:
+        """Reads the latents of a picture of this size."""
         raise NotImplementedError
 
-    def decode_expecting(
-        self, streams: Sequence[bytes], setting: int, size: Size, crc: int | None
-    ) -> Content:
-        """`decode`, which may refuse as soon as it knows that the result will not have this CRC."""
-        return self.decode(streams, setting, size)
-
-    def pixels(self, content: Content, synthesize: Synthesize) -> np.ndarray:
-        """uint8 [H, W, 3]. A payload with a synthesis of its own never needs the Flax decoder."""
+    def pixels(self, content: CodedLatents, synthesize: Synthesize) -> np.ndarray:
+        """The decoded picture, uint8 [H, W, 3]."""
         return synthesize(content.y_hat)

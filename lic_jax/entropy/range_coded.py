@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lic_jax.entropy.passes import LatentCoder
-from lic_jax.entropy.payload import Content, Payload, Size, Source, each
+from lic_jax.entropy.payload import Analysis, CodedLatents, Payload, Size, each
 from lic_jax.entropy.streams import blanks
 
 
@@ -26,8 +26,8 @@ class RangeCoded(Payload):
         streams = self.coder.encode(each(np.ones_like, blanks(shapes))).streams
         self.coder.decode(list(streams.values()), *shapes)
 
-    def encode(self, source: Source, setting: int) -> Content:
-        return self.coder.at(setting).encode(source.y, source.refined)
+    def encode(self, analysis: Analysis, setting: int) -> CodedLatents:
+        return self.coder.at(setting).encode(analysis.y, analysis.refined)
 
-    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
+    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> CodedLatents:
         return self.coder.at(setting).decode(streams, *self.shapes(size))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+Numbers = Any  # A number, or an array of them in NumPy or JAX.
+
 SETTINGS = range(1, 2049)
 # The range has so many equal bands, each with its own tables of the learned prior. Over a range
 # of 1:32, a table is then at most 6% wider or narrower than the latents that it codes.

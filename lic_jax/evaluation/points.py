@@ -20,10 +20,9 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.data import sources
 from lic_jax.evaluation import classical
 from lic_jax.pictures import images
-from lic_jax.pyramid.integer.coder import PyramidCoder
 
 if TYPE_CHECKING:
-    from lic_jax.codec.codec import Pipeline
+    from lic_jax.codec.codec import Codec
     from lic_jax.evaluation.tfc_client import Oracle
     from lic_jax.methods import Named
 
@@ -85,23 +84,23 @@ def classical_curve(name: str, qualities: Sequence[float] | None) -> Curve:
 
 
 class LearnedPoint:
-    def __init__(self, load: Callable[[], Pipeline], request: Request, oracle: Oracle | None):
+    def __init__(self, load: Callable[[], Codec], request: Request, oracle: Oracle | None):
         from lic_jax.methods.coded import EntropyCoded
 
         self._load, self._request, self._oracle = load, request, oracle
         self._setup_seconds: float | None = None
-        model, quality = load().model, request.quality
+        model, quality = load().exported, request.quality
         load().check(self._request)
         name = Path(model.name).name
         self.label = name if quality is None else f"{name}, quality {quality:g}"
         self.facts = {
             "method": model.method,
-            "fingerprint": load().fingerprint.hex(),
+            "fingerprint": model.fingerprint.hex(),
             "lmbda": model.lmbda,
             "step": model.step,
             "quality": quality,
             "effort": request.effort,
-            "range_coder": load().engine,
+            "range_coder": load().range_coder,
             "tfc_estimate": oracle is not None,
         }
         # A method that brings its own distortion does not follow the config's.
@@ -109,31 +108,22 @@ class LearnedPoint:
             self.facts["distortion"] = model.module.config.to_dict()["distortion"]
 
     def compile_seconds(self) -> float:
-        return (self._setup_seconds or 0.0) + self._load().transforms.compile_seconds
+        return (self._setup_seconds or 0.0) + self._load().coder.compile_seconds
 
     def encode(self, pixels: np.ndarray) -> tuple[bytes, Estimates]:
-        from lic_jax.methods.coded import EntropyCoded
-
-        pipeline = self._load()
+        codec = self._load()
         if self._setup_seconds is None:
             start = time.perf_counter()
-            pipeline.payload.verify()
+            codec.coder.warm_up()
             self._setup_seconds = time.perf_counter() - start
-        encoded = pipeline.encode(images.Picture(pixels), self._request)
+        encoded = codec.encode(images.Picture(pixels), self._request)
 
         def estimates() -> dict[str, float]:
-            if isinstance(pipeline.payload, PyramidCoder):
-                levels = pipeline.payload.bits_by_level(encoded.content)
-                return {"bpp-estimated": float(sum(level.sum() for level in levels))}
-            if not isinstance(pipeline.model.module, EntropyCoded):
-                return {}
-            latents = encoded.latents, encoded.tile
-            bits = {"bpp-estimated": pipeline.transforms.estimated_bits(*latents)}
-            if self._oracle:
-                prior = pipeline.model.module.plain_prior(pipeline.model.params, encoded.setting)
-                bits["bpp-tfc"] = self._oracle.total_bits(
-                    pipeline.transforms.estimate(*latents), prior
-                )
+            bits = {}
+            if (estimated := encoded.coded.estimated_bits()) is not None:
+                bits["bpp-estimated"] = estimated
+            if self._oracle and (likelihoods := encoded.coded.likelihoods()):
+                bits["bpp-tfc"] = self._oracle.total_bits(*likelihoods)
             return bits
 
         return encoded.data, estimates
@@ -179,12 +169,12 @@ def learned_curve(
     method: Named | None = None,
 ) -> Curve:
     from lic_jax.codec import model_file
-    from lic_jax.codec.codec import Pipeline
+    from lic_jax.codec.codec import Codec
     from lic_jax.evaluation.tfc_client import Oracle
 
     @functools.lru_cache(maxsize=1)  # Points run in turn, so one model in memory is enough.
-    def load(path: Path | None) -> Pipeline:
-        return Pipeline(model_file.read(path, method), engine, max_pixels)
+    def load(path: Path | None) -> Codec:
+        return Codec(model_file.read(path, method), engine, max_pixels)
 
     with contextlib.ExitStack() as resources:
         oracle = (
@@ -199,7 +189,7 @@ def learned_curve(
             seen = set()
             for quality in ladder:
                 # A default ladder can be finer than the model's settings.
-                setting = rate_control.at_quality(load(path).payload.settings, quality)
+                setting = rate_control.at_quality(load(path).coder.settings, quality)
                 point = LearnedPoint(
                     functools.partial(load, path), Request(quality, effort=effort), oracle
                 )

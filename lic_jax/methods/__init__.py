@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
 import pkgutil
 import zlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods import outside
@@ -32,6 +31,9 @@ _REGISTRY = {
     "pyramid": "lic_jax.pyramid.method:Pyramid",
 }
 NAMES = tuple(_REGISTRY)
+# Where each method's `PictureCoder` is. A coder need not import its method, nor JAX.
+_USUAL_CODER = "lic_jax.autoencoder.coder:AutoencoderCoder"
+_OWN_CODERS = {"pyramid": "lic_jax.pyramid.coder:PyramidCoder"}
 # The numbers of outside methods, by whether their files decode on any machine.
 _PORTABLE, _MACHINE_BOUND = range(128, 191), range(192, 255)
 MACHINE_BOUND = (
@@ -53,15 +55,21 @@ def get(name: Named) -> type[Method]:
         if ":" not in name and not name.endswith(".py") and name not in outside.announced():
             raise unknown("method", name, [*NAMES, *outside.announced(), "FILE.py:Class"])
         found = outside.load(name)
-    base = importlib.import_module(f"{__name__}.base")
-    if not (isinstance(found, type) and issubclass(found, base.Method)):
+    autoencoder = pkgutil.resolve_name(f"{__name__}.autoencoder:Autoencoder")
+    if not (isinstance(found, type) and (is_ours(found) or issubclass(found, autoencoder))):
         raise LicError(f"{name} is not a subclass of lic_jax.methods.api.EntropyCoded")
     if found.__name__ in NAMES:
         raise LicError(f"the class {name} has the name of one of our methods: rename it")
     return found
 
 
+def coder_class(name: str) -> Any:
+    """The subclass of `runtime.coder.PictureCoder` for the method that a file names."""
+    return pkgutil.resolve_name(_OWN_CODERS.get(name, _USUAL_CODER))
+
+
 def is_ours(cls: type) -> bool:
+    """Whether the class is in the registry. A subclass of one of those is not."""
     return f"{cls.__module__}:{cls.__name__}" in _REGISTRY.values()
 
 
@@ -94,14 +102,17 @@ def number(name: str, portable: bool = True) -> int:
 
 
 def is_outside(index: int) -> bool:
+    """Whether a file's method number is that of a user's own method."""
     return index in _PORTABLE or index in _MACHINE_BOUND
 
 
 def is_portable(index: int) -> bool:
+    """Whether a file with this method number decodes on any machine."""
     return index not in _MACHINE_BOUND
 
 
 def by_number(index: int) -> str:
+    """The name of a file's method, for messages."""
     if index < len(NAMES):
         return NAMES[index]
     return f"{'outside' if is_outside(index) else 'unknown'} ({index})"

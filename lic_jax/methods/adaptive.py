@@ -13,32 +13,27 @@ import numpy as np
 from jax import Array
 
 from lic_jax.methods import recipe
-from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Weight
 from lic_jax.nn.blocks import AnalysisStage, SynthesisStage, join
 from lic_jax.nn.conv import Conv, Style
 from lic_jax.nn.importance import channel_mask
-from lic_jax.nn.resample import depth_to_space, nearest, pool, space_to_depth
-
-# The shortcut's DCT coefficients would make a wild mask. So its weakest channel starts this high,
-# which makes it the one of the largest sum, and leaves most of the mask open.
-_OPEN = 2.0
+from lic_jax.nn.resample import nearest, pool
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveConfig(CodedConfig):
+    """The defaults are the paper's. The other choices are its ablations."""
+
     importance: Literal["adaptive", "first_channel", "none"] = "adaptive"
     perceptual_weight: Weight = 10.0
     hierarchical: bool = True
-    # The shortcut is part of z, so the mask and the perceptual term cover it too.
-    masked_shortcut: bool = False
-    # A training aid: a linear path between each 8x8 block and the latents around it. A factorized
-    # prior gains nothing from what neighbours share, so the transform has to take that out.
+    masked_shortcut: bool = True  # This and the next are only for `shortcuts.py`.
     lapped: bool = False
 
     training_only = (*CodedConfig.training_only, "perceptual_weight")
-    later = (*CodedConfig.later, "masked_shortcut", "lapped")
 
     @property
     def taps(self) -> int:
@@ -46,11 +41,9 @@ class AdaptiveConfig(CodedConfig):
         return 3 if self.hierarchical else 0
 
 
-def _lapped(features: int) -> Conv:
-    return Conv(3, features, use_bias=False, style=Style(gain=0), name="lapped")
-
-
 class Encoder(nn.Module):
+    """Images to z [B, H / 8, W / 8, 3 + N]: one channel of each finer scale, then the last."""
+
     config: AdaptiveConfig
     style: Style
 
@@ -61,13 +54,12 @@ class Encoder(nn.Module):
             f = AnalysisStage(config.width(scale), min(scale, 2), style=style)(f)
             if config.hierarchical:
                 taps.append(pool(Conv(3, 1, style=style)(f), 8 // scale))
-        z = join(*taps, Conv(5, config.width(8), 2, style=style)(f))
-        if config.lapped:
-            z += _lapped(z.shape[-1])(space_to_depth(x - 0.5, 8))
-        return Features(z)
+        return Features(join(*taps, Conv(5, config.width(8), 2, style=style)(f)))
 
 
 class Decoder(nn.Module):
+    """z to images. Each of its first three channels joins at the scale that it came from."""
+
     config: AdaptiveConfig
     style: Style
 
@@ -79,11 +71,12 @@ class Decoder(nn.Module):
             f = SynthesisStage(config.width(scale), style=style)(f)
             if config.hierarchical:
                 f = join(f, nearest(z[..., tap : tap + 1], 8 // scale))
-        x_hat = Conv(5, 3, style=style)(f)
-        return x_hat + depth_to_space(_lapped(3 * 8 * 8)(z), 8) if config.lapped else x_hat
+        return Conv(5, 3, style=style)(f)
 
 
 class Adaptive(EntropyCoded):
+    """Each image's strongest latent channel becomes the importance map of all the others."""
+
     config: AdaptiveConfig
 
     Config = AdaptiveConfig
@@ -91,23 +84,36 @@ class Adaptive(EntropyCoded):
     multiple = 8
     halo = 32
     fixed_tiles = True
-    lmbda_by_distortion = {"mse": 0.005, "ms_ssim": 12.0}  # noqa: RUF012
+
+    @classmethod
+    def usual_lmbda(cls, distortion: str) -> float:
+        return 12.0 if distortion == "ms_ssim" else 0.005
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        common: Preset = {"masked_shortcut": True}
-        if distortion == "ms_ssim":  # The term is weighed against 255^2 MSE, and would swamp this.
-            common["perceptual_weight"] = 0
+        # The perceptual term is weighed against 255^2 MSE, and would swamp MS-SSIM.
+        loss = {"perceptual_weight": 0} if distortion == "ms_ssim" else {}
         if size == "paper":
             wide = lmbda >= (45 if distortion == "ms_ssim" else 0.015)
-            schedule = {"schedule_steps": 1_000_000, "decay": "drop", "decay_start": 900_000}
-            batch = {"batch_size": 32, "crop_size": 128}
-            return {**common, **schedule, **batch, "channels": 192 if wide else 128}
+            return {
+                **loss,
+                "channels": 192 if wide else 128,
+                "batch_size": 32,
+                "crop_size": 128,
+                "schedule_steps": 1_000_000,
+                "decay": "drop",
+                "decay_start": 900_000,
+            }
         if size == "small":
-            aids = {"widths": (8, 16, 32, 61, 61), "shortcuts": True, "quantizer": "mixed"}
-            steps = {"batch_size": 2, "learning_rate": 5e-3}
-            return {**common, **recipe.SMALL, **aids, **steps, "lapped": True}
-        return {**common, **recipe.TINY, "channels": 8}
+            return {
+                **loss,
+                **recipe.SMALL_AIDED,
+                "widths": (8, 16, 32, 61, 61),
+                "lapped": True,
+                "batch_size": 2,
+                "learning_rate": 5e-3,
+            }
+        return {**loss, **recipe.TINY, "channels": 8}
 
     @property
     def latent_channels(self) -> int:
@@ -116,25 +122,6 @@ class Adaptive(EntropyCoded):
     @nn.nowrap
     def transforms(self) -> tuple[nn.Module, nn.Module]:
         return Encoder(self.config, self.style), Decoder(self.config, self.style)
-
-    def _roll_f4(self, z: Array, shift: int) -> Array:
-        """With `first_channel`, the channel that `_OPEN` raises must be the first of f4."""
-        c = self.config
-        if not (c.shortcuts and c.masked_shortcut and c.importance == "first_channel"):
-            return z
-        return join(z[..., : c.taps], jnp.roll(z[..., c.taps :], shift, axis=-1))
-
-    def analyze(self, x: Array) -> Features:
-        features = super().analyze(x)
-        if features.linear is None or not self.config.masked_shortcut:
-            return features
-        z = features.y + features.linear
-        if self.config.importance != "none":
-            z = z.at[..., -1].add(_OPEN)
-        return features._replace(y=self._roll_f4(z, 1), linear=None)
-
-    def synthesize(self, y_hat: Array) -> Array:
-        return super().synthesize(self._roll_f4(y_hat, -1))
 
     @nn.nowrap
     def importance(self, features: Features) -> Array | None:

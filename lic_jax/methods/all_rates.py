@@ -7,16 +7,17 @@ contrast.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.entropy import contrast
-from lic_jax.methods.base import Output, Rate
+from lic_jax.entropy.rates import Numbers
+from lic_jax.methods.base import Output, Preset, Rate
 
-AUGMENTATION: dict[str, Any] = {
+AUGMENTATION: Preset = {
     "min_scale": 0.6,
     "max_scale": 1.6,
     "color_jitter": 0.25,
@@ -31,10 +32,12 @@ class ByContrast:
         "it trains on MSE at all rates at once, and one model serves them through --quality"
     )
 
-    def rate(self, setting: Any) -> Rate:
+    def rate(self, setting: Numbers) -> Rate:
+        """See `Method.rate`."""
         return Rate(contrast.of(setting))
 
     def lmbda_at(self, setting: int, trained: float | None) -> float | None:
+        """The λ of a rate setting."""
         return contrast.lmbda(setting)
 
 

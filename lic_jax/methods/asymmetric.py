@@ -4,7 +4,6 @@ Residual Block, Importance Map, and Post-Quantization Filtering"."""
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Literal
 
 import flax.linen as nn
@@ -12,7 +11,8 @@ from jax import Array
 
 from lic_jax.entropy.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Step, Width
 from lic_jax.nn.asymmetric import MultiScale, PostQuantizationFilter, importance_map
@@ -20,27 +20,24 @@ from lic_jax.nn.blocks import Attention, Down, Up
 from lic_jax.nn.conv import Conv, Style, SubpixelConv
 from lic_jax.nn.importance import channel_mask
 
-# A map that starts around zero would scramble the shortcut's DCT, so over one it starts open.
-_OPEN = 1.5
-_OPEN_MAP = math.tanh(_OPEN) / (1 + math.tanh(_OPEN))
-
 
 @dataclasses.dataclass(frozen=True)
 class AsymmetricConfig(CodedConfig):
-    head_channels: Width = 640
+    """The defaults are the paper's. The other choices are its ablations."""
+
+    head_channels: Width = 640  # Of the layers that predict the mixture.
     encoder_msrbs: Literal[3, 1, 0] = 3
     decoder_msrbs: Literal[1, 3, 0] = 1
     block: Literal["msrb", "crb", "msrb_original"] = "msrb"
     importance: Literal["network", "first_channel", "none"] = "network"
-    pqf: bool = True
+    pqf: bool = True  # The post-quantization filter.
     pqf_steps: Step = 20_000  # How long the filter has a loss of its own.
     attention: bool = True
     skip_zero_channels: bool = True
-    masked_shortcut: bool = False  # The shortcut joins y before the importance map, not after it.
+    masked_shortcut: bool = True  # Only for `shortcuts.py`.
 
     coding_only = ("skip_zero_channels",)
     training_only = (*CodedConfig.training_only, "pqf_steps")
-    later = (*CodedConfig.later, "masked_shortcut")
 
 
 def _has_msrb(count: int, scale: int) -> bool:
@@ -48,8 +45,11 @@ def _has_msrb(count: int, scale: int) -> bool:
 
 
 class Encoder(nn.Module):
+    """Images to y [B, H / 16, W / 16, M] and its importance map."""
+
     config: AsymmetricConfig
     style: Style
+    importance_bias: float = 0.0  # Added before the map's tanh.
 
     @nn.compact
     def __call__(self, f: Array) -> Features:
@@ -67,11 +67,12 @@ class Encoder(nn.Module):
             return Features(y)
         if config.importance == "first_channel":
             return Features(y, channel_mask(y[..., :1], m))
-        offset = _OPEN if config.shortcuts and config.masked_shortcut else 0.0
-        return Features(y, importance_map(f, m, style, offset))
+        return Features(y, importance_map(f, m, style, self.importance_bias))
 
 
 class Decoder(nn.Module):
+    """Latents to images, with fewer multi-scale blocks than the encoder."""
+
     config: AsymmetricConfig
     style: Style
 
@@ -94,6 +95,8 @@ PAPER_RECIPE: Preset = {"crop_size": 384, "rotate": True, "min_scale": 0.5}
 
 
 class Asymmetric(EntropyCoded):
+    """A heavy encoder with an importance map, a mixture context, a filter and a light decoder."""
+
     config: AsymmetricConfig
 
     Config = AsymmetricConfig
@@ -103,15 +106,18 @@ class Asymmetric(EntropyCoded):
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        common = {"masked_shortcut": True}
         if size == "paper":
             wide = lmbda >= (80 if distortion == "ms_ssim" else 0.015)
-            return {**common, **PAPER_RECIPE, "channels": 256 if wide else 128}
+            return {**PAPER_RECIPE, "channels": 256 if wide else 128}
         if size == "small":
-            aids = {"widths": (8, 16, 32, 64, 160), "shortcuts": True, "quantizer": "mixed"}
-            sizes = {"channels": 64, "head_channels": 192}
-            return {**common, **recipe.SMALL, **aids, **sizes, "pqf_steps": 30}
-        return {**common, **recipe.TINY, "channels": 8, "head_channels": 16, "pqf_steps": 2}
+            return {
+                **recipe.SMALL_AIDED,
+                "widths": (8, 16, 32, 64, 160),
+                "channels": 64,
+                "head_channels": 192,
+                "pqf_steps": 30,
+            }
+        return {**recipe.TINY, "channels": 8, "head_channels": 16, "pqf_steps": 2}
 
     @property
     def schedule(self) -> ContextMixture:
@@ -127,14 +133,6 @@ class Asymmetric(EntropyCoded):
     def setup(self) -> None:
         super().setup()
         self.pqf = PostQuantizationFilter()
-
-    def analyze(self, x: Array) -> Features:
-        features = super().analyze(x)
-        if features.linear is None or not self.config.masked_shortcut:
-            return features
-        y = features.y + features.linear
-        scale = 1 / _OPEN_MAP if self.config.importance == "network" else 1
-        return features._replace(y=scale * y, linear=None)
 
     def synthesize(self, y_hat: Array) -> Array:
         return super().synthesize(self.pqf(y_hat) if self.config.pqf else y_hat)

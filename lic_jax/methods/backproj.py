@@ -14,7 +14,8 @@ from jax import Array
 from lic_jax.entropy import rates
 from lic_jax.entropy.schedules import ContextMixture
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Weight, Width
 from lic_jax.nn.blocks import Attention, Block, Residual, SqueezeExcite, join
@@ -27,7 +28,9 @@ Projection = Literal["ambp", "plain", "dbpn"]
 
 @dataclasses.dataclass(frozen=True)
 class BackprojConfig(CodedConfig):
-    head_channels: Width = 640
+    """The defaults are the paper's, but for `hold_refined`. Other choices are its ablations."""
+
+    head_channels: Width = 640  # Of the layers that predict the mixture.
     down_block: Projection = "ambp"
     up_block: Projection = "ambp"
     soft_selection: bool = True
@@ -36,10 +39,9 @@ class BackprojConfig(CodedConfig):
     decompose_resblock: bool = True
     dual_attention: bool = True
     rounding_loss: bool = True
-    hold_refined: Weight = 0.0  # The weight of the rounding loss in the first phase.
+    hold_refined: Weight = 1.0  # The weight of the rounding loss in the first phase.
 
     training_only = (*CodedConfig.training_only, "rounding_loss", "hold_refined")
-    later = (*CodedConfig.later, "hold_refined")
 
 
 def _refine(x: Array, style: Style) -> Array:
@@ -56,10 +58,9 @@ class BackProjection(Block):
 
     def forward(self, h: Array, style: Style) -> tuple[Array, Array]:
         def resample(x: Array, features: int, up: bool) -> Array:
-            layer = (
-                SubpixelConv(3, features, style=style) if up else Conv(3, features, 2, style=style)
-            )
-            return style.leaky(layer(x))
+            if up:
+                return style.leaky(SubpixelConv(3, features, style=style)(x))
+            return style.leaky(Conv(3, features, 2, style=style)(x))
 
         def project(x: Array) -> Array:
             return resample(x, self.features, self.up)
@@ -85,6 +86,8 @@ class BackProjection(Block):
 
 
 class Branch(nn.Module):
+    """Four densely joined halvings, shared by the low and the high frequencies."""
+
     config: BackprojConfig
     style: Style
 
@@ -103,6 +106,8 @@ class Branch(nn.Module):
 
 
 class Encoder(nn.Module):
+    """Splits images by frequency, and fuses the two results into y [B, H / 16, W / 16, N]."""
+
     config: BackprojConfig
     style: Style
 
@@ -132,6 +137,8 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """Latents to images, by four densely joined doublings."""
+
     config: BackprojConfig
     style: Style
 
@@ -152,15 +159,15 @@ class Decoder(nn.Module):
 
         d1 = self.first(self.attention(y_hat))[0]
         d2 = up(d1, 4)
-        d3 = up(
-            Attention(style=style)(Conv(1, config.width(4), style=style)(join(nearest(d1, 2), d2))),
-            2,
-        )
+        joined = Conv(1, config.width(4), style=style)(join(nearest(d1, 2), d2))
+        d3 = up(Attention(style=style)(joined), 2)
         dense = Conv(1, config.width(2), style=style)(join(nearest(d1, 4), nearest(d2, 2), d3))
         return Conv(3, 3, style=style)(up(dense, 1))
 
 
 class Backproj(EntropyCoded):
+    """Back projection at each scale, and a second phase in which the decoder undoes rounding."""
+
     config: BackprojConfig
 
     Config = BackprojConfig
@@ -169,19 +176,34 @@ class Backproj(EntropyCoded):
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
-        common = {"hold_refined": 1.0}
         if size == "paper":
             wide = lmbda >= (45 if distortion == "ms_ssim" else 0.015)
-            phases = {"schedule_steps": 2_000_000, "phase2_start": 1_500_000}
-            decay = {"decay_start": 1_200_000, "lr_halve_every": 50_000}
-            return {**common, **phases, **decay, "batch_size": 4, "channels": 192 if wide else 128}
+            return {
+                "channels": 192 if wide else 128,
+                "batch_size": 4,
+                "schedule_steps": 2_000_000,
+                "decay_start": 1_200_000,
+                "lr_halve_every": 50_000,
+                "phase2_start": 1_500_000,
+            }
         if size == "small":
-            aids = {"widths": (4, 8, 16, 32, 128), "shortcuts": True, "quantizer": "mixed"}
-            second = {"phase2_start": 1800, "phase2_halve_every": 50, "phase2_learning_rate": 2e-4}
-            sizes = {"channels": 64, "head_channels": 192}
-            return {**common, **recipe.SMALL, **aids, **sizes, **second}
-        phases = {"decay_start": 60, "phase2_start": 75, "phase2_halve_every": 5}
-        return {**common, **recipe.TINY, **phases, "channels": 4, "head_channels": 16}
+            return {
+                **recipe.SMALL_AIDED,
+                "widths": (4, 8, 16, 32, 128),
+                "channels": 64,
+                "head_channels": 192,
+                "phase2_start": 1800,
+                "phase2_halve_every": 50,
+                "phase2_learning_rate": 2e-4,
+            }
+        return {
+            **recipe.TINY,
+            "channels": 4,
+            "head_channels": 16,
+            "decay_start": 60,
+            "phase2_start": 75,
+            "phase2_halve_every": 5,
+        }
 
     @property
     def schedule(self) -> ContextMixture:
@@ -193,7 +215,7 @@ class Backproj(EntropyCoded):
 
     @nn.nowrap
     def frozen(self, phase: int) -> tuple[str, ...]:
-        return ("encoder", "linear_encoder", "gain", "gains_0", "entropy") if phase else ()
+        return ("encoder", "gains_0", "entropy") if phase else ()
 
     def rounding_error(self, out: Output) -> Array:
         """MSE(y, ỹ), in the decoder's units. Only the decoder learns from it."""

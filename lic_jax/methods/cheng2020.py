@@ -11,7 +11,8 @@ from jax import Array
 from lic_jax.entropy import networks
 from lic_jax.entropy.schedules import MeanScale
 from lic_jax.methods import recipe
-from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Preset
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.mbt2018 import BASELINE_RECIPE, BASELINE_STYLE, BaselineConfig
 from lic_jax.nn.blocks import Attention, Down, Residual, Up
@@ -20,6 +21,8 @@ from lic_jax.nn.conv import Conv, Style, SubpixelConv
 
 @dataclasses.dataclass(frozen=True)
 class Cheng2020Config(BaselineConfig):
+    """The defaults are CompressAI's cheng2020-attn for the lower qualities."""
+
     attention: bool = True  # Without it, this is CompressAI's cheng2020-anchor.
 
 
@@ -28,6 +31,8 @@ def _attend(f: Array, config: Cheng2020Config, style: Style) -> Array:
 
 
 class Encoder(nn.Module):
+    """Images to y [B, H / 16, W / 16, N], by residual blocks and attention."""
+
     config: Cheng2020Config
     style: Style
 
@@ -41,6 +46,8 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """The mirror image of `Encoder`."""
+
     config: Cheng2020Config
     style: Style
 
@@ -55,6 +62,8 @@ class Decoder(nn.Module):
 
 
 class Cheng2020(EntropyCoded):
+    """Deeper transforms around the entropy model of `mbt2018`."""
+
     config: Cheng2020Config
 
     Config = Cheng2020Config
@@ -68,8 +77,7 @@ class Cheng2020(EntropyCoded):
             wide = lmbda >= (16 if distortion == "ms_ssim" else 0.013)
             return {**BASELINE_RECIPE, "channels": 192 if wide else 128}
         if size == "small":
-            aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}
-            return {**recipe.SMALL, **aids, "channels": 48}
+            return {**recipe.SMALL_AIDED, "widths": (8, 16, 32, 48, 128), "channels": 48}
         return {**recipe.TINY, "channels": 8}
 
     @property

@@ -6,31 +6,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
 from lic_jax import methods
+from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.entropy import rates
 from lic_jax.entropy.passes import LatentCoder
 from lic_jax.entropy.payload import Latents, Payload, Refined, Size, like, parts
 from lic_jax.entropy.range_coded import RangeCoded
+from lic_jax.entropy.rates import Numbers
 from lic_jax.entropy.schedules import Factorized, Prior, Schedule
 from lic_jax.entropy.streams import blanks
 from lic_jax.errors import LicError
 from lic_jax.methods import losses
-from lic_jax.methods.base import (
-    Config,
-    Features,
-    Method,
-    Output,
-    Params,
-    Rate,
-    Simulation,
-    outside_modules,
-)
+from lic_jax.methods.autoencoder import Autoencoder, AutoencoderConfig, Features, outside_modules
+from lic_jax.methods.base import Output, Rate, Simulation
 from lic_jax.methods.fields import Between, Fraction
 from lic_jax.nn import survey
 from lic_jax.nn.estimate import EntropyModel, Estimate, by_stream, prior_module
@@ -40,7 +34,7 @@ from lic_jax.nn.rate import Gains, at_rate
 
 
 @dataclasses.dataclass(frozen=True)
-class CodedConfig(Config):
+class CodedConfig(AutoencoderConfig):
     """Subclass it as a frozen dataclass. `--set` reaches fields of int, float, bool, str,
     Literal and tuple[..., ...]."""
 
@@ -52,7 +46,6 @@ class CodedConfig(Config):
     gains: bool = False  # A learned gain on each latent channel, which a range of λ always has.
 
     training_only: ClassVar[tuple[str, ...]] = ("distortion", "mse_share", "quantizer")
-    later: ClassVar[tuple[str, ...]] = ("lmbda_range", "gains", "mse_share")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,14 +54,13 @@ class CodedConfig(Config):
             raise LicError(f"lmbda_range must be LOW,HIGH with LOW below HIGH, got {ends}")
 
 
-class EntropyCoded(Method):
-    """A method whose latents are range-coded under a learned model, trained on bpp + λ D.
+class EntropyCoded(Autoencoder):
+    """An autoencoder whose latents are range-coded under a learned model, trained on bpp + λ D.
 
     A subclass needs `transforms`. All else has a default: see docs/extending/method.md.
     """
 
-    Config: ClassVar[type[Config]] = CodedConfig
-    has_effort: ClassVar[bool] = True
+    Config: ClassVar[type[CodedConfig]] = CodedConfig
 
     @property
     def lmbda_range(self) -> tuple[float, ...]:
@@ -76,24 +68,26 @@ class EntropyCoded(Method):
 
     @property
     def settings(self) -> Sequence[int]:
-        """Those of its files, from the lowest rate up."""
+        """The rate settings of its files, from the lowest rate up."""
         return rates.SETTINGS if self.lmbda_range else (0,)
 
     @property
     def has_gains(self) -> bool:
+        """Whether each latent channel has learned factors before and after the quantizer."""
         return bool(self.config.gains or self.lmbda_range)
 
     @property
     def gain_rise(self) -> float:
-        """Of log gain over the range. At high rates, the best step falls as the root of λ."""
+        """How much log gain rises over the range: the best step falls as the root of λ."""
         return math.log(self.lmbda_range[1] / self.lmbda_range[0]) / 2 if self.lmbda_range else 0.0
 
     @nn.nowrap
-    def rate(self, setting: Any) -> Rate:
+    def rate(self, setting: Numbers) -> Rate:
         return Rate(position=rates.position(setting)) if self.lmbda_range else Rate()
 
     @nn.nowrap
     def lmbda_at(self, setting: int, trained: float | None) -> float | None:
+        """The λ of a rate setting, for a model that was trained with the λ `trained`."""
         if not self.lmbda_range:
             return trained
         return rates.lmbda(self.lmbda_range, rates.position(setting))
@@ -113,6 +107,7 @@ class EntropyCoded(Method):
 
     @property
     def has_own_loss(self) -> bool:
+        """Whether its class overrides `distortion` or `extra_losses`."""
         own = type(self).distortion, type(self).extra_losses
         return own != (EntropyCoded.distortion, EntropyCoded.extra_losses)
 
@@ -133,14 +128,15 @@ class EntropyCoded(Method):
 
     @nn.nowrap
     def weighted_mean(self, costs: Array, lmbda: Array) -> Array:
-        """Over the examples, so that a percent of the rate counts alike at every λ of a range."""
+        """The mean of costs [B], in which a percent of the rate counts alike at every λ."""
         if not jnp.ndim(lmbda):
             return costs.mean()
         # The rate grows about as the root of λ.
         return (costs * jnp.sqrt(rates.lmbda(self.lmbda_range, 0.5) / lmbda)).mean()
 
     @nn.nowrap
-    def entropy_model(self, **placement: Any) -> EntropyModel:
+    def entropy_model(self, **placement: None) -> EntropyModel:
+        """The Flax module that runs `schedule` in float. With parent=None it stands alone."""
         if callable(self.schedule):
             raise LicError(f"{type(self).__name__}.schedule must be a @property")
         quantizer = self.config.quantizer
@@ -162,10 +158,10 @@ class EntropyCoded(Method):
         return features._replace(gain=like(features.y, factors))
 
     def unscaled(self, y_hat: Latents) -> Latents:
-        if self.has_gains:
-            pairs = zip(self.gains, parts(y_hat), strict=True)
-            y_hat = like(y_hat, [y * gains.after() for gains, y in pairs])
-        return super().unscaled(y_hat)
+        if not self.has_gains:
+            return y_hat
+        pairs = zip(self.gains, parts(y_hat), strict=True)
+        return like(y_hat, [y * gains.after() for gains, y in pairs])
 
     def estimate(
         self,
@@ -174,6 +170,7 @@ class EntropyCoded(Method):
         decoded: Latents | None = None,
         refined: Refined | None = None,
     ) -> Estimate:
+        """Quantizes y, and counts its bits. `EntropyModel` explains the arguments."""
         return self.entropy(y, keys, decoded, refined)
 
     @nn.nowrap
@@ -219,7 +216,7 @@ class EntropyCoded(Method):
         return {} if methods.is_ours(type(self)) else survey_of(self).inexact
 
     @nn.nowrap
-    def tables(self, params: Params) -> dict[str, Any]:
+    def tables(self, params: Params) -> Tables:
         from lic_jax.nn import make_tables
 
         prior, stored = self.schedule.prior, params.get("entropy", {}).get("prior")
@@ -242,14 +239,14 @@ class EntropyCoded(Method):
         return plain | {"matrix_0": jnp.log(jnp.expm1(slopes))}
 
     @nn.nowrap
-    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
+    def payload(self, params: Params, tables: Tables, range_coder: str) -> Payload:
         return self.range_coded(params, tables, range_coder, self.portable)
 
     @nn.nowrap
     def range_coded(
-        self, params: Params, tables: dict[str, Any], range_coder: str, portable: bool
+        self, params: Params, tables: Tables, range_coder: str, portable: bool
     ) -> RangeCoded:
-        """In a file that is bound to its machine, smooth activations run in float too."""
+        """The payload. In a file that is bound to its machine, smooth activations run in float."""
         weights, in_float = params.get("entropy", {}), {survey.ENCODER_ONLY}
         if not portable:
             in_float |= {*self.inexact, *survey_of(self).smooth}
@@ -276,5 +273,5 @@ def _distortion(method: EntropyCoded, x: Array, x_hat: Array) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def survey_of(method: EntropyCoded) -> survey.Survey:
-    """Of its schedule, on the smallest picture."""
+    """What tracing the method's schedule finds, on the smallest picture."""
     return survey.survey(method.entropy_model(parent=None), blanks(method.latent_shapes((1, 1))))

@@ -20,15 +20,16 @@ from lic_jax.entropy import contrast
 from lic_jax.entropy.schedules import Checkered
 from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
-from lic_jax.methods.base import Features, Output, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Output, Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
 from lic_jax.nn import initializers
 from lic_jax.nn.blocks import Block, join
 from lic_jax.nn.conv import Conv, Style
+from lic_jax.nn.dct import dct_basis, dct_ranks
 from lic_jax.nn.quantizers import Quantizer
 from lic_jax.nn.resample import box_blur, depth_to_space, space_to_depth
-from lic_jax.nn.shortcut import dct_basis, dct_ranks
 
 Depth = Annotated[int, Between(0, 12)]
 BLOCKS = (4, 8, 16)  # The side of a stage's block, in pixels.
@@ -38,6 +39,8 @@ _MEANS = 3  # The first channels of every stage hold its blocks' mean colour.
 
 @dataclasses.dataclass(frozen=True)
 class CompactConfig(CodedConfig):
+    """The defaults are those of the shipped model."""
+
     quantizer: Quantizer = "mixed"
     channels: Width = 96  # Of the entropy model's state.
     side_channels: Width = 24
@@ -135,6 +138,8 @@ class Correction(Block):
 
 
 class Encoder(nn.Module):
+    """Images to y [B, H / 16, W / 16, sum(groups)], through blocks of 4, 8 and 16 pixels."""
+
     config: CompactConfig
     style: Style
 
@@ -152,6 +157,8 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """The mirror image of `Encoder`."""
+
     config: CompactConfig
     style: Style
 
@@ -168,6 +175,8 @@ class Decoder(nn.Module):
 
 
 class Compact(all_rates.ByContrast, EntropyCoded):
+    """A corrected DCT with a checkered context, whose rate is the picture's contrast."""
+
     config: CompactConfig
 
     Config = CompactConfig
@@ -179,33 +188,44 @@ class Compact(all_rates.ByContrast, EntropyCoded):
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         shared = recipe.SMALL | all_rates.AUGMENTATION
         if size == "paper":
-            sizes = {
+            return {
+                **shared,
                 "channels": 192,
                 "side_channels": 64,
-                "hidden": (96, 192, 256),
                 "middle_channels": 192,
-            }
-            depths = {"encoder_blocks": (3, 4, 4), "decoder_blocks": (2, 3, 3)}
-            steps = {"schedule_steps": 1_000_000, "decay_start": 600_000, "phase2_start": 970_000}
-            batch = {
+                "groups": (16, 48, 128, 256),
+                "hidden": (96, 192, 256),
+                "encoder_blocks": (3, 4, 4),
+                "decoder_blocks": (2, 3, 3),
                 "batch_size": 32,
                 "crop_size": 256,
                 "learning_rate": 4e-4,
+                "schedule_steps": 1_000_000,
                 "warmup_steps": 2000,
+                "decay_start": 600_000,
+                "phase2_start": 970_000,
             }
-            return {**shared, **sizes, **depths, **steps, **batch, "groups": (16, 48, 128, 256)}
         if size == "small":
-            rates = {"learning_rate": 5e-3, "decay_start": 400, "phase2_learning_rate": 2e-4}
             return {
                 **shared,
-                **rates,
                 "crop_size": 192,
+                "learning_rate": 5e-3,
+                "decay_start": 400,
                 "phase2_start": 1860,
+                "phase2_learning_rate": 2e-4,
                 "phase2_halve_every": 35,
             }
-        sizes = {"channels": 8, "side_channels": 4, "middle_channels": 12, "hidden": (4, 4, 4)}
-        sizes |= {"encoder_blocks": (1, 1, 1), "decoder_blocks": (1, 1, 1)}
-        return {**recipe.TINY, **sizes, "groups": (6, 8, 10), "passes": (4, 2, 1)}
+        return {
+            **recipe.TINY,
+            "channels": 8,
+            "side_channels": 4,
+            "middle_channels": 12,
+            "groups": (6, 8, 10),
+            "passes": (4, 2, 1),
+            "hidden": (4, 4, 4),
+            "encoder_blocks": (1, 1, 1),
+            "decoder_blocks": (1, 1, 1),
+        }
 
     @property
     def latent_channels(self) -> int:

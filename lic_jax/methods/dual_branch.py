@@ -14,7 +14,8 @@ from lic_jax.entropy.schedules import ChannelSlices
 from lic_jax.errors import LicError
 from lic_jax.methods import recipe
 from lic_jax.methods.asymmetric import PAPER_RECIPE
-from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Between, Width
 from lic_jax.nn.blocks import Attention, Bottleneck, Residual, join
@@ -24,18 +25,18 @@ from lic_jax.nn.quantizers import Quantizer
 
 @dataclasses.dataclass(frozen=True)
 class DualBranchConfig(CodedConfig):
+    """The defaults are the paper's. The other choices are its ablations."""
+
     quantizer: Quantizer = "mixed"
     latent_channels: Width = 320  # M, for each branch.
-    slice_channels: tuple[Width, ...] = (224, 128)  # The hidden layers of each slice network.
+    slice_channels: tuple[Width, ...] = (320, 48, 32)  # The hidden layers of each slice network.
     group_blocks: Annotated[int, Between(1, 8)] = 4
     slices: Annotated[int, Between(1, 32)] = 5
     conditional: bool = True
     two_branches: bool = True
     # The reading of the paper that has its published sizes: bottlenecks as residual blocks, a
     # decoder as wide as one branch, and `SlimSlices`.
-    slim: bool = False
-
-    later = (*CodedConfig.later, "slim")
+    slim: bool = True
 
     def check(self) -> None:
         super().check()
@@ -67,6 +68,8 @@ def _group(f: Array, config: DualBranchConfig, style: Style) -> Array:
 
 
 class Branch(nn.Module):
+    """Images to one latent [B, H / 16, W / 16, M]."""
+
     config: DualBranchConfig
     style: Style
     size: int  # Of the kernels that downsample.
@@ -83,6 +86,8 @@ class Branch(nn.Module):
 
 
 class Encoder(nn.Module):
+    """The latents of a branch with 3x3 kernels and of one with 1x1, side by side."""
+
     config: DualBranchConfig
     style: Style
 
@@ -93,6 +98,8 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """Both latents to images."""
+
     config: DualBranchConfig
     style: Style
 
@@ -111,6 +118,8 @@ class Decoder(nn.Module):
 
 
 class DualBranch(EntropyCoded):
+    """Two encoders. The second one's latent is coded given the first one's."""
+
     config: DualBranchConfig
 
     Config = DualBranchConfig
@@ -121,13 +130,24 @@ class DualBranch(EntropyCoded):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            return {**PAPER_RECIPE, "slim": True, "slice_channels": (320, 48, 32)}
+            return PAPER_RECIPE
         if size == "small":
-            aids = {"widths": (8, 16, 32, 64, 80), "shortcuts": True}
-            sizes = {"channels": 64, "latent_channels": 80, "slice_channels": (240, 48, 32)}
-            return {**recipe.SMALL, **aids, **sizes, "slim": True, "group_blocks": 1}
-        sizes = {"channels": 8, "latent_channels": 10, "slice_channels": (16, 8), "slices": 2}
-        return {**recipe.TINY, **sizes, "slim": True, "group_blocks": 1}
+            return {
+                **recipe.SMALL_AIDED,
+                "widths": (8, 16, 32, 64, 80),
+                "channels": 64,
+                "latent_channels": 80,
+                "slice_channels": (240, 48, 32),
+                "group_blocks": 1,
+            }
+        return {
+            **recipe.TINY,
+            "channels": 8,
+            "latent_channels": 10,
+            "slice_channels": (16, 8),
+            "slices": 2,
+            "group_blocks": 1,
+        }
 
     @property
     def latent_channels(self) -> int:

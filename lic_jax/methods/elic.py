@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, Literal
 
 import flax.linen as nn
+from jax import Array
 
 from lic_jax import LicError
 from lic_jax.methods.api import (
@@ -28,6 +29,8 @@ from lic_jax.nn import Attention, Bottleneck, Conv, Style, TransposedConv
 
 @dataclasses.dataclass(frozen=True)
 class ElicConfig(CodedConfig):
+    """The defaults are the paper's."""
+
     channels: Width = 192
     quantizer: Literal["noise", "ste", "stochastic", "mixed"] = "mixed"
     groups: tuple[Width, ...] = (16, 16, 32, 64, 192)  # Latent channels, in coding order.
@@ -44,22 +47,24 @@ class ElicConfig(CodedConfig):
             raise LicError("groups needs at least one number")
 
 
-def _attend(f: Any, config: ElicConfig, style: Style) -> Any:
+def _attend(f: Array, config: ElicConfig, style: Style) -> Array:
     return Attention(rectify=True, style=style)(f) if config.attention else f
 
 
-def _blocks(f: Any, config: ElicConfig, style: Style) -> Any:
+def _blocks(f: Array, config: ElicConfig, style: Style) -> Array:
     for _ in range(config.blocks):
         f = Bottleneck(style=style)(f)
     return f
 
 
 class Encoder(nn.Module):
+    """Images to y [B, H / 16, W / 16, sum(groups)]."""
+
     config: ElicConfig
     style: Style
 
     @nn.compact
-    def __call__(self, f: Any) -> Any:
+    def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
         for scale in (2, 4, 8):
             f = _blocks(Conv(5, config.width(scale), 2, style=style)(f), config, style)
@@ -68,11 +73,13 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """The mirror image of `Encoder`."""
+
     config: ElicConfig
     style: Style
 
     @nn.compact
-    def __call__(self, f: Any) -> Any:
+    def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
         f = _attend(f, config, style)
         for scale in (8, 4, 2):
@@ -108,10 +115,8 @@ class SpaceChannel:
             last = Layer(5, 2 * channels)
             nets[f"spatial_{k}"] = (last,)
             if k:
-                nets[f"channel_{k}"] = (
-                    *(Layer(5, c, "relu") for c in config.context_channels),
-                    last,
-                )
+                first = [Layer(5, width, "relu") for width in config.context_channels]
+                nets[f"channel_{k}"] = (*first, last)
             inputs, outputs = hyper + (4 if k else 2) * channels, 2 * channels
             ramp = [max(inputs + (outputs - inputs) * i // 3, hyper) for i in (1, 2)]
             hidden = (Layer(1, width, "relu") for width in (ramp if official else (hyper, 512)))
@@ -142,6 +147,8 @@ class SpaceChannel:
 
 
 class Elic(EntropyCoded):
+    """Residual bottlenecks in place of GDN, and a context over both channels and space."""
+
     config: ElicConfig
 
     Config = ElicConfig
@@ -161,11 +168,8 @@ class Elic(EntropyCoded):
         shared = super().preset(size, distortion, lmbda) | {"blocks": 1}
         if size == "small":
             aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True}
-            return (
-                shared
-                | aids
-                | {"channels": 48, "groups": (8, 8, 16, 96), "context_channels": (32,)}
-            )
+            sizes = {"channels": 48, "groups": (8, 8, 16, 96), "context_channels": (32,)}
+            return shared | aids | sizes
         return shared | {"groups": (4, 8), "context_channels": (8,), "attention": False}
 
     @property

@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
+from jax.typing import DTypeLike
 
 from lic_jax import methods, ssim
+from lic_jax.bitstream.model_format import Params
 from lic_jax.errors import LicError, log, unknown
-from lic_jax.methods import losses
-from lic_jax.methods.base import LOGGED, Config, Method, Params
+from lic_jax.methods import losses, shortcuts
+from lic_jax.methods.base import LOGGED, Method
 from lic_jax.methods.coded import CodedConfig
+from lic_jax.methods.fields import Settings, T, Value, Values
 from lic_jax.methods.recipe import Recipe
 from lic_jax.nn import initializers
 
@@ -30,19 +33,21 @@ _MS_SSIM_CROP = 192
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """All that decides a run's weights, but for its data and its length."""
+
     method: str  # Its name, as files record it.
     size: str
     lmbda: float | None  # None for a fixed loss, and for a range of λ.
-    config: Config
+    config: Settings
     recipe: Recipe
     code: type[Method] | None = None  # The class of an outside method.
 
     def model(self) -> Method:
         """The Flax module, as it is trained."""
         dtype = jnp.bfloat16 if self.recipe.bfloat16 else jnp.float32
-        return (self.code or methods.get(self.method))(self.config, dtype, self.recipe.remat)
+        return build(self.code or methods.get(self.method), self.config, dtype, self.recipe.remat)
 
-    def replace(self, **settings: Any) -> Experiment:
+    def replace(self, **settings: Value) -> Experiment:
         """With these fields of its config or recipe changed."""
         in_recipe = {name: settings.pop(name) for name in Recipe.names() if name in settings}
         return dataclasses.replace(
@@ -51,30 +56,51 @@ class Experiment:
             recipe=dataclasses.replace(self.recipe, **in_recipe),
         )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Values:
         """The fields of its config and recipe."""
         return self.config.to_dict() | self.recipe.to_dict()
 
     def to_dict(self) -> dict[str, Any]:
+        """As run.json holds it."""
         return {k: v for k, v in dataclasses.asdict(self).items() if k != "code"}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], named: methods.Named | None = None) -> Experiment:
-        """`named` is the method as the user gave it, which an outside one needs."""
+        """The inverse of `to_dict`. An outside method needs `named`, as the user gave it."""
         code = methods.for_stored(values["method"], named)
-        config, recipe = code.Config.from_dict(values["config"]), Recipe.from_dict(values["recipe"])
+        config, recipe = stored_config(code, values["config"]), _whole(Recipe, values["recipe"])
         return _experiment(code, values["size"], values["lmbda"], config, recipe)
 
 
+def build(
+    code: type[Method], config: Settings, dtype: DTypeLike = jnp.float32, remat: bool = False
+) -> Method:
+    """The Flax module of a method with this config."""
+    return shortcuts.wrap(code, config)(config, dtype, remat)
+
+
+def _whole(kind: type[T], values: Values) -> T:
+    settings = kind.from_dict(values)
+    for name in kind.names():
+        if name not in values:
+            raise LicError(f"it lacks the setting {name}")
+    return settings
+
+
+def stored_config(code: type[Method], values: Values) -> Settings:
+    """A config from a file. Only a user's own class, with no migrations, may have grown since."""
+    return _whole(code.Config, values) if methods.is_ours(code) else code.Config.from_dict(values)
+
+
 def _experiment(
-    code: type[Method], size: str, lmbda: float | None, config: Config, recipe: Recipe
+    code: type[Method], size: str, lmbda: float | None, config: Settings, recipe: Recipe
 ) -> Experiment:
     outside = None if methods.is_ours(code) else code
     return Experiment(methods.name_of(code), size, lmbda, config, recipe, outside)
 
 
 def configure(
-    method: methods.Named, size: str = "small", lmbda: float | None = None, **settings: Any
+    method: methods.Named, size: str = "small", lmbda: float | None = None, **settings: Value
 ) -> Experiment:
     """A method's preset, with any field of its config or recipe replaced by `settings`."""
     cls = methods.get(method)
@@ -105,7 +131,7 @@ def configure(
     recipe = Recipe(**{k: v for k, v in values.items() if k in Recipe.names()})
 
     crop = recipe.crop_size
-    if crop < ssim.MIN_SIDE and not (isinstance(config, CodedConfig) and distortion != "ms_ssim"):
+    if crop < ssim.MIN_SIDE and (distortion == "ms_ssim" or cls.needs_ms_ssim):
         raise LicError(f"a crop size of {crop} is too small for MS-SSIM: sides must exceed 160")
     if crop % cls.multiple:
         raise LicError(
@@ -116,9 +142,7 @@ def configure(
     return _experiment(cls, size, lmbda, config, recipe)
 
 
-def _lmbda_range(
-    cls: type[Method], lmbda: float | None, settings: Mapping[str, Any]
-) -> tuple[float, ...]:
+def _lmbda_range(cls: type[Method], lmbda: float | None, settings: Values) -> tuple[float, ...]:
     ends = CodedConfig(lmbda_range=settings.get("lmbda_range", ())).lmbda_range
     if ends and cls.fixed_loss:
         raise LicError(f"{methods.name_of(cls)} takes no --lmbda_range: {cls.fixed_loss}")
@@ -137,7 +161,7 @@ def _check_lmbda(lmbda: float, distortion: str) -> None:
         )
 
 
-def _init(model: Method, seed: Any) -> Params:
+def _init(model: Method, seed: int | jax.Array) -> Params:
     x = jnp.zeros((1, *model.padded((64, 64)), 3))
     variables = model.clone(remat=False).init(jax.random.key(seed), x)
     for name in variables.keys() - {"params", "intermediates", LOGGED}:

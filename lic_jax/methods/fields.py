@@ -10,6 +10,10 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from lic_jax.errors import LicError, unknown
 
+Value = Any  # Of a setting: a number, a bool, a string or a list of those, or its text.
+Values = dict[str, Value]
+Annotation = Any  # What `typing.get_type_hints` finds.
+
 T = TypeVar("T", bound="Settings")
 _BOOLEANS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 _MAX_ITEMS = 16
@@ -30,7 +34,7 @@ Weight = Annotated[float, Between(0, 1e6)]
 Fraction = Annotated[float, Between(0, 1)]
 
 
-def _convert(value: Any, kind: Any) -> Any:
+def _convert(value: Value, kind: Annotation) -> Value:
     """Returns value as `kind`, or raises a ValueError that says what was expected."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is Annotated:
@@ -61,14 +65,12 @@ def _convert(value: Any, kind: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A new field's default is what files without it mean. New runs get theirs from a preset."""
+    """The base of configs and of the recipe. A new field needs an entry in `migrations.py`."""
 
     # Fields that training never reads, so that `export --set` may change them.
     coding_only: ClassVar[tuple[str, ...]] = ()
     # Fields that only the loss and the training quantizer read. The rest is the architecture.
     training_only: ClassVar[tuple[str, ...]] = ()
-    # Fields that came after the first release.
-    later: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for name, kind in self._kinds().items():
@@ -81,7 +83,7 @@ class Settings:
 
     @classmethod
     @functools.cache
-    def _kinds(cls) -> dict[str, Any]:
+    def _kinds(cls) -> dict[str, Annotation]:
         hints = typing.get_type_hints(cls, include_extras=True)
         return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
 
@@ -90,20 +92,17 @@ class Settings:
 
     @classmethod
     def names(cls) -> list[str]:
+        """The fields, in their order."""
         return list(cls._kinds())
 
     @classmethod
-    def from_dict(cls: type[T], values: Mapping[str, Any]) -> T:
+    def from_dict(cls: type[T], values: Mapping[str, Value]) -> T:
+        """Takes values as JSON or flags give them. Fields that are left out get their defaults."""
         for name in values:
             if name not in cls.names():
                 raise unknown("setting", name, cls.names())
         return cls(**values)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Values:
+        """Every field, as workdirs and models store them."""
         return dataclasses.asdict(self)
-
-    def to_stored(self) -> dict[str, Any]:
-        """Without the later fields that are off, so that an old run exports as it always did."""
-        values = self.to_dict()
-        off = [name for name in self.later if values[name] == getattr(type(self), name)]
-        return {name: value for name, value in values.items() if name not in off}

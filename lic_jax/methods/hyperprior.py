@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any, Literal
 
 import flax.linen as nn
+from jax import Array
 
 from lic_jax.methods.api import (
     CodedConfig,
@@ -27,6 +28,8 @@ from lic_jax.nn import GDN, Conv, Style, TransposedConv
 
 @dataclasses.dataclass(frozen=True)
 class HyperpriorConfig(CodedConfig):
+    """The defaults are the paper's for the lower rates."""
+
     latent_channels: Width = 192
     factorized: bool = False  # The paper's model without side information.
     nonlinearity: Literal["gdn", "relu"] = "gdn"
@@ -41,7 +44,7 @@ class Transform(nn.Module):
     inverse: bool
 
     @nn.compact
-    def __call__(self, f: Any) -> Any:
+    def __call__(self, f: Array) -> Array:
         config, style = self.config, self.style
         scales = (8, 4, 2) if self.inverse else (2, 4, 8)
         for scale in scales:
@@ -77,6 +80,8 @@ class Scales:
 
 
 class Hyperprior(EntropyCoded):
+    """GDN transforms, with side information that gives each latent's scale."""
+
     config: HyperpriorConfig
 
     Config = HyperpriorConfig

@@ -6,7 +6,6 @@ import itertools
 import struct
 import zlib
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from lic_jax.bitstream import hevc, jxl
-from lic_jax.entropy.payload import Content, Payload, Size, Source, Synthesize
+from lic_jax.entropy.payload import Analysis, CodedLatents, Payload, Size, Synthesize
 from lic_jax.errors import LicError
-from lic_jax.methods.base import Method
+from lic_jax.methods.autoencoder import Autoencoder
 from lic_jax.nn.quantizers import to_levels
 
 _LEVELS = np.dtype([("step", ">f4"), ("zero", "u1")])
@@ -25,9 +24,9 @@ _EXTREMES = struct.Struct(">hh")
 
 
 class Layered(Payload):
-    """A setting is 64 B + QP."""
+    """The code map at B bits in lossless JPEG XL, then HEVC at a QP. A setting is 64 B + QP."""
 
-    def __init__(self, method: Method):
+    def __init__(self, method: Autoencoder):
         self._shapes = method.latent_shapes
         self._config = config = method.config
         points = list(zip(config.ladder_bits, config.ladder_qp, strict=True))
@@ -42,8 +41,8 @@ class Layered(Payload):
             steps = [(bits, 0) for bits in sorted(set(config.ladder_bits))]
         self.settings = [64 * bits + qp for bits, qp in steps]
 
-    def encode(self, source: Source, setting: int) -> Content:
-        y, size = source.y, (source.pixels.shape[0], source.pixels.shape[1])
+    def encode(self, analysis: Analysis, setting: int) -> CodedLatents:
+        y, size = analysis.y, (analysis.pixels.shape[0], analysis.pixels.shape[1])
         if not np.isfinite(y).all():
             raise LicError("the model gives non-finite latents: its training diverged")
         bits, qp = divmod(setting, 64)
@@ -57,20 +56,17 @@ class Layered(Payload):
         streams = [levels.tobytes(), jxl.encode(stack, lossless=True, effort=9)]
         if self._config.residual:
             base = self.decode(streams, setting, size)
-            streams.append(
-                _pack_residual(source.pixels.astype(np.int16) - source.synthesize(base.y_hat), qp)
-            )
+            residual = analysis.pixels.astype(np.int16) - analysis.synthesize(base.y_hat)
+            streams.append(_pack_residual(residual, qp))
         return self.decode(streams, setting, size)
 
-    def pixels(self, content: Content, synthesize: Synthesize) -> np.ndarray:
+    def pixels(self, content: CodedLatents, synthesize: Synthesize) -> np.ndarray:
         base = synthesize(content.y_hat)
-        return (
-            base
-            if content.residual is None
-            else (base + content.residual).clip(0, 255).astype(np.uint8)
-        )
+        if content.residual is None:
+            return base
+        return (base + content.residual).clip(0, 255).astype(np.uint8)
 
-    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
+    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> CodedLatents:
         ((_, height, width, channels),) = self._shapes(size)
         if len(streams) not in (2, 3) or len(streams[0]) != channels * _LEVELS.itemsize:
             raise LicError("the file is damaged: its layers do not fit the model")
@@ -84,7 +80,7 @@ class Layered(Payload):
             residual = _unpack_residual(streams[2], size)
             crc = zlib.crc32(residual.data, crc)
         named = dict(zip(("levels", "base", "residual"), streams, strict=False))
-        return Content(y_hat, crc, named, residual=residual)
+        return CodedLatents(y_hat, crc, named, residual=residual)
 
 
 def measure(
@@ -98,8 +94,8 @@ def measure(
     def on_host(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residuals, bits = [], []
         for y, pixels, decoded, chosen in zip(*map(np.asarray, arrays), strict=True):
-            source = Source(y[None], pixels, lambda _, decoded=decoded: decoded)  # type: ignore[misc]
-            content = layers.encode(source, int(chosen))
+            analysis = Analysis(y[None], pixels, lambda _, decoded=decoded: decoded)  # type: ignore[misc]
+            content = layers.encode(analysis, int(chosen))
             sizes = [8 * len(stream) for stream in content.streams.values()]
             bits.append((sum(sizes[:2]), sum(sizes[2:])))
             residuals.append(0 * pixels if content.residual is None else content.residual)
@@ -113,12 +109,12 @@ def measure(
 
 
 @jax.custom_vjp
-def _without_gradient(bits: Array, causes: Any) -> Array:
+def _without_gradient(bits: Array, causes: tuple[Array, ...]) -> Array:
     """`bits`, whose gradient with respect to its causes is an error in place of zero."""
     return bits
 
 
-def _refuse(_: None, gradient: Any) -> tuple[None, None]:
+def _refuse(_: None, gradient: Array | SymbolicZero) -> tuple[None, None]:
     if not isinstance(gradient, SymbolicZero):
         raise LicError("resgdn's rate has no gradient: JPEG XL and HEVC code its layers")
     return None, None

@@ -11,7 +11,8 @@ from jax import Array
 from lic_jax.entropy.networks import Layer
 from lic_jax.entropy.schedules import MeanScale, Prior
 from lic_jax.methods import recipe
-from lic_jax.methods.base import Features, Preset
+from lic_jax.methods.autoencoder import Features
+from lic_jax.methods.base import Preset
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.fields import Width
 from lic_jax.nn.blocks import AnalysisStage, SynthesisStage
@@ -20,15 +21,20 @@ from lic_jax.nn.conv import Conv, Style, TransposedConv
 
 @dataclasses.dataclass(frozen=True)
 class BaselineConfig(CodedConfig):
+    """What the baselines with a mean-scale hyperprior share."""
+
     medians: bool = False  # Rounds side information around stored medians; set by `import`.
 
     @property
     def prior(self) -> Prior:
+        """The learned density of the side information."""
         return Prior(self.channels, depth=4, has_medians=self.medians)
 
 
 @dataclasses.dataclass(frozen=True)
 class Mbt2018Config(BaselineConfig):
+    """The defaults are CompressAI's for the lower qualities."""
+
     channels: Width = 192
     latent_channels: Width = 192
     context: bool = True  # Without it, this is the mean-scale hyperprior.
@@ -44,6 +50,8 @@ BASELINE_RECIPE: Preset = {
 
 
 class Encoder(nn.Module):
+    """Images to y [B, H / 16, W / 16, M], by 5x5 convolutions and GDN."""
+
     config: Mbt2018Config
     style: Style
 
@@ -55,6 +63,8 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """The mirror image of `Encoder`."""
+
     config: Mbt2018Config
     style: Style
 
@@ -66,6 +76,8 @@ class Decoder(nn.Module):
 
 
 class Mbt2018(EntropyCoded):
+    """A mean-scale hyperprior, joined with a masked context."""
+
     config: Mbt2018Config
 
     Config = Mbt2018Config
@@ -79,8 +91,8 @@ class Mbt2018(EntropyCoded):
             wide = lmbda >= (30 if distortion == "ms_ssim" else 0.025)
             return {**BASELINE_RECIPE, "latent_channels": 320 if wide else 192}
         if size == "small":
-            aids = {"widths": (8, 16, 32, 48, 128), "shortcuts": True, "quantizer": "mixed"}
-            return {**recipe.SMALL, **aids, "channels": 32, "latent_channels": 128}
+            sizes = {"widths": (8, 16, 32, 48, 128), "channels": 32, "latent_channels": 128}
+            return {**recipe.SMALL_AIDED, **sizes}
         return {**recipe.TINY, "channels": 8, "latent_channels": 12}
 
     @property

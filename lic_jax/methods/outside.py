@@ -10,16 +10,20 @@ import traceback
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lic_jax import files
 from lic_jax.errors import LicError, log, reason
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 GROUP = "lic_jax.methods"
 _PREFIX = "lic_jax_method_"  # Of the modules that are made from FILE.py.
 
 
-def announced() -> dict[str, Any]:
+def announced() -> dict[str, EntryPoint]:
+    """The entry points of installed packages, by name."""
     import importlib.metadata  # It is slow to import, and our own methods need none of it.
 
     return {point.name: point for point in importlib.metadata.entry_points(group=GROUP)}
@@ -48,7 +52,7 @@ def _run_file(path: Path, source: bytes) -> types.ModuleType:
     return module
 
 
-def load(spec: str) -> Any:
+def load(spec: str) -> object:
     """What FILE.py:Class, package.module:Class or the name of an entry point stands for."""
     where, colon, name = spec.rpartition(":")
     if spec.endswith(".py") or (colon and not (where and name)):
@@ -75,7 +79,7 @@ def load(spec: str) -> Any:
     return getattr(module, name)
 
 
-def importable(cls: type) -> Any:
+def importable(cls: type) -> type | str:
     """The class, or its FILE.py:Class if no import would find it."""
     if not cls.__module__.startswith(_PREFIX):
         return cls

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from lic_jax.errors import LicError
-from lic_jax.methods.fields import Between, Count, Fraction, Settings, Step, Weight
+from lic_jax.methods.fields import Between, Count, Fraction, Settings, Step, Values, Weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Recipe(Settings):
     ema: Annotated[float, Between(0, 0.999999)] = 0.0  # Decay of the weights' average; 0 is off.
     max_bad_steps: Count = 10  # Non-finite steps in a row that stop a run.
 
-    def preparation(self) -> dict[str, Any]:
+    def preparation(self) -> Values:
         """The settings that decide how an image is cut into patches, as `prepare` records them."""
         names = ["crop_size", "min_scale", "max_scale", "seed"]
         names += [name for name in ("max_images", "resize") if getattr(self, name)]
@@ -60,7 +60,7 @@ class Recipe(Settings):
 
 
 # Recipes that the methods share for their sizes other than `paper`.
-TINY: dict[str, Any] = {
+TINY: Values = {
     "schedule_steps": 100,
     "batch_size": 8,
     "crop_size": 64,
@@ -68,7 +68,7 @@ TINY: dict[str, Any] = {
     "decay": "linear",
     "decay_start": 80,
 }
-SMALL: dict[str, Any] = {
+SMALL: Values = {
     "schedule_steps": 2000,
     "batch_size": 4,
     "crop_size": 128,
@@ -81,5 +81,7 @@ SMALL: dict[str, Any] = {
     "flip": True,
     "rotate": True,
 }
-# The same without SOAP, at a rate that suits layers of any kind.
-PLAIN: dict[str, Any] = SMALL | {"optimizer": "adam", "learning_rate": 1e-3}
+# With the aids that let a narrow entropy-coded model learn in minutes.
+SMALL_AIDED: Values = SMALL | {"shortcuts": True, "quantizer": "mixed"}
+# `SMALL` without SOAP, at a rate that suits layers of any kind.
+PLAIN: Values = SMALL | {"optimizer": "adam", "learning_rate": 1e-3}

@@ -4,7 +4,7 @@ Normalization"."""
 from __future__ import annotations
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import flax.linen as nn
 import jax
@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.entropy.payload import Payload, Size
 from lic_jax.errors import LicError
 from lic_jax.methods import losses, recipe
-from lic_jax.methods.base import Config, Features, Method, Output, Params, Preset, Simulation
+from lic_jax.methods.autoencoder import Autoencoder, AutoencoderConfig, Features
+from lic_jax.methods.base import Output, Preset, Simulation
 from lic_jax.methods.fields import Between, Weight, Width
 from lic_jax.nn import extent
 from lic_jax.nn.blocks import Block
@@ -31,7 +33,9 @@ _FIRST_INVERSE_GAMMA = 0.001
 
 
 @dataclasses.dataclass(frozen=True)
-class ResGdnConfig(Config):
+class ResGdnConfig(AutoencoderConfig):
+    """The defaults are the paper's. The other choices are its ablations."""
+
     channels: Annotated[int, Between(2, 128)] = 64  # At full resolution; each halving doubles it.
     code_channels: Width = 8
     nonlinearity: Literal["gdn", "relu"] = "gdn"
@@ -47,7 +51,6 @@ class ResGdnConfig(Config):
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
     training_only = ("train_bits", "l2_weight", "depth_power")
-    later = ("depth_power",)
 
     def check(self) -> None:
         super().check()
@@ -89,6 +92,8 @@ class ResidualGdn(Block):
 
 
 class Encoder(nn.Module):
+    """Images to the code map [B, H / 8, W / 8, code_channels]."""
+
     config: ResGdnConfig
     style: Style
 
@@ -104,14 +109,14 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
+    """The code map to the base layer's images."""
+
     config: ResGdnConfig
     style: Style
 
     @nn.compact
     def __call__(self, code: Array) -> Array:
         config, style = self.config, self.style
-        # The shortcut's code is larger than a learned one, and each IGDN would square the excess.
-        code = code / 8 if config.shortcuts else code
         f = Conv(7, config.width(8), style=style)(_normalize(code, config, inverse=True))
         for scale in (4, 2, 1):
             f = TransposedConv(3, config.width(scale), style=style)(
@@ -122,7 +127,9 @@ class Decoder(nn.Module):
         return ((o if config.nonlinearity == "gdn" else jnp.tanh(o)) + 1) / 2
 
 
-class ResGdn(Method):
+class ResGdn(Autoencoder):
+    """A learned base layer at any bit depth, and a classical codec on what that leaves."""
+
     config: ResGdnConfig
 
     Config = ResGdnConfig
@@ -130,6 +137,7 @@ class ResGdn(Method):
     fixed_tiles = True
     stride = 8
     multiple = 8
+    needs_ms_ssim = True
     fixed_loss = (
         "it has one joint L2 and MS-SSIM loss with no rate term, "
         "and one model serves all rates through --quality"
@@ -138,14 +146,26 @@ class ResGdn(Method):
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         if size == "paper":
-            decay = {"schedule_steps": 116_000, "decay": "linear", "decay_start": 58_000}
-            return {**decay, "batch_size": 16, "learning_rate": 2e-5}
+            return {
+                "batch_size": 16,
+                "learning_rate": 2e-5,
+                "schedule_steps": 116_000,
+                "decay": "linear",
+                "decay_start": 58_000,
+            }
         if size == "small":
-            aids = {"widths": (4, 8, 24, 48, 48), "shortcuts": True}
-            # With equal weights, so small a decoder learns little but to hide the 2-bit noise.
-            loss = {"depth_power": 4, "l2_weight": 30}
-            ladder = {"ladder_bits": (3, 4, 4, 5, 5), "ladder_qp": (48, 42, 36, 31, 25)}
-            return {**recipe.SMALL, **aids, **loss, **ladder, "batch_size": 2, "crop_size": 168}
+            return {
+                **recipe.SMALL,
+                "shortcuts": True,
+                "widths": (4, 8, 24, 48, 48),
+                # With equal weights, so small a decoder learns little but to hide the 2-bit noise.
+                "depth_power": 4,
+                "l2_weight": 30,
+                "ladder_bits": (3, 4, 4, 5, 5),
+                "ladder_qp": (48, 42, 36, 31, 25),
+                "batch_size": 2,
+                "crop_size": 168,
+            }
         return {**recipe.TINY, "channels": 2, "batch_size": 4, "crop_size": 168}
 
     @property
@@ -191,19 +211,19 @@ class ResGdn(Method):
         base = self.synthesize(rounded)[:, : size[0], : size[1]]
         layers = Layered(self.clone(parent=None))
         residual, spent = measure(layers, code, x[:, : size[0], : size[1]], base, setting)
-        latents = (
-            {"base": rounded, "residual": residual} if self.config.residual else {"base": rounded}
-        )
+        latents = {"base": rounded}
+        if self.config.residual:
+            latents["residual"] = residual
         # The codecs do not say where their bits go, so each value gets an equal share.
-        each_value = {
-            name: jnp.broadcast_to(spent[:, i, None, None, None] / values[0].size, values.shape)
-            for i, (name, values) in enumerate(latents.items())
-        }
+        each_value = {}
+        for layer, (name, values) in enumerate(latents.items()):
+            share = spent[:, layer, None, None, None] / values[0].size
+            each_value[name] = jnp.broadcast_to(share, values.shape)
         x_hat = with_identity_gradient(base, base.clip(0, 1)) + residual / 255
         return Simulation(x_hat, latents, each_value)
 
     @nn.nowrap
-    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
+    def payload(self, params: Params, tables: Tables, range_coder: str) -> Payload:
         from lic_jax.methods.layered import Layered
 
         return Layered(self)

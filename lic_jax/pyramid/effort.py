@@ -8,26 +8,28 @@ points stay, so taking them at once makes the search swing.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from lic_jax.autoencoder.transforms import Transforms
 from lic_jax.bitstream.container import TILES
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import contrast
-from lic_jax.entropy.payload import Latents, Source
-from lic_jax.methods.base import Method, Params
+from lic_jax.entropy.payload import Latent
+from lic_jax.methods.base import Method
 from lic_jax.progress import Progress
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, viterbi, wavelet
-from lic_jax.pyramid.integer.coder import PyramidCoder, as_latents
+from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
 from lic_jax.pyramid.integer.layers import ONE
 from lic_jax.pyramid.networks import guide, planes, trellis
-from lic_jax.pyramid.networks.context import Known
+from lic_jax.pyramid.networks.context import Known, Logistic
 from lic_jax.runtime import tiles
+from lic_jax.runtime.programs import Programs
 
 ROUNDS_PER_EFFORT = 12
 _LEVELS, _HALO = 5, 64  # Coarser levels keep their points, so that tiles can serve.
@@ -39,33 +41,35 @@ _DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
 class _Level(NamedTuple):
     """Each is [1, h, w, n x BANDS], on a picture that is padded to whole halos."""
 
-    values: Any
-    prices: Any  # The guide's outputs, as activations.
-    changes: Any  # To the costs of the guide's candidates.
-    choices: Any  # 2 x point + (its state is odd).
+    values: Latent
+    prices: Latent  # The guide's outputs, as activations.
+    changes: Latent  # To the costs of the guide's candidates.
+    choices: Latent  # 2 x point + (its state is odd).
 
 
 def _stacked(x: Array) -> Array:
     return planes.to_planes(x.astype(jnp.float32)).reshape(-1, design.BANDS, *x.shape[:3])
 
 
-def _flat(x: Array, dtype: Any) -> Array:
+def _flat(x: Array, dtype: DTypeLike) -> Array:
     return planes.from_planes(*x).astype(dtype)
 
 
 def _round(
-    module: Method, params: Params, parts: list[Any], low: Array, slope: Array, share: Array
+    module: Method,
+    params: Params,
+    parts: list[tuple[Array, ...]],
+    low: Array,
+    slope: Array,
+    share: Array,
 ) -> list[tuple[Array, Array, Array]]:
     """Each level's new changes, and its branches' costs and choices."""
     levels = [_Level(*part) for part in parts]  # A stored program takes only plain tuples.
     known = [Known.of(_stacked(level.choices >> 1)[0]) for level in levels]
     odd = [_stacked(level.choices & 1)[0] > 0 for level in levels]
 
-    def loss(forms: list[Known]) -> tuple[Array, Any]:
-        result: Any = module.apply(
-            {"params": params}, planes.to_planes(low), forms, method="descend"
-        )
-        x_hat, distributions = result
+    def loss(forms: list[Known]) -> tuple[Array, list[Logistic]]:
+        x_hat, distributions = module.bind({"params": params}).descend(planes.to_planes(low), forms)
         rates = (
             d.bits(k.value, o).sum() for d, k, o in zip(distributions, known, odd, strict=True)
         )
@@ -93,8 +97,10 @@ def _round(
 
 
 class _Search:
-    def __init__(self, networks: Transforms, coder: PyramidCoder, rgb: np.ndarray, setting: int):
-        self._networks, self._coder, self._rgb, self._setting = networks, coder, rgb, setting
+    """The points of one picture, as the rounds move them."""
+
+    def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, setting: int):
+        self._programs, self._coder, self._rgb, self._setting = programs, coder, rgb, setting
         self._size = tiles.round_up(rgb.shape[:2], _HALO)
         # The backward pass needs much memory, so the largest tile is left out.
         self._tile = TILES[tiles.choose(self._size, _HALO, range(len(TILES) - 1))]
@@ -114,24 +120,27 @@ class _Search:
             parts = values[index], prices[index], changes, choices
             self._levels.append(_Level(*(self._padded(part, index) for part in parts)))
 
-    def _padded(self, bands: np.ndarray, level: int, mode: str = "constant") -> np.ndarray:
+    def _padded(
+        self, bands: np.ndarray, level: int, mode: tiles.PadMode = "constant"
+    ) -> np.ndarray:
         shape = self._size[0] >> level + 1, self._size[1] >> level + 1
         return tiles.pad_to(as_latents([bands])[0], shape, mode)
 
     def measure(self) -> tuple[float, np.ndarray]:
         """The real file's bits plus λ D, and the slope of that D on the networks' own scale."""
         coder, setting = self._coder, self._setting
-        content = coder.encode(Source(as_latents(self.bands), self._rgb, np.asarray), setting)
-        error = coder.pixels(content, np.asarray).astype(np.float32) - self._rgb
+        coded = coder.encode_points(self.bands, self._rgb.shape[:2], setting)
+        error = coder.pixels(coded).astype(np.float32) - self._rgb
         weight = contrast.lmbda(setting) / 3
-        cost = 8 * sum(map(len, content.streams.values())) + weight * np.square(error).sum(
-            dtype="d"
-        )
+        bits = 8 * sum(map(len, coded.streams.values()))
+        cost = bits + weight * np.square(error).sum(dtype=np.float64)
         return cost, error * np.float32(2 * weight * 255 / contrast.of(setting))
 
     def advance(self, slope: np.ndarray, share: float) -> None:
-        def run(window: Any, _: np.ndarray) -> Any:
-            return self._networks.run(_round, *window, np.float32(share))
+        """One round, in which the new costs have this share."""
+
+        def run(window: tiles.Tree, _: np.ndarray) -> tiles.Tree:
+            return self._programs.run(_round, *window, np.float32(share))
 
         inputs = list(map(tuple, self._levels)), self._low, tiles.pad_to(slope[None], self._size)
         results = tiles.apply(run, inputs, self._size, self._tile, _HALO)
@@ -150,10 +159,10 @@ class _Search:
 
 
 def reprice(
-    networks: Transforms, coder: PyramidCoder, rgb: np.ndarray, setting: int, effort: int
-) -> Latents:
+    programs: Programs, coder: IntegerCoder, rgb: np.ndarray, setting: int, effort: int
+) -> list[np.ndarray]:
     """The points that cost least, of all that the rounds come upon."""
-    search, count = _Search(networks, coder, rgb, setting), ROUNDS_PER_EFFORT * effort
+    search, count = _Search(programs, coder, rgb, setting), ROUNDS_PER_EFFORT * effort
     (least, slope), best = search.measure(), list(search.bands)
     with Progress("refining", count, unit="round") as progress:
         for share in np.linspace(*_SHARES, count):
@@ -162,4 +171,4 @@ def reprice(
             if cost < least:
                 least, best = cost, list(search.bands)
             progress.advance()
-    return as_latents(best)
+    return best

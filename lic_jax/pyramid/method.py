@@ -1,14 +1,14 @@
 """Our second variable-rate method: a wavelet pyramid that networks steer, code and correct.
 
-Training runs the float networks of `nn/pyramid`. Files are made and read by their integer twins
-in `bitstream/pyramid`.
+Training runs the float networks of `networks/`. Files are made and read by their integer twins
+in `integer/`.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import flax.linen as nn
 import jax
@@ -16,27 +16,30 @@ import jax.numpy as jnp
 from flax.traverse_util import flatten_dict
 from jax import Array
 
-from lic_jax.entropy.payload import Latents, Payload, Size
+from lic_jax.bitstream.model_format import Params, Tables
+from lic_jax.entropy.payload import Latents, Size
 from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
-from lic_jax.methods.base import Features, Method, Output, Params, Preset, Simulation
-from lic_jax.methods.coded import CodedConfig
-from lic_jax.methods.fields import Between, Width
+from lic_jax.methods.base import Method, Output, Preset, Simulation
+from lic_jax.methods.experiment import param_shapes
+from lic_jax.methods.fields import Between, Settings, Width
 from lic_jax.nn.quantizers import with_identity_gradient
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import tables
-from lic_jax.pyramid.integer.coder import PyramidCoder
 from lic_jax.pyramid.networks import guide, low_band, trellis, walk
 from lic_jax.pyramid.networks.context import Known, Logistic
 from lic_jax.pyramid.networks.level import Level, Shape
+from lic_jax.runtime.coder import Macs
 
 Depth = Annotated[int, Between(0, 12)]
+_AFTER_CODING = ("news", "after", "correction")  # The layers that follow a level's points.
 _PER_SET = ("trunk", "before", "after", "context", "head", "guide")
 
 
 @dataclasses.dataclass(frozen=True)
-class PyramidConfig(CodedConfig):
-    # Each is for the finest level, the next one, and all others. See `Shape`.
+class PyramidConfig(Settings):
+    """Each is for the finest level, the next one, and all others. See `Shape`."""
+
     trunk: tuple[Width, ...] = (64, 96, 96)
     before: tuple[Depth, ...] = (0, 1, 1)
     after: tuple[Depth, ...] = (4, 3, 2)
@@ -45,9 +48,6 @@ class PyramidConfig(CodedConfig):
     guide: tuple[Width, ...] = (32, 64, 64)
 
     def check(self) -> None:
-        for name in CodedConfig.names():
-            if getattr(self, name) != getattr(CodedConfig, name):
-                raise LicError(f"pyramid has no {name}: its sizes are {', '.join(_PER_SET)}")
         for name in _PER_SET:
             if len(getattr(self, name)) != 3:
                 raise LicError(f"{name} needs three numbers: for two fine levels, and all others")
@@ -72,59 +72,45 @@ class Pyramid(all_rates.ByContrast, Method):
     config: PyramidConfig
 
     Config = PyramidConfig
-    stride = multiple = 2
-    has_effort = True
+    multiple = 2
 
     @classmethod
     def preset(cls, size: str, distortion: str, lmbda: float) -> Preset:
         shared = recipe.SMALL | all_rates.AUGMENTATION | {"prior_rate": 1}
         if size == "paper":
-            widths = {"trunk": (128, 192, 192), "context": (119, 183, 183), "head": (48, 64, 64)}
-            widths |= {"guide": (96, 128, 128), "before": (2, 2, 2), "after": (8, 6, 4)}
-            steps = {"schedule_steps": 300_000, "warmup_steps": 1000, "decay_start": 100_000}
-            return (
-                shared
-                | widths
-                | steps
-                | {"batch_size": 32, "crop_size": 256, "learning_rate": 6e-4}
-            )
+            return {
+                **shared,
+                "trunk": (128, 192, 192),
+                "before": (2, 2, 2),
+                "after": (8, 6, 4),
+                "context": (119, 183, 183),
+                "head": (48, 64, 64),
+                "guide": (96, 128, 128),
+                "batch_size": 32,
+                "crop_size": 256,
+                "learning_rate": 6e-4,
+                "schedule_steps": 300_000,
+                "warmup_steps": 1000,
+                "decay_start": 100_000,
+            }
         if size == "small":
-            return shared | {"learning_rate": 2.5e-3, "decay_start": 600}
-        widths = dict.fromkeys(("context", "head", "guide"), (6, 6, 6))
-        depths = {"trunk": (16, 16, 16), "before": (0, 0, 1), "after": (1, 0, 0)}
-        # Four levels: with three, the coarsest weights would never see a coarser level.
-        return recipe.TINY | widths | depths | {"crop_size": 48, "learning_rate": 5e-3}
+            return {**shared, "learning_rate": 2.5e-3, "decay_start": 600}
+        return {
+            **recipe.TINY,
+            "trunk": (16, 16, 16),
+            "before": (0, 0, 1),
+            "after": (1, 0, 0),
+            "context": (6, 6, 6),
+            "head": (6, 6, 6),
+            "guide": (6, 6, 6),
+            # Four levels: with three, the coarsest weights would never see a coarser level.
+            "crop_size": 48,
+            "learning_rate": 5e-3,
+        }
 
     @nn.nowrap
-    def latent_shapes(self, size: Size) -> list[tuple[int, int, int, int]]:
-        _, *sizes = design.sizes(design.even(size))
-        return [*((1, *size, design.BANDS) for size in sizes), (1, *sizes[-1], 3)]
-
-    @nn.nowrap
-    def tables(self, params: Params) -> dict[str, Any]:
+    def tables(self, params: Params) -> Tables:
         return tables.make()
-
-    @nn.nowrap
-    def payload(self, params: Params, tables: dict[str, Any], range_coder: str) -> Payload:
-        return PyramidCoder(params, tables)
-
-    @nn.nowrap
-    def macs(self, params: Params) -> tuple[float, float]:
-        """Multiply-accumulates per pixel of a large picture, to encode and to decode."""
-        encode = decode = 0.0
-        for (network, layer, *_, name), weights in flatten_dict(params).items():
-            kind, level = network.split("_")
-            positions = (1 / 4, 1 / 16, 1 / 48)[int(level)]
-            share = (
-                1 if kind == "guides" or layer == "context" else 1 / 16 if layer == "up" else 1 / 4
-            )
-            count = weights.size * positions * share * (name == "kernel")
-            only_pixels = network == "levels_0" and layer.startswith(
-                ("news", "after", "correction")
-            )
-            encode += count * (not only_pixels)
-            decode += count * (kind == "levels")
-        return encode, decode
 
     def setup(self) -> None:
         c = self.config
@@ -133,11 +119,8 @@ class Pyramid(all_rates.ByContrast, Method):
         self.guides = [guide.Guide(width, self.dtype) for width in c.guide]
 
     def descend(self, low: Array, known: list[Known]) -> tuple[Array, list[Logistic]]:
+        """From the low band through all levels: the images, and each level's distributions."""
         return walk.descend(self.levels, self.config.trunk[-1], low, known, self.dtype)
-
-    def analyze(self, x: Array) -> Features:
-        details, low = walk.transform(x)
-        return Features(_latents(*details, low))
 
     def decoded(self, y_hat: Latents) -> tuple[Array, list[Array]]:
         """The images of a file's latents, and the planes of bits of each level."""
@@ -148,9 +131,6 @@ class Pyramid(all_rates.ByContrast, Method):
             for distribution, level in zip(distributions, points, strict=True)
         ]
         return x_hat, bits
-
-    def synthesize(self, y_hat: Latents) -> Array:
-        return self.decoded(y_hat)[0]
 
     def _candidates(self, details: list[Array]) -> list[trellis.Candidates]:
         family, options = [None, *details, None], []
@@ -180,7 +160,7 @@ class Pyramid(all_rates.ByContrast, Method):
         )
 
     def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
-        """Also the bits per pixel of each image. If `learning`, gradients reach the guides."""
+        """Codes images, and gives the bpp of each. If `learning`, gradients reach the guides."""
         details, low = walk.transform(x)
         options = self._candidates(details)
         chosen = [trellis.search(candidates) for candidates in options]
@@ -206,3 +186,21 @@ class Pyramid(all_rates.ByContrast, Method):
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
         return all_rates.loss(x, keys, lambda x: self.coded(x, learning=keys is not None))
+
+
+def macs(module: Method) -> Macs:
+    """Counts the arithmetic from the weights' shapes, and from how often each layer runs."""
+    encode = decode = 0.0
+    for (network, layer, *_, name), weights in flatten_dict(param_shapes(module)).items():
+        if name != "kernel":
+            continue
+        kind, weight_set = network.split("_")
+        positions = (1 / 4, 1 / 16, 1 / 48)[int(weight_set)]  # Per pixel.
+        if kind == "levels" and layer != "context":  # The trunk runs on cells of 2x2 positions.
+            positions /= 16 if layer == "up" else 4
+        only_for_pixels = network == "levels_0" and layer.startswith(_AFTER_CODING)
+        if not only_for_pixels:
+            encode += weights.size * positions
+        if kind == "levels":
+            decode += weights.size * positions
+    return Macs(encode, decode)

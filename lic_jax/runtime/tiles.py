@@ -6,12 +6,15 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from lic_jax.bitstream.container import TILES
 from lic_jax.entropy.payload import Size
+
+Tree = Any  # Arrays [1, h, w, C] in tuples and lists, each at any fraction of the resolution.
+PadMode = Literal["constant", "edge"]
 
 _ALL = range(len(TILES))
 
@@ -26,6 +29,7 @@ class Span(NamedTuple):
 
 
 def spans(size: int, tile: int, halo: int) -> list[Span]:
+    """The tiles along an axis of this length."""
     if size <= tile:
         return [Span(0, size, 0, size)]
     # The last tile moves back to end at the border.
@@ -42,6 +46,7 @@ def usable(size: Size, index: int) -> bool:
 
 
 def count(size: Size, tile: Size, halo: int) -> int:
+    """How many tiles cover the image."""
     return math.prod(len(spans(*pair, halo)) for pair in zip(size, tile, strict=True))
 
 
@@ -54,23 +59,20 @@ def choose(size: Size, halo: int, among: range = _ALL) -> int:
 
 
 def fitted(size: Size, tile: Size, halo: int, fixed: bool) -> Size:
-    """The shape that a method's networks run on. See `Method.halo` and `Method.fixed_tiles`."""
+    """The shape that a method's networks run on. See `Autoencoder.halo` and `fixed_tiles`."""
     if fixed:
         return tile
     return (min(size[0], tile[0]), min(size[1], tile[1])) if halo else size
 
 
 def apply(
-    function: Callable[[Any, np.ndarray], Any],
-    x: Any,
+    function: Callable[[Tree, np.ndarray], Tree],
+    x: Tree,
     size: Size,
     tile: Size,
     halo: int,
-) -> Any:
-    """Calls function(tile of x, its valid size) on each tile, and assembles the results.
-
-    x and the results are [1, h, w, C] (or trees of those), each at any fraction of `size`.
-    """
+) -> Tree:
+    """Calls function(tile of x, its valid size) on each tile, and assembles the results."""
     import jax
 
     whole = None
@@ -102,7 +104,7 @@ def apply(
     return whole
 
 
-def pad_to(x: np.ndarray, shape: Size, mode: Any = "constant") -> np.ndarray:
+def pad_to(x: np.ndarray, shape: Size, mode: PadMode = "constant") -> np.ndarray:
     """Pads the bottom and right of x [1, h, w, C]."""
     if x.shape[1:3] == shape:
         return x
@@ -110,4 +112,5 @@ def pad_to(x: np.ndarray, shape: Size, mode: Any = "constant") -> np.ndarray:
 
 
 def round_up(size: Size, multiple: int) -> Size:
+    """The next size whose sides are multiples."""
     return -(-size[0] // multiple) * multiple, -(-size[1] // multiple) * multiple

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from lic_jax.methods.base import Method, Params
+from lic_jax.bitstream.model_format import Params
+from lic_jax.methods.autoencoder import Autoencoder
+from lic_jax.methods.base import Method
 from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.experiment import Experiment, init_params, param_shapes
 from lic_jax.nn import replace
@@ -64,7 +66,7 @@ def weights(experiment: Experiment, stored: Mapping[str, Any], params: Params) -
                 found.setdefault(path, np.zeros(leaf.shape, np.float32))
     new_blocks = tuple(
         f"{block}/"
-        for block in model.replaced_blocks
+        for block in (model.replaced_blocks if isinstance(model, Autoencoder) else ())
         if not any(path.startswith(f"{block}/{replace.NAME}/") for path in found)
     )
     if new_blocks:

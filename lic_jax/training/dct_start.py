@@ -14,14 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import rates
 from lic_jax.errors import LicError
-from lic_jax.methods.base import Method, Params
+from lic_jax.methods.base import Method
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import Experiment, init_params
+from lic_jax.nn.dct import dct_basis, dct_ranks
 from lic_jax.nn.rate import LOG_UNIT
 from lic_jax.nn.resample import depth_to_space, space_to_depth
-from lic_jax.nn.shortcut import dct_basis, dct_ranks
 from lic_jax.training.dct_chains import BY_METHOD, QUIET, Chains, Link, Weights
 
 _BRANCH_ENDS = re.compile(

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import jax.numpy as jnp
+
 from lic_jax import files, methods
-from lic_jax.autoencoder import self_check
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.experiment import Experiment
@@ -40,9 +41,9 @@ def export_run(
     experiment = _switched(workdir, switches)
     outputs.check(output, outputs.MODEL)
     step, params = workdir.weights(None if step is None else workdir.find_step(step))
-    module = type(experiment.model())(experiment.config)
+    module = experiment.model().clone(dtype=jnp.float32, remat=False)
     model_file.write(
-        output, experiment.method, module, params, experiment.lmbda, step, half, self_check.check
+        output, experiment.method, module, params, experiment.lmbda, step, half, checked=True
     )
     return output
 

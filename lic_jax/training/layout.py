@@ -15,7 +15,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
-from lic_jax.methods.base import Params
+from lic_jax.bitstream.model_format import Params
 
 
 class Layout:

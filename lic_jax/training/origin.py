@@ -8,9 +8,9 @@ from typing import Any
 
 from lic_jax import files
 from lic_jax.bitstream import model_format
+from lic_jax.bitstream.model_format import Params
 from lic_jax.codec import model_file, shipped
 from lic_jax.errors import LicError, unknown
-from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment
 from lic_jax.training import carry_over
 from lic_jax.training.workdir import Workdir

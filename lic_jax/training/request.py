@@ -116,7 +116,7 @@ def _architecture(code: type[Method], name: str, stored: dict[str, Any]) -> dict
     source = code if methods.name_of(code) == name else None
     if name in methods.NAMES and not issubclass(code, source := methods.get(name)):
         return {}  # The parameters will show whether they fit.
-    if source:  # A field that is newer than the weights has its default, and not its preset.
+    if source:  # A field that a user has added since has its default, and not its preset.
         stored = source.Config.from_dict(stored).to_dict()
     free = *code.Config.training_only, *code.Config.coding_only
     return {key: stored[key] for key in code.Config.names() if key in stored and key not in free}

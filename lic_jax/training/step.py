@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import rates
 from lic_jax.methods import losses
-from lic_jax.methods.base import LOGGED, Params
+from lic_jax.methods.base import LOGGED
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import Experiment, param_shapes
 from lic_jax.nn.rate import at_rate

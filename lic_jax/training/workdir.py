@@ -15,15 +15,16 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from lic_jax import files, methods
+from lic_jax.bitstream import migrations
+from lic_jax.bitstream.model_format import Params
 from lic_jax.errors import LicError, log, reason
-from lic_jax.methods.base import Params
 from lic_jax.methods.experiment import Experiment
 from lic_jax.training import checkpoints, outputs
 from lic_jax.training.history import History
 from lic_jax.training.layout import Layout
 from lic_jax.training.step import State
 
-FORMAT = 1
+FORMAT = 2
 METRICS, EVENTS = "metrics.jsonl", "tensorboard"
 _RECORDED = {"format", "method", "config", "recipe", "planned_steps"}
 
@@ -109,13 +110,18 @@ class Workdir:
             raise LicError(f"the workdir {self.path} {problem}")
 
     def read_record(self) -> dict[str, Any]:
-        """The content of run.json, whose method need not be known."""
+        """The content of run.json with today's settings. Its method need not be known."""
         self.check_is_run()
         record = files.read_json(self._record)
         if not (isinstance(record, dict) and record.keys() >= _RECORDED):
             raise LicError(f"{self._record} is another program's, or damaged")
-        files.check_version(self._record, record["format"], FORMAT)
-        return record
+        files.check_version(self._record, version := record["format"], FORMAT)
+        try:
+            config = migrations.config(dict(record["config"]), record["method"], version)
+            recipe = migrations.recipe(dict(record["recipe"]), version)
+        except (TypeError, ValueError) as error:
+            raise LicError(f"{self._record} is damaged: {reason(error)}") from None
+        return record | {"config": config, "recipe": recipe}
 
     def parse(self, record: dict[str, Any]) -> tuple[Experiment, int]:
         """`record`, from what `read_record` has returned on this host or another."""

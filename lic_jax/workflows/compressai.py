@@ -12,10 +12,9 @@ import numpy as np
 import safetensors.numpy
 
 from lic_jax import files, methods
-from lic_jax.autoencoder import self_check
+from lic_jax.bitstream.model_format import Params
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, reason, require
-from lic_jax.methods.base import Params
 
 # Constants and coding tables, which we make ourselves.
 _BUFFERS = re.compile(
@@ -253,4 +252,4 @@ def convert(
         raise LicError(f"{checkpoint} is not a CompressAI {method}: it also has {name!r}")
     cls = methods.get(method)
     module = cls(cls.Config.from_dict({**config, "medians": True}))
-    model_file.write(output, method, module, params, lmbda, 0, check=self_check.check)
+    model_file.write(output, method, module, params, lmbda, 0, checked=True)

@@ -1,4 +1,4 @@
-"""The payload of `pyramid`: all of its coding, from pixels to pixels."""
+"""All of `pyramid`'s coding, from pixels to pixels."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import functools
 import math
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.entropy import contrast
-from lic_jax.entropy.payload import Content, Latents, Payload, Size, Source, Synthesize
+from lic_jax.entropy.payload import Latents, Size
 from lic_jax.errors import LicError
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, context, early_checks, slices, tables
@@ -19,70 +20,69 @@ from lic_jax.pyramid.integer.analysis import Bands, Guide
 from lic_jax.pyramid.integer.level import Coarser, Level, Open
 from lic_jax.pyramid.integer.stream import Stream
 
-METHOD = "pyramid"
 _NAMES = "even", "odd"  # Of the streams, after their strips.
 
 
 def as_latents(bands: Sequence[np.ndarray]) -> Latents:
+    """Turns planes [C, h, w] into [1, h, w, C], as the float model has them."""
     return tuple(np.moveaxis(band, 0, -1)[None] for band in bands)
-
-
-def as_bands(latents: Latents) -> Bands:
-    return tuple(np.ascontiguousarray(np.moveaxis(latent[0], -1, 0)) for latent in latents)
 
 
 def _add_to_crc(crc: int, band: np.ndarray) -> int:
     return zlib.crc32(band.astype("<i2", copy=False).data, crc)
 
 
-class _Finest(NamedTuple):
-    """What `pixels` goes on from."""
+class Coded(NamedTuple):
+    """A picture's points, and the state of the networks once they are written or read."""
 
-    level: Open
+    bands: Bands
     size: Size
     setting: int
-    likelihoods: list[np.ndarray]  # As the bands.
+    crc: int
+    finest: Open  # What `IntegerCoder.pixels` goes on from.
+    likelihoods: list[np.ndarray]  # [h, w] for each of the bands.
+    streams: dict[str, bytes]
+
+    def bits_by_level(self) -> list[np.ndarray]:
+        """What the model's probabilities give for each position, in the order of the bands."""
+        return [-np.log2(likelihoods) for likelihoods in self.likelihoods]
 
 
-class PyramidCoder(Payload):
-    settings = contrast.SETTINGS
+class IntegerCoder:
+    """A model's networks in integers, which give the same pixels on every machine."""
 
-    def __init__(self, params: dict[str, Any], stored_tables: dict[str, Any]):
+    def __init__(self, params: Params, stored_tables: Tables):
         self._tables = tables.checked(stored_tables)
         self._params = params
         self._levels = [Level(params[f"levels_{i}"], self._tables, not i) for i in range(3)]
 
     @functools.cached_property
     def guides(self) -> list[Guide]:
+        """The encoder's own networks, for each set of weights."""
         return [Guide(self._params[f"guides_{i}"], self._tables["log"]) for i in range(3)]
 
-    def verify(self) -> None:
-        pixels = np.zeros((1, 1, 3), np.uint8)
-        self.decode(list(self.encode_pixels(pixels, 1).streams.values()), 1, (1, 1))
-
-    def encode_pixels(self, pixels: np.ndarray, setting: int) -> Content:
-        """Of uint8 [H, W, 3], with the points that the guides choose."""
+    def encode(self, pixels: np.ndarray, setting: int) -> Coded:
+        """Writes uint8 [H, W, 3], with the points that the guides choose."""
         points = analysis.quantize(self.guides, analysis.transform(pixels, contrast.of(setting)))
         return self._write(points, pixels.shape[:2], setting)
 
-    def encode(self, source: Source, setting: int) -> Content:
-        return self._write(reversed(as_bands(source.y)), source.pixels.shape[:2], setting)
+    def encode_points(self, bands: Sequence[np.ndarray], size: Size, setting: int) -> Coded:
+        """Writes points that are already chosen, for a picture of this size."""
+        return self._write(map(np.ascontiguousarray, reversed(bands)), size, setting)
 
-    def _write(self, points: Iterator[np.ndarray], size: Size, setting: int) -> Content:
+    def _write(self, points: Iterator[np.ndarray], size: Size, setting: int) -> Coded:
         streams = [Stream() for _ in _NAMES]
-        content = self._code(streams, points, size, setting)
-        return content._replace(streams=dict(zip(_NAMES, map(Stream.finish, streams), strict=True)))
+        coded = self._code(streams, points, size, setting)
+        return coded._replace(streams=dict(zip(_NAMES, map(Stream.finish, streams), strict=True)))
 
-    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> Content:
-        return self.decode_expecting(streams, setting, size, None)
-
-    def decode_expecting(
-        self, streams: Sequence[bytes], setting: int, size: Size, crc: int | None
-    ) -> Content:
+    def decode(
+        self, streams: Sequence[bytes], size: Size, setting: int, expected_crc: int | None = None
+    ) -> Coded:
+        """Reads the points. It stops as soon as it knows that they cannot have `expected_crc`."""
         if len(streams) != len(_NAMES):
             raise LicError(f"the file is damaged: it has {len(streams)} streams in place of two")
-        content = self._code(list(map(Stream, streams)), None, size, setting, crc)
-        return content._replace(streams=dict(zip(_NAMES, streams, strict=True)))
+        coded = self._code(list(map(Stream, streams)), None, size, setting, expected_crc)
+        return coded._replace(streams=dict(zip(_NAMES, streams, strict=True)))
 
     def _code(
         self,
@@ -91,7 +91,8 @@ class PyramidCoder(Payload):
         size: Size,
         setting: int,
         expected_crc: int | None = None,
-    ) -> Content:
+    ) -> Coded:
+        """Walks from the low band to the finest level. It writes `given`, or with None reads."""
         sizes = design.sizes(design.even(size))
 
         def points_of(planes: int, shape: Size) -> np.ndarray:
@@ -118,13 +119,12 @@ class PyramidCoder(Payload):
             crc = _add_to_crc(crc, bands[-1])
             if index:
                 coarser = networks.close(level, sizes[index])
-        finest = _Finest(level, size, setting, likelihoods[::-1])
-        return Content(as_latents(bands[::-1]), crc, {}, state=finest)
+        return Coded(tuple(bands[::-1]), size, setting, crc, level, likelihoods[::-1], {})
 
-    def pixels(self, content: Content, synthesize: Synthesize) -> np.ndarray:
-        finest: _Finest = content.state
-        out, size = np.empty((*design.even(finest.size), 3), np.uint8), finest.size
-        weights = design.pixel_weights(finest.setting)
+    def pixels(self, coded: Coded) -> np.ndarray:
+        """The decoded picture, uint8 [H, W, 3]."""
+        out, size = np.empty((*design.even(coded.size), 3), np.uint8), coded.size
+        weights = design.pixel_weights(coded.setting)
 
         def take(rows: slice, planes: np.ndarray, _: np.ndarray) -> None:
             for channel, (luma, first, second) in enumerate(weights):
@@ -132,9 +132,5 @@ class PyramidCoder(Payload):
                 value += np.float32(128)  # The cast rounds down.
                 out[slices.scaled(rows, 4), :, channel] = value.clip(0, 255, out=value)
 
-        self._levels[0].synthesize(finest.level, out.shape[:2], take)
+        self._levels[0].synthesize(coded.finest, out.shape[:2], take)
         return out[: size[0], : size[1]]
-
-    def bits_by_level(self, content: Content) -> list[np.ndarray]:
-        """What the model's probabilities give for each position, in the order of the bands."""
-        return [-np.log2(likelihoods) for likelihoods in content.state.likelihoods]

@@ -1,0 +1,119 @@
+"""The interface between a codec and all that codecs share: rate targets, metadata, evaluation.
+
+A `PictureCoder` turns RGB pixels into streams and back. It knows nothing of alpha, colour profiles
+or files. `autoencoder.coder` and `pyramid.coder` implement it, and `methods.coder_class` says which
+one a method has.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from lic_jax.bitstream.container import Container
+from lic_jax.bitstream.model_format import Params
+from lic_jax.entropy.payload import Latents
+from lic_jax.runtime.model import ExportedModel
+
+if TYPE_CHECKING:
+    from lic_jax.methods.base import Method
+    from lic_jax.nn.estimate import Estimate
+
+
+class Outcome(NamedTuple):
+    """What a real file makes of a picture."""
+
+    original: np.ndarray  # uint8 [H, W, 3]
+    decoded: np.ndarray  # The same.
+    bpp: float
+    squared_error: float  # The mean over the visible pixels, in levels.
+
+
+class Map(NamedTuple):
+    """A number for each part of a picture, to be drawn."""
+
+    title: str
+    values: np.ndarray  # [h, w]
+    cell: int  # The side of each value's square, in pixels.
+
+
+class Macs(NamedTuple):
+    """Multiply-accumulates per pixel of a large picture."""
+
+    encode: float
+    decode: float
+
+
+class CodedPicture(abc.ABC):
+    """One picture as its decoder sees it, whether it has just been encoded or read from a file."""
+
+    streams: dict[str, bytes]  # By name, in the order of the file.
+    y_hat: Latents
+    crc: int  # Of all that the decoder recovers.
+    tile: int  # For the file's header: an index into `container.TILES`.
+
+    @abc.abstractmethod
+    def pixels(self) -> np.ndarray:
+        """The decoded picture, uint8 [H, W, 3]."""
+
+    @abc.abstractmethod
+    def loss(self, outcome: Outcome) -> float:
+        """After encoding: the loss that effort is to lower, such as bpp + λ D."""
+
+    @abc.abstractmethod
+    def estimated_bits(self) -> float | None:
+        """After encoding: what the model's probabilities give, if it has any."""
+
+    def likelihoods(self) -> tuple[Estimate, Params] | None:
+        """After encoding: its distributions and prior, where another library could count them."""
+        return None
+
+    @abc.abstractmethod
+    def maps(self, decoded: np.ndarray) -> list[Map]:
+        """One or two maps of where the bits went. `decoded` is uint8 [H, W, 3]."""
+
+
+Encode = Callable[[int, int], CodedPicture]  # Codes one picture at a rate setting and an effort.
+
+
+class PictureCoder(abc.ABC):
+    """Codes pictures with one model. It can be shared between threads."""
+
+    uses_tiles: ClassVar[bool]  # Whether the tile shape in a file's header means anything.
+    settings: Sequence[int]  # From the lowest rate up. A model of one rate has only 0.
+
+    def __init__(self, model: ExportedModel, range_coder: str):
+        self.model = model
+
+    @abc.abstractmethod
+    def encoder(self, rgb: np.ndarray) -> Encode:
+        """Begins on uint8 [H, W, 3]. Its calls may share work, since a target needs several."""
+
+    @abc.abstractmethod
+    def decode(self, file: Container) -> CodedPicture:
+        """Reads the streams of a file of this model. The caller compares the checksums."""
+
+    @abc.abstractmethod
+    def check_effort(self) -> None:
+        """Refuses effort, if this model cannot use it."""
+
+    @abc.abstractmethod
+    def warm_up(self) -> None:
+        """Prepares the entropy coder, and fails if the model's tables or weights cannot code."""
+
+    @property
+    @abc.abstractmethod
+    def compile_seconds(self) -> float:
+        """The time that JAX has spent so far on compiling for this coder."""
+
+    @abc.abstractmethod
+    def fault(self, rgb: np.ndarray) -> str | None:
+        """How a real file of this picture departs from what the module does in training."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def macs(module: Method) -> Macs:
+        """The arithmetic of a method's networks. It needs no weights."""
