@@ -27,7 +27,7 @@ def folder() -> Path:
 
 @functools.cache
 def source_version(*folders: str) -> str:
-    """Changes whenever the code of this package does, or with `folders`, the code in those."""
+    """A digest of this package's code, or with `folders`, of the code in those."""
     digest = hashlib.sha256()
     for folder_name in folders or ("",):
         for path in sorted((Path(__file__).parent / folder_name).rglob("*.py")):
@@ -44,7 +44,7 @@ def _checksum(key: str, value: bytes) -> bytes:
 
 
 def get(key: str) -> bytes | None:
-    """None also for a damaged entry, which `put` then replaces."""
+    """The value kept under `key`, or None if it is missing or damaged."""
     try:
         stored = _path(key).read_bytes()
     except OSError:
@@ -60,7 +60,7 @@ def put(key: str, value: bytes) -> None:
 
 
 def announce_compiling() -> None:
-    """Call before compiling what the cache lacks. It says so, once in a process."""
+    """Tells the user, once in a process, that what the cache lacks is about to be compiled."""
     with _writing:
         if folder() in _announced:
             return

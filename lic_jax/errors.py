@@ -29,7 +29,7 @@ class LicError(Exception):
 
 
 def one_line(text: object) -> str:
-    """Keeps file names and other foreign text from breaking a line or steering a terminal."""
+    """Foreign text, such as a name, with nothing that breaks a line or steers a terminal."""
     return "".join(c if c.isprintable() else " " for c in str(text)).strip()
 
 
@@ -45,7 +45,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, MemoryError):
             return True
-        # These two quote the names of files, which may say anything.
+        # An OSError and a LicError quote the names of files, so their words do not count.
         if isinstance(error, OSError) and error.errno is not None:
             return error.errno == errno.ENOMEM
         if not isinstance(error, LicError) and _NO_MEMORY.search(str(error)):

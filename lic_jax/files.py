@@ -25,6 +25,7 @@ PathLike = str | os.PathLike[str]
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
 RETRY_SECONDS = (0.2, 1.0, 4.0)
 # Of a disk's errors only these can pass, and of a bucket's all but the next.
 _PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY, errno.EMFILE)
@@ -181,6 +182,17 @@ def read_if_present(path: PathLike) -> bytes | None:
         return retried(read_bytes)(path)
     except Missing:
         return None
+
+
+def read_text(path: PathLike) -> str:
+    """A text file, in one of the encodings that editors and spreadsheets save."""
+    import chardet
+
+    data = retried(read_bytes)(path)
+    try:
+        return data.decode(str(chardet.detect(data, include_encodings=_ENCODINGS)["encoding"]))
+    except (LookupError, UnicodeError):
+        raise LicError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
 def read_json(path: PathLike) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,10 +14,14 @@ from lic_jax.errors import LicError
 
 __all__ = ["bd_psnr", "bd_rate", "ms_ssim", "psnr", "psnr_yuv"]
 
-MIN_POINTS = 4
+MIN_POINTS = 4  # Of a curve, for a BD-rate.
+_RGB_TO_YCBCR = np.array(
+    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
+)
 
 
 def _pair(a: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Both images as uint8 [H, W, C]."""
     a, b = np.asarray(a), np.asarray(b)
     if a.dtype != np.uint8 or b.dtype != np.uint8:
         raise LicError(f"expected two uint8 images, got {a.dtype} and {b.dtype}")
@@ -57,21 +62,20 @@ def psnr_yuv(a: ArrayLike, b: ArrayLike) -> float:
 
     Both are uint8 RGB. If the original, `a`, is grey, it has no colour planes, and Y counts alone.
     """
-    from skimage.color import rgb2ypbpr
-
     a, b = _pair(a, b)
     if a.shape[2] != 3:
         raise LicError(f"YUV PSNR needs RGB images, got {a.shape[2]} channel(s)")
-    errors = np.square(rgb2ypbpr((a.astype(float) - b) / 255)).mean(axis=(0, 1))
+    errors = np.square(((a.astype(float) - b) / 255) @ _RGB_TO_YCBCR.T).mean(axis=(0, 1))
     # The matrix's own rounding leaves about 1e-35 in a plane that is exact.
     y, cb, cr = (-10 * math.log10(error) if error > 1e-28 else math.inf for error in errors)
-    return y if (a == a[..., :1]).all() else (6 * y + cb + cr) / 8
+    is_grey = (a == a[..., :1]).all()
+    return y if is_grey else (6 * y + cb + cr) / 8
 
 
-def _curve(
+def _checked_points(
     name: str, bpp: Sequence[float], quality: Sequence[float], falling: bool = False
 ) -> np.ndarray:
-    """Returns the rows (log10 bpp, quality), sorted by rate."""
+    """A monotone curve as the rows (log10 bpp, quality), [2, N], sorted by rate."""
     try:
         points = np.array([bpp, quality], dtype=float).reshape(2, len(bpp))
     except (TypeError, ValueError):
@@ -84,14 +88,13 @@ def _curve(
             f"the {name} curve has too few points: {points.shape[1]}, "
             f"and BD-rate needs {MIN_POINTS} different ones"
         )
-    steps = np.diff(points, axis=1) * [[1], [-1 if falling else 1]]
-    falls = np.flatnonzero((steps <= 0).any(axis=0))
-    if falls.size:
-        (r0, r1), (q0, q1) = points[:, falls[0] : falls[0] + 2]
-        raise LicError(
-            f"the {name} curve is not monotone: {q0:.5g} at {r0:.5g} bpp, "
-            f"then {q1:.5g} at {r1:.5g} bpp"
-        )
+    for (rate, score), (next_rate, next_score) in itertools.pairwise(points.T):
+        improves = next_score < score if falling else next_score > score
+        if next_rate == rate or not improves:
+            raise LicError(
+                f"the {name} curve is not monotone: {score:.5g} at {rate:.5g} bpp, "
+                f"then {next_score:.5g} at {next_rate:.5g} bpp"
+            )
     return np.stack([np.log10(points[0]), points[1]])
 
 
@@ -127,9 +130,10 @@ def bd_rate(
     Log-rate is interpolated piecewise-cubically (PCHIP) over the qualities that both curves cover,
     or the part of them `within`. `falling` is for a score of which less is better, such as LPIPS.
     """
-    anchor = _curve("anchor", anchor_bpp, anchor_psnr, falling)
-    test = _curve("test", test_bpp, test_psnr, falling)
-    return float(100 * (10 ** _mean_gap(anchor[::-1], test[::-1], "quality", within) - 1))
+    anchor = _checked_points("anchor", anchor_bpp, anchor_psnr, falling)
+    test = _checked_points("test", test_bpp, test_psnr, falling)
+    log_ratio = _mean_gap(anchor[::-1], test[::-1], "quality", within)
+    return float(100 * (10**log_ratio - 1))
 
 
 def bd_psnr(
@@ -141,6 +145,6 @@ def bd_psnr(
     falling: bool = False,
 ) -> float:
     """Mean change of quality at equal rate, in dB, over the rates that both curves cover."""
-    anchor = _curve("anchor", anchor_bpp, anchor_psnr, falling)
-    test = _curve("test", test_bpp, test_psnr, falling)
+    anchor = _checked_points("anchor", anchor_bpp, anchor_psnr, falling)
+    test = _checked_points("test", test_bpp, test_psnr, falling)
     return float(_mean_gap(anchor, test, "rate"))

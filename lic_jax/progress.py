@@ -13,12 +13,15 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Progress:
+    """Shows how many of `total` items are done, and the time left. Use it in a `with`."""
+
     def __init__(
         self, title: str, total: int, done: int = 0, unit: str = "image", quiet: bool = False
     ):
         self._title, self._total, self._done, self._quiet = one_line(title), total, done, quiet
-        self._last = time.monotonic()
-        self._first: tuple[float, int] | None = None  # After the first item, which warms up.
+        self._shown_at = time.monotonic()
+        # The time and the count after the first item, which warms up.
+        self._warm: tuple[float, int] | None = None
         self._bar = None
         if sys.stderr.isatty() and not quiet:
             from tqdm import tqdm
@@ -33,28 +36,33 @@ class Progress:
             )
 
     def advance(self, finished: bool = True) -> None:
-        """An item that is only queued on a device says nothing of the time left."""
+        """Counts an item. One only queued on a device, not `finished`, shows no time left."""
         self._done += 1
-        self._first = self._first or (time.monotonic(), self._done)
+        self._warm = self._warm or (time.monotonic(), self._done)
         if self._bar is not None:
             self._bar.update()
-        elif time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
+        elif time.monotonic() - self._shown_at > _SECONDS_BETWEEN_LINES:
             self.show([""], finished)
 
     def show(self, lines: Sequence[str], finished: bool = True) -> None:
-        self._last = time.monotonic()
+        """Puts `lines` beside the bar, or logs each of them with the count."""
+        self._shown_at = time.monotonic()
         if self._bar is not None:
             self._bar.set_postfix_str(" | ".join(lines))
         elif not self._quiet:
-            left = self._left() if finished else ""
+            left = self._time_left() if finished else ""
             for line in lines:
                 log.info(f"{self._title} {self._done}/{self._total}  {line}{left}")
 
-    def _left(self) -> str:
-        if not self._first or self._done == self._first[1]:
+    def _time_left(self) -> str:
+        if self._warm is None:
             return ""
-        each = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
-        return f"  {datetime.timedelta(seconds=round(each * (self._total - self._done)))} left"
+        since, done_then = self._warm
+        if self._done == done_then:
+            return ""
+        seconds_each = (time.monotonic() - since) / (self._done - done_then)
+        left = datetime.timedelta(seconds=round(seconds_each * (self._total - self._done)))
+        return f"  {left} left"
 
     def __enter__(self) -> Progress:
         return self

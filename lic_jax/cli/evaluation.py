@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
 
 from lic_jax.cli import command as c
 from lic_jax.cli.compression import CODER_FLAGS, EFFORT, METHOD
@@ -15,7 +14,7 @@ from lic_jax.evaluation.published import IMAGE_SETS
 _INCHES = (2, 50)  # Of a figure's sides: room for the labels, and a picture that fits in memory.
 
 
-def _evaluate(flags: Any) -> None:
+def _evaluate(flags: c.Flags) -> None:
     from lic_jax.evaluation import evaluate, points, scorers, tables
 
     if flags.codec and (flags.model or flags.method or flags.tfc_python or flags.effort):
@@ -41,7 +40,7 @@ def _evaluate(flags: Any) -> None:
     print(tables.render(tables.of_points(result), ".txt"), end="")
 
 
-def _span(flags: Any, name: str) -> tuple[float, float] | None:
+def _span(flags: c.Flags, name: str) -> tuple[float, float] | None:
     if (given := getattr(flags, name)) is None:
         return None
     ends = c.numbers(name, given)
@@ -61,7 +60,7 @@ def _figure_size(given: list[str] | None) -> tuple[float, float] | None:
     return sides[0], sides[1]
 
 
-def _compare(flags: Any, *names: str) -> None:
+def _compare(flags: c.Flags, *names: str) -> None:
     from lic_jax.evaluation import compare, outputs, plots, tables
 
     outputs.check(flags.output or ())

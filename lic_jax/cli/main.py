@@ -27,7 +27,7 @@ COMMANDS = {
         *evaluation.COMMANDS,
     )
 }
-_HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
+_HELP = {"-h", "--help"}
 _ON_FILES = ("compress", "decompress")  # They leave their work to other threads.
 _WITH_CLEANUP = (*_ON_FILES, "info", "evaluate", "compare", "export", "import")
 

@@ -3,36 +3,45 @@
 from __future__ import annotations
 
 import json
-from typing import Any
 
 from lic_jax.cli import command as c
 from lic_jax.codec import shipped
 
+_ROW = "{:<22}{:<13}{:>4}  {:<16}{:<14}{}"
 
-def _facts(name: str, card: shipped.Card) -> dict[str, Any]:
-    path = shipped.path_of(name)
+
+def _is_default(name: str) -> bool:
+    return shipped.path_of(name) == shipped.locate(None)
+
+
+def _as_json(name: str, card: shipped.Card) -> dict[str, object]:
     return {
         "name": name,
-        "default": path == shipped.locate(None),
-        "bytes": path.stat().st_size,
+        "default": _is_default(name),
+        "bytes": shipped.path_of(name).stat().st_size,
         **card._asdict(),
         "bd_range": shipped.BD_RANGE,
     }
 
 
-def _models(flags: Any) -> None:
-    models = [_facts(name, card) for name, card in shipped.CARDS.items()]
+def _as_row(name: str, card: shipped.Card) -> str:
+    return _ROW.format(
+        f"{name} (default)" if _is_default(name) else name,
+        card.method,
+        f"{shipped.path_of(name).stat().st_size / 1e6:.1f}",
+        "{:.2f} to {:.2f}".format(*card.bpp),
+        "{} to {}".format(*card.psnr),
+        f"{card.bd_rate:+}%",
+    )
+
+
+def _models(flags: c.Flags) -> None:
     if flags.json:
-        print(json.dumps(models, indent=1))
+        print(json.dumps([_as_json(name, card) for name, card in shipped.CARDS.items()], indent=1))
         return
-    print(f"{'Name':<22}{'Method':<13}{'MB':>4}  {'Bits per pixel':<16}{'PSNR in dB':<14}BD-rate")
-    for model in models:
-        name = model["name"] + (" (default)" if model["default"] else "")
-        rates, scores = "{:.2f} to {:.2f}".format(*model["bpp"]), "{} to {}".format(*model["psnr"])
-        size = f"{model['bytes'] / 1e6:4.1f}"
-        print(
-            f"{name:<22}{model['method']:<13}{size}  {rates:<16}{scores:<14}{model['bd_rate']:+}%"
-        )
+    print(_ROW.format("Name", "Method", "MB", "Bits per pixel", "PSNR in dB", "BD-rate"))
+    for name, card in shipped.CARDS.items():
+        print(_as_row(name, card))
     low, high = shipped.BD_RANGE
     print(
         f"\nFrom files of Kodak. BD-rates are against the published JPEG, from {low} to {high} dB."

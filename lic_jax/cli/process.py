@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
-import glob
 import importlib.util
 import logging
 import os
-import re
 import sys
 import warnings
-from pathlib import Path
-from typing import Any
 
 from absl import flags
 
@@ -21,12 +16,12 @@ from lic_jax.errors import log, one_line
 
 _TRAINING = ("train", "sweep", "study")  # The commands that take the devices for themselves.
 _WITHOUT_DEVICES = ("prepare", "export", "import", "compare")
-_UNREADABLE_ENTRY = "Error reading persistent compilation cache entry for '([^']*)'"
 _DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
-_show_as_usual = warnings.showwarning
 
 
-class _Lines(logging.Handler):
+class _LineHandler(logging.Handler):
+    """Prints each record as one line of standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         start = "\r\x1b[K" if sys.stderr.isatty() else ""  # Clears a progress bar's line.
@@ -46,7 +41,7 @@ def reuse_freed_memory() -> None:
             mallopt(option, value)
 
 
-def _report_unraisable(event: Any) -> None:
+def _report_unraisable(event: sys.UnraisableHookArgs) -> None:
     # When a checkpoint fails, its other reads and writes end after Orbax has closed their loop.
     if event.exc_value is None or event.exc_value.args != ("Event loop is closed",):
         sys.__unraisablehook__(event)
@@ -57,7 +52,7 @@ def _installed(package: str) -> bool:
 
 
 def _on_cpu() -> bool:
-    """Asking JAX would import it, and start its threads and its devices."""
+    """Whether JAX will use the CPU. Asking it would start its threads and its devices."""
     if platforms := os.environ.get("JAX_PLATFORMS"):
         return platforms.split(",")[0] == "cpu"
     return not (_installed("libtpu") or _installed("jax_plugins"))
@@ -67,18 +62,24 @@ def _own_xla_cache() -> str:
     return str(cache.folder() / "xla")
 
 
-def _show_warning(message: Any, *details: Any, **named: Any) -> None:
-    """JAX never replaces a damaged entry, but it writes one that is gone once it has warned."""
-    if match := re.match(_UNREADABLE_ENTRY, str(message)):
-        for path in Path(_own_xla_cache()).glob(f"{glob.escape(match[1])}-*"):
-            with contextlib.suppress(OSError):
-                path.unlink()
-    else:
-        _show_as_usual(message, *details, **named)
+def _route_messages(trains: bool) -> None:
+    """Our own notices go to standard error, and the libraries' chatter nowhere."""
+    log.handlers, log.propagate = [_LineHandler()], False
+    log.setLevel(logging.INFO)
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _report_unraisable
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    # JAX compiles what it cannot read, so a damaged or read-only cache only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # XLA reports a stuck collective as a warning or an error, which training must show.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1" if trains else "3")
 
 
 def prepare(command: str = "") -> None:
-    """Call before JAX is imported. The user's own environment variables win."""
+    """Sets up the process for a command. Call before JAX is imported.
+
+    The user's own environment variables win.
+    """
     trains = command in _TRAINING
     if not trains:
         # A run may be using the devices. A TPU serves one process, and waits for its whole pod.
@@ -87,32 +88,22 @@ def prepare(command: str = "") -> None:
             os.environ.setdefault("JAX_PLATFORMS", "cpu")
     if _on_cpu():  # Beside an accelerator, one arena would only make the readers queue.
         reuse_freed_memory()
-    log.handlers, log.propagate = [_Lines()], False
-    log.setLevel(logging.INFO)
-    if sys.unraisablehook is sys.__unraisablehook__:
-        sys.unraisablehook = _report_unraisable
-    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    _route_messages(trains)
     flags.FLAGS.mark_as_parsed()  # Grain and Orbax read absl's global flags.
-    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-    warnings.filterwarnings("always", _UNREADABLE_ENTRY)
-    warnings.showwarning = _show_warning
-    # XLA reports a stuck collective as a warning or an error, which training must show.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1" if trains else "3")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _own_xla_cache())
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")  # It swallows SIGTERM.
-    os.environ.setdefault(
-        "EPATH_USE_TF", "false"
-    )  # TensorFlow would take the GPU for a gs:// path.
+    # For a gs:// path, etils would start TensorFlow, which takes the GPU.
+    os.environ.setdefault("EPATH_USE_TF", "false")
 
 
 def make_deterministic() -> None:
-    """Call before JAX starts its devices."""
+    """Makes a GPU repeat its results exactly. Call before JAX starts its devices."""
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_DETERMINISTIC}".strip()
 
 
 def adapt_to_hosts() -> None:
-    """Call after joining the other hosts, and before compiling."""
+    """Turns our own XLA cache off on several hosts. Call after joining, before compiling."""
     import jax
 
     # JAX needs a cache that all hosts share: only the first writes to it, and would then skip

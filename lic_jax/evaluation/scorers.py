@@ -1,4 +1,4 @@
-"""The metrics that `evaluate --metrics` adds, each through an existing implementation."""
+"""The metrics that `evaluate --metrics` adds."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+import lic_jax
 from lic_jax import metrics
 from lic_jax.errors import LicError, unknown
 from lic_jax.evaluation import lpips_network, ssimulacra
@@ -16,6 +17,8 @@ from lic_jax.evaluation.axes import AXES, EXTRAS
 
 @dataclasses.dataclass(frozen=True)
 class Scorer:
+    """The implementation of a metric."""
+
     metric: str
     score: Callable[[np.ndarray, np.ndarray], float]  # (original, decoded), both uint8 RGB.
     facts: dict[str, str]  # All that determines its scores.
@@ -23,6 +26,7 @@ class Scorer:
 
     @property
     def column(self) -> str:
+        """Its name in a result."""
         return AXES[self.metric].columns[0]
 
 
@@ -39,11 +43,12 @@ def _scorer(name: str, backbone: str | None) -> Scorer:
         ssimulacra.library()  # So that a missing package fails before any work.
         facts = {**_library("ssimulacra2"), "blur": "its authors'"}
         return Scorer(name, ssimulacra.score, facts, ssimulacra.MIN_SIDE)
-    return Scorer(name, metrics.psnr_yuv, {**_library("scikit-image"), "planes": "BT.601, 6:1:1"})
+    facts = {"library": f"lic_jax {lic_jax.__version__}", "planes": "BT.601, 6:1:1"}
+    return Scorer(name, metrics.psnr_yuv, facts)
 
 
 def get(names: Sequence[str], lpips_backbone: str | None = None) -> list[Scorer]:
-    """PSNR and MS-SSIM may be named too, but are measured in any case."""
+    """The scorers of those metrics. PSNR and MS-SSIM need none: they are always measured."""
     for name in names:
         if name not in AXES:
             raise unknown("metric", name, AXES)

@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import lic_jax
 from lic_jax import files, metrics
+from lic_jax.errors import require
 from lic_jax.evaluation import classical
 from lic_jax.pictures import images
 from lic_jax.training import export, launch, outputs
@@ -21,27 +22,32 @@ TRAINING = ("astronaut.png", "coffee.png", "rocket.jpg", "motorcycle_left.png")
 HELD_OUT = "chelsea.png"
 _STEPS = 500
 _QUALITY = 25
-_CAPTION = 30
+_CAPTION = 30  # Its height, in pixels.
+_GAP = 4
 
 
 def sample(name: str) -> Path:
-    return Path(str(importlib.resources.files("skimage") / "data" / name))
+    """The file of one of scikit-image's photographs."""
+    package = require("skimage", "demo", "the demo")
+    return Path(str(importlib.resources.files(package) / "data" / name))
 
 
 def _side_by_side(panels: dict[str, np.ndarray]) -> images.Picture:
+    """Pictures of one size in a row, each under its caption."""
     height, width = next(iter(panels.values())).shape[:2]
-    sheet = Image.new("RGB", ((width + 4) * len(panels) - 4, height + _CAPTION), "white")
+    sheet = Image.new("RGB", ((width + _GAP) * len(panels) - _GAP, height + _CAPTION), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
     for index, (caption, pixels) in enumerate(panels.items()):
-        sheet.paste(Image.fromarray(pixels), (index * (width + 4), _CAPTION))
-        ImageDraw.Draw(sheet).text(
-            (index * (width + 4) + 4, 5), caption, "black", ImageFont.load_default(16)
-        )
+        left = index * (width + _GAP)
+        sheet.paste(Image.fromarray(pixels), (left, _CAPTION))
+        draw.text((left + _GAP, 5), caption, "black", font)
     return images.Picture(np.asarray(sheet))
 
 
 def _show(model: Path | None, stem: Path) -> Iterator[str]:
     """Sends the held-out photograph through a real file, beside a JPEG that is no smaller."""
-    original, codec = images.read(sample(HELD_OUT)).rgb, lic_jax.load(model, range_coder="builtin")
+    original = images.read(sample(HELD_OUT)).rgb
+    codec = lic_jax.load(model)
     file, picture = stem.with_suffix(".lic"), stem.with_suffix(".png")
     files.write_bytes(file, codec.compress(original, quality=_QUALITY))
     data = files.retried(files.read_bytes)(file)
@@ -60,7 +66,7 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
 
 
 def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
-    """Yields the lines to print."""
+    """Shows the shipped model, then trains and shows a new one. Yields the lines to print."""
     root = files.locate(workdir)
     # A second phase would take longer to compile than it trains.
     settings = {"crop_size": 128, "color_jitter": 0.5, "phase2_start": 0}
