@@ -17,11 +17,16 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Literal, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, cast
 
 from lic_jax.errors import LicError, reason
 
+if TYPE_CHECKING:
+    import fsspec
+
 PathLike = str | os.PathLike[str]
+Json = Any  # What `json.loads` gives. Its reader checks the form.
+JsonObject = dict[str, Json]
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -49,14 +54,16 @@ class Missing(StorageError):
 
 
 def in_bucket(path: PathLike) -> bool:
+    """Whether a path is one of Google Cloud Storage."""
     return os.fspath(path).startswith("gs://")
 
 
 def locate(path: PathLike) -> Path:
-    """Use this in place of `Path(path)`, which turns gs://bucket into a local folder."""
+    """A local or gs:// path. Use it in place of `Path`, which takes gs://bucket for a folder."""
     name = os.fspath(path)
     if in_bucket(name):
-        return _bucket(name.split("/")[2]).joinpath(*name.split("/")[3:])
+        bucket, *parts = name.removeprefix("gs://").split("/")
+        return _bucket(bucket).joinpath(*parts)
     if scheme := re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", name):
         raise LicError(
             f"cannot use {name}: {scheme[0]}/ is not supported here. "
@@ -67,6 +74,7 @@ def locate(path: PathLike) -> Path:
 
 @functools.cache
 def _bucket(name: str) -> Path:
+    """The root of a bucket, once that has answered."""
     from etils.epath.gpath import PosixGPath
 
     class BucketPath(PosixGPath):
@@ -81,7 +89,7 @@ def _bucket(name: str) -> Path:
         def is_file(self) -> bool:
             return kind(self) == "file"
 
-        def __reduce__(self) -> tuple[Any, ...]:
+        def __reduce__(self) -> tuple[Callable[[str], Path], tuple[str]]:
             return locate, (str(self),)
 
     if not name:
@@ -90,11 +98,21 @@ def _bucket(name: str) -> Path:
     return cast(Path, BucketPath(f"gs://{name}"))
 
 
-def _client() -> Any:
+def _client() -> fsspec.AbstractFileSystem:
     import fsspec
 
     # A kept listing would hide what another process has done since.
     return fsspec.filesystem("gs", use_listings_cache=False)
+
+
+def _classify(error: Exception, of_bucket: bool) -> type[StorageError]:
+    number = getattr(error, "errno", None)
+    if isinstance(error, FileNotFoundError):
+        return Missing
+    if number in (errno.ENOSPC, errno.EDQUOT):
+        return DiskFull
+    may_pass = not isinstance(error, _LASTING) if of_bucket else number in _PASSING
+    return Unavailable if may_pass else StorageError
 
 
 @contextlib.contextmanager
@@ -106,13 +124,8 @@ def reporting(action: str, path: PathLike) -> Iterator[None]:
     except LicError:
         raise
     except expected as error:
-        cause, number, failure = reason(error), getattr(error, "errno", None), StorageError
-        if isinstance(error, FileNotFoundError):
-            cause, failure = "no such file or directory", Missing
-        elif number in (errno.ENOSPC, errno.EDQUOT):
-            failure = DiskFull
-        elif not isinstance(error, _LASTING) if in_bucket(path) else number in _PASSING:
-            failure = Unavailable
+        failure = _classify(error, in_bucket(path))
+        cause = "no such file or directory" if failure is Missing else reason(error)
         raise failure(f"cannot {action} {path}: {cause}") from None
 
 
@@ -161,7 +174,7 @@ def is_link(path: Path) -> bool:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """One attempt, for callers that wait in their own way. Others use `retried(read_bytes)`."""
+    """A file's bytes, in one attempt. Who has no way of waiting uses `retried(read_bytes)`."""
     source = locate(path)
     with reporting("read", path):
         return _client().cat_file(str(source)) if in_bucket(source) else source.read_bytes()
@@ -195,7 +208,8 @@ def read_text(path: PathLike) -> str:
         raise LicError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
-def read_json(path: PathLike) -> Any:
+def read_json(path: PathLike) -> Json:
+    """The value that a JSON file holds."""
     try:
         return json.loads(retried(read_bytes)(path))
     except (ValueError, RecursionError) as error:
@@ -247,7 +261,7 @@ def write_bytes(
 
 @retried
 def make_folder(path: Path) -> None:
-    """On a disk, with its parents."""
+    """Makes a folder on a disk, with its parents."""
     with reporting("make the folder", path):
         path.mkdir(parents=True, exist_ok=True)
 
@@ -264,7 +278,8 @@ def append(path: Path, data: bytes, size: int) -> None:
             file.write(data)
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: Json) -> None:
+    """Writes a value as indented JSON, like `write_bytes`."""
     write_bytes(path, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
 
 
@@ -280,7 +295,7 @@ def check_version(what: object, found: object, supported: int) -> None:
 
 
 def starts_with(path: PathLike, prefix: bytes) -> bool:
-    """False also for a file that cannot be read."""
+    """Whether a file can be read, and starts with these bytes."""
     with contextlib.suppress(OSError), locate(path).open("rb") as file:
         return file.read(len(prefix)) == prefix
     return False
@@ -295,9 +310,10 @@ def _listing(folder: Path) -> dict[Path, bool]:
         except FileNotFoundError:
             return {}
     prefix = str(folder).removeprefix("gs://") + "/"
-    names = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in entries}
+    is_folder = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in entries}
     # The listing of a file is itself, and that of a folder may have its own placeholder.
-    return {folder / n.removeprefix(prefix): v for n, v in names.items() if n.startswith(prefix)}
+    inside = (name for name in is_folder if name.startswith(prefix))
+    return {folder / name.removeprefix(prefix): is_folder[name] for name in inside}
 
 
 @retried
@@ -326,15 +342,24 @@ def below(folder: Path) -> Iterator[Path]:
 
 
 def copy(source: Path, target: Path, *, durable: bool = True) -> None:
+    """Copies a file, from and to a disk or a bucket."""
     write_bytes(target, retried(read_bytes)(source), durable=durable)
+
+
+def copy_folder(source: Path, target: Path, *, durable: bool = True, last: str = "") -> None:
+    """Copies all files below a folder. Those named `last` appear after all others."""
+    for file in sorted(below(source), key=lambda file: file.name == last):
+        copy(file, target.joinpath(*file.parts[len(source.parts) :]), durable=durable)
 
 
 @retried
 def rename_folder(source: Path, target: Path) -> None:
-    """On a disk. Once this returns, the new name outlasts a power cut."""
+    """Renames a folder on a disk. Once this returns, the new name outlasts a power cut."""
     with reporting("write", target):
         if kind(source):  # Else an attempt before has got this far.
             os.replace(source, target)
+        if os.name == "nt":  # Windows cannot open a folder.
+            return
         descriptor = os.open(target.parent, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -367,9 +392,25 @@ def _remove_one(path: Path) -> None:
 
 
 def remove_if_empty(folder: Path) -> None:
-    """Tidies up where it can. Only a hierarchical bucket has folders of its own."""
+    """Removes an empty folder, if it can. Only a hierarchical bucket has folders of its own."""
     with contextlib.suppress(LicError), reporting("remove", folder):
-        _client().rmdir(str(folder)) if in_bucket(folder) else folder.rmdir()
+        if in_bucket(folder):
+            _client().rmdir(str(folder))
+        else:
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def staging(name: str) -> Iterator[Path]:
+    """A free local path for a file or folder, which is gone afterwards.
+
+    Libraries that know only disks work there, and `copy` or `copy_folder` does the transfer.
+    """
+    with reporting("write in", tempfile.gettempdir()):
+        # When a library fails, some of its writes may still be under way.
+        folder = tempfile.TemporaryDirectory(prefix="lic_jax_", ignore_cleanup_errors=True)
+    with folder:
+        yield Path(folder.name, name).absolute()
 
 
 @contextlib.contextmanager
@@ -379,6 +420,6 @@ def on_disk(path: PathLike) -> Iterator[Path]:
     if not in_bucket(source):
         yield source
         return
-    with tempfile.TemporaryDirectory() as scratch:
-        copy(source, local := Path(scratch, source.name), durable=False)
+    with staging(source.name) as local:
+        copy(source, local, durable=False)
         yield local

@@ -9,23 +9,32 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
+_STDERR = 2
+_LOG_LINE = re.compile(rb"\.cc:\d+\] ")
+
 
 @contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Wraps code that may import TensorFlow."""
-    # Its C++ reports missing GPU libraries as it loads, whatever its log level.
+def _without_its_log() -> Iterator[None]:
+    """Its C++ reports missing GPU libraries as it loads, whatever its log level."""
     with tempfile.TemporaryFile() as caught:
-        real = os.dup(2)
-        os.dup2(caught.fileno(), 2)
+        real_stderr = os.dup(_STDERR)
+        os.dup2(caught.fileno(), _STDERR)
         try:
             yield
         finally:
-            os.dup2(real, 2)
-            os.close(real)
+            os.dup2(real_stderr, _STDERR)
+            os.close(real_stderr)
             caught.seek(0)
-            os.write(2, b"".join(line for line in caught if not re.search(rb"\.cc:\d+\] ", line)))
-    # It would take the accelerator's memory from JAX. If the user's program has started it
-    # already, its devices are that program's choice.
-    with contextlib.suppress(RuntimeError):
-        for kind in ("GPU", "TPU") if "tensorflow" in sys.modules else ():
-            sys.modules["tensorflow"].config.set_visible_devices([], kind)
+            os.write(_STDERR, b"".join(line for line in caught if not _LOG_LINE.search(line)))
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Wraps code that may import TensorFlow, which then stays quiet and off the accelerators."""
+    with _without_its_log():
+        yield
+    if tensorflow := sys.modules.get("tensorflow"):
+        # If the user's program has started it already, its devices are that program's choice.
+        with contextlib.suppress(RuntimeError):
+            for kind in "GPU", "TPU":  # It would take their memory from JAX.
+                tensorflow.config.set_visible_devices([], kind)

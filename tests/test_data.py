@@ -23,6 +23,8 @@ from lic_jax.methods.recipe import Recipe
 from lic_jax.pictures import images
 from lic_jax.training.workdir import Workdir
 
+pytestmark = pytest.mark.one_jax
+
 RECIPE = Recipe(batch_size=4, crop_size=32, flip=True, rotate=True, min_scale=0.5, color_jitter=0.5)
 PREPARE = """
 import pathlib, sys
@@ -326,9 +328,9 @@ def test_images_are_resized_once_with_or_without_prepare(cli, tmp_path, capsys):
         assert (len(found), crops.choose_crops_per_image(found, 25, 100)) == (count, per_image)
         spans = np.ptp(Crops(found, recipe).batch(0, range(8)), axis=(1, 2, 3))
         assert (abs(spans - 48.0) <= 1).all()  # Two levels a row.
-        found.note_preparation({"resize": 100, "max_images": 0})
+        found.warn_of_unapplied({"resize": 100, "max_images": 0})
     assert not capsys.readouterr().err
-    found.note_preparation({"resize": 2000})
+    found.warn_of_unapplied({"resize": 2000})
     crops.choose_crops_per_image(Pool([str(image)]), 25, 2000)
     warnings = capsys.readouterr().err
     assert "--set=resize=2000" in warnings and "about 16 times" in warnings

@@ -7,6 +7,8 @@ import pytest
 
 from lic_jax import files
 
+pytestmark = pytest.mark.one_jax
+
 
 def test_a_file_gets_its_mode_and_time_and_keeps_its_mode(tmp_path):
     path = tmp_path / "a"

@@ -19,6 +19,8 @@ from lic_jax.data import pool, prepare, records
 from lic_jax.data.pool import Outage, Pool
 from lic_jax.methods.recipe import Recipe
 
+pytestmark = pytest.mark.one_jax
+
 RECIPE = Recipe(crop_size=8)
 
 
@@ -79,7 +81,7 @@ def test_held_out_images_are_left_out_however_they_are_reached(way, capsys):
     assert greys(found) == [0, 1, 2]
     assert "leaving 1 of the 4 images of ds out" in capsys.readouterr().err
     image.unlink()  # The run could resume on a set without them.
-    assert found.describe() == Pool(["ds"]).describe()
+    assert found.summaries() == Pool(["ds"]).summaries()
 
 
 def test_training_that_only_has_held_out_images_is_refused():
@@ -93,7 +95,7 @@ def test_training_that_only_has_held_out_images_is_refused():
 def test_other_held_out_images_change_nothing(capsys):
     shutil.move("ds/valid", "valid")
     for held_out in "valid", "only_on_the_first_host":
-        assert Pool(["ds"], held_out=held_out).describe() == Pool(["ds"]).describe()
+        assert Pool(["ds"], held_out=held_out).summaries() == Pool(["ds"]).summaries()
     assert not capsys.readouterr().err
 
 
@@ -117,7 +119,7 @@ def test_patches_of_held_out_images_are_left_out(tmp_path, monkeypatch):
 def test_a_prepared_set_of_version_1_opens_and_is_refused_with_held_out_patches():
     old = str(support.FIXTURES / "prepared_1")  # Release 9c05bff made it from this `ds`.
     assert greys(Pool([old])) == [0, 1, 2, 3]
-    assert Pool([old]).describe()[0]["digest"] == "f56447b115e88a6c"  # As its runs recorded it.
+    assert Pool([old]).summaries()[0].digest == "f56447b115e88a6c"  # As its runs recorded it.
     with pytest.raises(LicError, match="holds patches of the held-out ds/valid"):
         Pool([old], held_out="ds/valid")
     assert len(Pool([old], held_out=shutil.copytree("ds/valid", "other"))) == 4

@@ -67,7 +67,7 @@ def machine(_: str, size: str, photos: str) -> Result:
         "cores": os.cpu_count(),
         "jax": jax.__version__,
         "lic_jax": lic_jax.__version__,
-        "photos": pool.describe()[0]["digest"],
+        "photos": pool.summaries()[0].digest,
     }
 
 

@@ -22,44 +22,56 @@ def _pattern(size: int, colours: np.ndarray, random: np.random.Generator) -> np.
         return np.broadcast_to(127.5 + noise, (size, size, 3)).clip(0, 255).astype(np.uint8)
     rows, columns = np.indices((size, size)) // random.choice([1, 1, 1, 2, 3])
     dither = random.random((size, size)) < random.random()
-    return colours[
-        [rows + columns, rows + columns, random.choice([rows, columns]), dither][kind - 2] % 2
-    ]
+    stripes = random.choice([rows, columns])
+    checkerboard = rows + columns
+    return colours[(checkerboard, checkerboard, stripes, dither)[kind - 2] % 2]
 
 
-def draw(size: int, random: np.random.Generator) -> np.ndarray:
-    """uint8 [size, size, 3]: boxes, ellipses and lines, at times a pattern, and text."""
+def _colour(random: np.random.Generator) -> tuple[int, ...]:
+    """Any colour, a saturated one, black or white."""
+    choices = random.integers(256, size=3), 255 * random.integers(2, size=3), [0] * 3, [255] * 3
+    return tuple(int(value) for value in choices[random.integers(len(choices))])
 
-    def colour() -> tuple[int, ...]:
-        choices = (
-            random.integers(256, size=3),
-            255 * random.integers(2, size=3),
-            [0] * 3,
-            [255] * 3,
-        )
-        return tuple(int(v) for v in choices[random.integers(len(choices))])
 
-    fine = int(random.choice([1, 2]))  # Drawn larger and shrunk, edges are antialiased.
-    side = size * fine
-    image = Image.new("RGB", (side, side), colour())
+def _shapes(size: int, random: np.random.Generator) -> Image.Image:
+    """Boxes, ellipses and lines on a plain ground."""
+    oversampling = int(random.choice([1, 2]))  # Drawn larger and shrunk, edges are antialiased.
+    side = size * oversampling
+    image = Image.new("RGB", (side, side), _colour(random))
     pen = ImageDraw.Draw(image)
     for _ in range(random.integers(8)):
         corners = random.integers(-side // 2, side * 3 // 2, (2, 2))
-        box, width = np.sort(corners, axis=0).ravel().tolist(), int(random.integers(1, 4))
-        if (kind := random.integers(3)) == 2:
-            pen.line(corners.ravel().tolist(), colour(), width)
+        width = int(random.integers(1, 4))
+        shape = ("box", "ellipse", "line")[random.integers(3)]
+        if shape == "line":
+            pen.line(corners.ravel().tolist(), _colour(random), width)
         else:
-            fill = colour() if random.random() < 0.6 else None
-            (pen.ellipse if kind else pen.rectangle)(box, fill, colour(), width)
-    image = image.reduce(fine)
+            box = np.sort(corners, axis=0).ravel().tolist()
+            fill = _colour(random) if random.random() < 0.6 else None
+            draw_shape = pen.ellipse if shape == "ellipse" else pen.rectangle
+            draw_shape(box, fill, _colour(random), width)
+    return image.reduce(oversampling)
+
+
+def _add_text(image: Image.Image, random: np.random.Generator) -> None:
+    size = image.width
+    line_count = random.integers(1, 6)
+    corner = tuple(random.integers(-size // 4, size, 2).tolist())
+    font_size = int(random.integers(10, 28))
+    text = "\n".join("".join(random.choice(_LETTERS, size // 6)) for _ in range(line_count))
+    with _fonts:
+        font = ImageFont.load_default(font_size)
+        ImageDraw.Draw(image).text(corner, text, _colour(random), font)
+
+
+def draw(size: int, random: np.random.Generator) -> np.ndarray:
+    """A random drawing, uint8 [size, size, 3]: shapes, at times a pattern, and text."""
+    image = _shapes(size, random)
     if random.random() < 0.4:
-        pattern = _pattern(size, np.array([colour(), colour()], np.uint8), random)
+        colours = np.array([_colour(random), _colour(random)], np.uint8)
+        pattern = _pattern(size, colours, random)
         start = random.integers(size // 2, size=2) * (random.random() < 0.4)
         image.paste(Image.fromarray(pattern), tuple(start.tolist()))
     for _ in range(random.integers(3)):
-        lines = ("".join(random.choice(_LETTERS, size // 6)) for _ in range(random.integers(1, 6)))
-        corner = tuple(random.integers(-size // 4, size, 2).tolist())
-        with _fonts:
-            font = ImageFont.load_default(int(random.integers(10, 28)))
-            ImageDraw.Draw(image).text(corner, "\n".join(lines), colour(), font)
+        _add_text(image, random)
     return np.asarray(image)

@@ -6,16 +6,18 @@ import bisect
 import itertools
 import threading
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from lic_jax import files
-from lic_jax.data import overlap, sources
+from lic_jax.data import sources
+from lic_jax.data.sources import Folder, ImageSource, Prepared, SourceSummary
 from lic_jax.errors import LicError, log
 
 RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
-_SURVEY, _LARGE_SHARE = 32, 0.25  # An outage: more than this share of so many images is gone.
+_SURVEY = 32  # The random images that are tried when one stays away.
+_LARGE_SHARE = 0.25  # If more than this share of them is gone too, that is an outage.
 _AWAITED = 4  # The lost images that are waited for in vain, and those between later surveys.
 _SUBSTITUTES = 1000  # The images to try in place of an unusable one.
 _NAMED = 50  # The unusable images to name.
@@ -25,10 +27,63 @@ class Outage(LicError):
     """The storage keeps failing, or too much of the data is gone to go on."""
 
 
-class Pool:
-    """Safe across threads. Only a small image is passed over for good: others are tried again.
+def _shared(source: ImageSource, other: ImageSource) -> set[int]:
+    """The indices of the images of `source` that `other` has too."""
+    if isinstance(source, Folder) and isinstance(other, Folder):
+        file_ids = set(other.file_ids)
+        return {index for index, file_id in enumerate(source.file_ids) if file_id in file_ids}
+    places = {other.place(index) for index in range(len(other))}
+    return {index for index in range(len(source)) if source.place(index) in places}
 
-    Images that also belong to the source `held_out` are left out.
+
+def _was_cut_from(patches: Prepared, held_out: ImageSource) -> bool:
+    """For a set that names only its sources: whether one, as it was then, overlaps `held_out`."""
+    for recorded in patches.cut_from:
+        try:
+            source = sources.open_source(recorded.name, training=True)
+        except LicError:  # The set needs its sources no longer.
+            continue
+        unchanged = sources.summarise(recorded.name, source).digest == recorded.digest
+        if unchanged and _shared(source, held_out):
+            return True
+    return False
+
+
+def _held_out_indices(
+    specs: Sequence[str], training: Sequence[ImageSource], held_out: str | None
+) -> list[set[int]]:
+    """For each training source, the indices to leave out. Says so, and refuses to leave none."""
+    try:
+        other = sources.open_source(held_out, training=False) if held_out else None
+    except files.Missing:  # Only the first host needs these images, and it reports their absence.
+        other = None
+    if other is None:
+        return [set() for _ in training]
+    left_out = [_shared(source, other) for source in training]
+    if sum(map(len, left_out)) == sum(map(len, training)) > 0:
+        raise LicError(
+            f"nothing is left to train on: every image of {', '.join(specs)} "
+            f"is also in the held-out {held_out}"
+        )
+    for spec, source, indices in zip(specs, training, left_out, strict=True):
+        if isinstance(source, Prepared) and not source.origins and _was_cut_from(source, other):
+            raise LicError(
+                f"{spec} holds patches of the held-out {held_out}, and does not record which: "
+                "prepare it again in a new folder"
+            )
+        if indices:
+            kind = "patches" if isinstance(source, Prepared) else "images"
+            log.info(
+                f"leaving {len(indices)} of the {len(source)} {kind} of {spec} out of training: "
+                f"they are held out in {held_out}"
+            )
+    return left_out
+
+
+class Pool:
+    """The images of several sources under one index, without those of the source `held_out`.
+
+    It is safe across threads. Only a small image is passed over for good: others are tried again.
     """
 
     def __init__(
@@ -42,13 +97,13 @@ class Pool:
         self.label, self._specs = ", ".join(specs), specs
         self._sources = [sources.open_source(spec, training=training) for spec in specs]
         self._starts = [0, *itertools.accumulate(map(len, self._sources))]
-        self._left_out = overlap.held_out_images(specs, self._sources, held_out)
-        self._kept = self._choose(max_images)
+        self._left_out = _held_out_indices(specs, self._sources, held_out)
+        self._kept = self._choose(max_images)  # Indices into all sources, end to end.
         self._cache: dict[int, np.ndarray] = {}
-        self._room = cache_mb << 20
+        self._cache_room = cache_mb << 20
         self._sides = np.zeros(len(self), np.int32)  # The shorter side of each image once read.
         self._gone: set[int] = set()  # Those that are no longer waited for.
-        self._last_read = 0
+        self._last_read = 0  # An image that shows whether the storage still answers.
         self._skipped: set[int] = set()
         self._notices: set[str] = set()
         self._outage, self._cause = threading.Event(), ""
@@ -64,54 +119,56 @@ class Pool:
         usable = np.ones(self._starts[-1], bool)
         for start, left_out in zip(self._starts, self._left_out, strict=False):
             usable[[start + index for index in left_out]] = False
-        kinds = [isinstance(source, sources.Prepared) for source in self._sources]
-        is_patch = np.repeat(kinds, np.diff(self._starts))
+        is_prepared = [isinstance(source, Prepared) for source in self._sources]
+        is_patch = np.repeat(is_prepared, np.diff(self._starts))
         images = np.flatnonzero(usable & ~is_patch)
         if 0 < most < len(images):
             images = images[np.arange(most) * len(images) // most]
         return np.union1d(images, np.flatnonzero(usable & is_patch)).tolist()
 
-    def describe(self) -> list[dict[str, Any]]:
-        return list(map(sources.describe, self._specs, self._sources, self._left_out))
+    def summaries(self) -> list[SourceSummary]:
+        """What a workdir records of each source."""
+        return list(map(sources.summarise, self._specs, self._sources, self._left_out))
 
     def place(self, index: int) -> str:
         """Where the image is stored."""
         source, position = self._locate(index)
         return source.place(position)
 
-    def _locate(self, index: int) -> tuple[sources.Source, int]:
+    def _locate(self, index: int) -> tuple[ImageSource, int]:
         index = self._kept[index]
         which = bisect.bisect_right(self._starts, index) - 1
         return self._sources[which], index - self._starts[which]
 
     def is_patch(self, index: int) -> bool:
         """Whether it is from `lic-jax prepare`, and so no whole image."""
-        return isinstance(self._locate(index)[0], sources.Prepared)
+        return isinstance(self._locate(index)[0], Prepared)
 
     def is_scaled(self, index: int) -> bool:
         """Whether `lic-jax prepare` has already applied a recipe's random scaling."""
         source = self._locate(index)[0]
-        return isinstance(source, sources.Prepared) and source.scaled
+        return isinstance(source, Prepared) and source.scaled
 
     def check_side(self, side: int) -> None:
+        """Refuses prepared patches that are smaller than a crop."""
         for spec, source in zip(self._specs, self._sources, strict=True):
-            if isinstance(source, sources.Prepared) and source.side < side:
+            if isinstance(source, Prepared) and source.side < side:
                 raise LicError(
                     f"{spec} holds patches of {source.side}, too small for crops of {side}: "
                     f"prepare it with --crop_size={side}"
                 )
 
-    def note_preparation(self, settings: dict[str, int]) -> None:
+    def warn_of_unapplied(self, settings: dict[str, int]) -> None:
         """Warns of patches that were not made with these settings, which only images can take."""
         for spec, source in zip(self._specs, self._sources, strict=True):
-            if isinstance(source, sources.Prepared):
-                made = files.read_json(files.locate(spec) / source.MANIFEST).get("preparation", {})
-                for name, value in settings.items():
-                    if value and made.get(name) != value:
-                        log.warning(
-                            f"{name}={value} does not apply to the patches of {spec}: "
-                            f"prepare them with --set={name}={value}"
-                        )
+            if not isinstance(source, Prepared):
+                continue
+            for name, value in settings.items():
+                if value and source.preparation.get(name) != value:
+                    log.warning(
+                        f"{name}={value} does not apply to the patches of {spec}: "
+                        f"prepare them with --set={name}={value}"
+                    )
 
     def _decode(self, index: int) -> np.ndarray:
         source, position = self._locate(index)
@@ -119,8 +176,10 @@ class Pool:
             picture = source.read(position)
         except files.StorageError:
             raise
-        except LicError as error:  # One that was read before has changed, and may change back.
-            raise files.Missing(str(error)) if self._sides[index] else error from None
+        except LicError as error:
+            if self._sides[index]:  # It was read before, so it has changed, and may change back.
+                raise files.Missing(str(error)) from None
+            raise
         pixels = picture.rgb
         dropped = [] if picture.alpha is None else ["alpha is dropped"]
         with self._lock:
@@ -133,7 +192,7 @@ class Pool:
         return pixels
 
     def _decode_patiently(self, index: int) -> np.ndarray:
-        """Waiting out a short outage keeps the run exactly what it would have been."""
+        """Decodes, and waits out a short outage, so that the run stays what it would have been."""
         pauses = list(RETRY_SECONDS)
         while True:
             try:
@@ -156,7 +215,7 @@ class Pool:
                 raise Outage(self._cause)
 
     def _stop(self, cause: str) -> NoReturn:
-        """Also ends the waiting of the other threads."""
+        """Raises an `Outage`, here and in the threads that are waiting."""
         self._cause = cause
         self._outage.set()
         raise Outage(cause) from None
@@ -187,7 +246,7 @@ class Pool:
             log.warning("skipping more images, unnamed" if more else f"skipping an image: {why}")
 
     def read(self, index: int, min_side: int) -> np.ndarray | None:
-        """uint8 [H, W, 3], or None if the image is unreadable or too small."""
+        """An image as uint8 [H, W, 3], or None if it is unreadable or too small."""
         if 0 < self._sides[index] < min_side:
             return None
         try:
@@ -205,13 +264,13 @@ class Pool:
             )
             return None
         with self._lock:
-            if index not in self._cache and pixels.nbytes <= self._room:
+            if index not in self._cache and pixels.nbytes <= self._cache_room:
                 self._cache[index] = pixels
-                self._room -= pixels.nbytes
+                self._cache_room -= pixels.nbytes
         return pixels
 
     def read_any(self, index: int, min_side: int, seed: Sequence[int]) -> tuple[int, np.ndarray]:
-        """The image at `index` or a random usable one in its place, after its own index."""
+        """The index and pixels of this image or, if it is unusable, of a random other one."""
         if (pixels := self.read(index, min_side)) is not None:
             return index, pixels
         tries = min(len(self), _SUBSTITUTES)

@@ -7,11 +7,10 @@ import dataclasses
 import hashlib
 import io
 import itertools
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +25,13 @@ from lic_jax.progress import Progress
 SHARD_BYTES = 256 << 20
 
 
+class _Shard(NamedTuple):
+    """One file's entry in the manifest."""
+
+    patches: int
+    sha256: str
+
+
 def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[bytes]:
     """An image's records: by default, as many as would cover it."""
     if (pixels := pool.read(index, recipe.crop_size)) is None:
@@ -35,7 +41,8 @@ def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[
         recipe = dataclasses.replace(recipe, resize=0)
     height, width = augment.resized(pixels, recipe.resize)
     for _ in range(count or max(round(height * width / recipe.crop_size**2), 1)):
-        np.save(record := io.BytesIO(), np.ascontiguousarray(augment.cut(pixels, recipe, random)))
+        record = io.BytesIO()
+        np.save(record, np.ascontiguousarray(augment.cut(pixels, recipe, random)))
         patches.append(record.getvalue())
     return patches
 
@@ -43,7 +50,7 @@ def _patches(pool: Pool, index: int, recipe: Recipe, count: int | None) -> list[
 def _records(
     pool: Pool, recipe: Recipe, count: int | None, threads: int, origins: list[tuple[str, int]]
 ) -> Iterator[bytes]:
-    """Appends each image's place and its number of patches to `origins`."""
+    """All patches in order. Appends each image's place and number of patches to `origins`."""
     coming: collections.deque[Future[list[bytes]]] = collections.deque()
     indices = iter(range(len(pool)))
     with ThreadPoolExecutor(threads) as workers, Progress("preparing", len(pool)) as progress:
@@ -56,16 +63,15 @@ def _records(
             progress.advance()
 
 
-def _write_shard(patches: Iterable[bytes], target: Path) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as scratch:
-        local = Path(scratch, target.name)
+def _write_shard(patches: Iterable[bytes], target: Path) -> _Shard:
+    with files.staging(target.name) as local:
         count = records.write(local, patches)
         contents = local.read_bytes()
     if not files.kind(target):
         files.write_bytes(target, contents)
     elif files.read_if_present(target) != contents:  # An interrupted run would have left the same.
         raise LicError(f"{target} is not from this data and these settings: use a new folder")
-    return {"patches": count, "sha256": hashlib.sha256(contents).hexdigest()}
+    return _Shard(count, hashlib.sha256(contents).hexdigest())
 
 
 def _check_empty(root: Path) -> None:
@@ -85,16 +91,16 @@ def prepare(
     crops_per_image: int | None = None,
     threads: int | None = None,
 ) -> int:
-    """Returns the number of patches. The manifest comes last, and makes the folder a set."""
+    """Writes a prepared set, or what is missing of one. Returns the number of its patches."""
     root, pool = files.locate(output), Pool(specs, max_images=recipe.max_images)
     manifest = root / Prepared.MANIFEST
-    origin = {
-        "data": pool.describe(),
+    made_from = {
+        "data": [dataclasses.asdict(source) for source in pool.summaries()],
         "preparation": {**recipe.preparation(), "crops_per_image": crops_per_image},
     }
     if files.kind(manifest):
         found, stored = Prepared(root), files.read_json(manifest)
-        if any(stored.get(key) != value for key, value in origin.items()):
+        if any(stored.get(key) != value for key, value in made_from.items()):
             raise LicError(f"{root} was prepared from other data or settings: use a new folder")
         log.info(f"nothing to do: {root} is prepared")
         return len(found)
@@ -103,11 +109,18 @@ def prepare(
 
     origins: list[tuple[str, int]] = []
     patches = _records(pool, recipe, crops_per_image, threads or crops.default_threads(), origins)
-    per_shard, shards = max(SHARD_BYTES // (3 * recipe.crop_size**2), 1), list[dict[str, Any]]()
+    per_shard = max(SHARD_BYTES // (3 * recipe.crop_size**2), 1)
+    shards: list[_Shard] = []
     for first in patches:
         part = itertools.chain([first], itertools.islice(patches, per_shard - 1))
         shards.append(_write_shard(part, root / Prepared.shard_name(len(shards))))
-    shape = {"side": recipe.crop_size, "scaled": recipe.min_scale != recipe.max_scale}
-    contents = {"shards": shards, "origins": origins}
-    files.write_json(manifest, {"format": Prepared.FORMAT, **shape, **origin, **contents})
-    return sum(shard["patches"] for shard in shards)
+    contents = {
+        "format": Prepared.FORMAT,
+        "side": recipe.crop_size,
+        "scaled": recipe.min_scale != recipe.max_scale,
+        **made_from,
+        "shards": [shard._asdict() for shard in shards],
+        "origins": origins,
+    }
+    files.write_json(manifest, contents)  # It comes last, and makes the folder a set.
+    return sum(shard.patches for shard in shards)

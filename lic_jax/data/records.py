@@ -7,9 +7,12 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lic_jax.errors import LicError, reason
+
+if TYPE_CHECKING:
+    from array_record.python.array_record_module import ArrayRecordReader
 
 OPEN_FILES = 64  # A set can have more shards than a process may have open files.
 
@@ -26,7 +29,7 @@ def library() -> ModuleType:
     return array_record_module
 
 
-def _open(path: str) -> Any:
+def _open(path: str) -> ArrayRecordReader:
     reader = library().ArrayRecordReader(
         path, options="readahead_buffer_size:0", file_reader_buffer_size=32768
     )
@@ -35,11 +38,11 @@ def _open(path: str) -> Any:
     return reader
 
 
-class Reader:
+class RecordReader:
     """Reads from any number of files, from any thread, and keeps only the latest ones open."""
 
     def __init__(self) -> None:
-        library()
+        library()  # Its absence should show before the first read.
         most = min(OPEN_FILES, max(os.sysconf("SC_OPEN_MAX") // 8, 1))
         # A file closes when the cache, and the last thread that reads it, have let it go.
         self._opened = functools.lru_cache(most)(_open)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import contextlib
+import dataclasses
 import hashlib
 import itertools
 import json
@@ -11,7 +12,7 @@ import os
 import threading
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -20,30 +21,46 @@ from lic_jax.data import records
 from lic_jax.errors import LicError, reason
 from lic_jax.pictures import folders, formats, images
 
+if TYPE_CHECKING:
+    from tensorflow_datasets.core import DatasetBuilder
+
 _SYSTEM_FOLDERS = ("lost+found", "System Volume Information")  # At a disk's top, closed to users.
 
 
-class Source(Protocol):
+class ImageSource(Protocol):
     """Random access to images that are read on demand."""
 
     def __len__(self) -> int: ...
 
-    def name(self, index: int) -> str: ...
+    def name(self, index: int) -> str:
+        """What messages and results call the image."""
 
     def place(self, index: int) -> str:
         """Where the image is stored, the same by whichever link or split it is reached."""
 
     def read(self, index: int) -> images.Picture:
-        """Raises `files.Missing` for an image that is gone or has changed, another
-        `files.StorageError` if the storage fails, and any other `LicError` for a damaged image."""
+        """Decodes the image.
 
-    def identity(self) -> Any:
+        Raises `files.Missing` for one that is gone or has changed, another `files.StorageError`
+        if the storage fails, and any other `LicError` for a damaged image.
+        """
+
+    def identity(self) -> files.Json:
         """Plain values that tell this set from another, wherever it is stored."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SourceSummary:
+    """What a workdir or a prepared set records of one source."""
+
+    name: str  # As the user gave it.
+    images: int
+    digest: str  # Of its `identity`, so it stays the same if the source moves.
 
 
 @files.retried
 def _status(path: Path) -> os.stat_result | None:
-    """Of a local file, or None for a link that leads nowhere."""
+    """A local file's size and number, or None for a link that leads nowhere."""
     with contextlib.suppress(files.Missing), files.reporting("read", path):
         return path.stat()
     return None
@@ -92,16 +109,20 @@ class Folder:
 
     def __init__(self, root: Path, max_pixels: int | None = None):
         self.max_pixels = max_pixels
-        self.paths = [root] if files.kind(root) == "file" else find(root)
-        self._depth = len(root.parts) - (self.paths == [root])
-        self._sizes: list[int | None] = []
+        is_file = files.kind(root) == "file"
+        self.paths = [root] if is_file else find(root)
+        self._depth = len(root.parent.parts if is_file else root.parts)
+        self._sizes: list[int | None] = []  # 0 in a bucket, and None for a broken link.
         self.file_ids: list[object] = []  # Equal for all names of a file, hard links included.
         for path in self.paths:
-            if status := None if files.in_bucket(root) else _status(path):
+            if files.in_bucket(root):
+                self._sizes.append(0)
+                self.file_ids.append(str(path))
+            elif status := _status(path):
                 self._sizes.append(status.st_size)
                 self.file_ids.append((status.st_dev, status.st_ino or os.path.realpath(path)))
             else:
-                self._sizes.append(0 if files.in_bucket(root) else None)
+                self._sizes.append(None)
                 self.file_ids.append(str(path))
 
     def __len__(self) -> int:
@@ -115,21 +136,23 @@ class Folder:
         return str(path) if files.in_bucket(path) else os.path.realpath(path)
 
     def read(self, index: int) -> images.Picture:
-        path, listed = self.paths[index], self._sizes[index]
-        if listed is None:  # It was never there, so it is not waited for.
+        path, listed_size = self.paths[index], self._sizes[index]
+        if listed_size is None:  # It was never there, so it is not waited for.
             raise LicError(f"cannot read {path}: no such file or directory")
         data = files.read_bytes(path)
         try:
             return images.read(str(path), self.max_pixels, data=data)
         except LicError as error:
-            raise files.Missing(str(error)) if listed and len(data) != listed else error from None
+            if listed_size and len(data) != listed_size:  # It has changed, and may change back.
+                raise files.Missing(str(error)) from None
+            raise
 
-    def identity(self) -> Any:
+    def identity(self) -> files.Json:
         return [(self.name(index), size) for index, size in enumerate(self._sizes)]
 
 
 class Prepared:
-    """ArrayRecord shards whose records are .npy files of uint8 [side, side, 3]."""
+    """The output of `lic-jax prepare`: ArrayRecord shards of .npy files, uint8 [side, side, 3]."""
 
     MANIFEST = "prepared.json"
     FORMAT = 2  # Version 1 has no `origins`.
@@ -142,7 +165,11 @@ class Prepared:
             self.side, self.scaled = int(manifest["side"]), bool(manifest["scaled"])
             counts = [int(shard["patches"]) for shard in manifest["shards"]]
             self._digests = [bytes.fromhex(shard["sha256"]).hex() for shard in manifest["shards"]]
-            self.data = [(str(entry["name"]), entry["digest"]) for entry in manifest["data"]]
+            self.cut_from = [
+                SourceSummary(str(entry["name"]), entry["images"], entry["digest"])
+                for entry in manifest["data"]
+            ]
+            self.preparation: files.JsonObject = manifest.get("preparation", {})
             origins = manifest["origins"] if manifest["format"] > 1 else []
             self.origins = [str(place) for place, _ in origins]
             self._origin_ends = list(itertools.accumulate(int(count) for _, count in origins))
@@ -151,7 +178,7 @@ class Prepared:
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{root / self.MANIFEST} is damaged: {reason(error)}") from None
         self._starts = [0, *itertools.accumulate(counts)]
-        self._reader = records.Reader()
+        self._reader = records.RecordReader()
         self._locks = [threading.Lock() for _ in counts]
         present = set(files.children(root))
         for path in (root / self.shard_name(shard) for shard in range(len(counts))):
@@ -160,6 +187,7 @@ class Prepared:
 
     @staticmethod
     def shard_name(shard: int) -> str:
+        """The file name of the shard with this number."""
         return f"patches-{shard:05d}.array_record"
 
     def __len__(self) -> int:
@@ -169,7 +197,7 @@ class Prepared:
         return f"{self._root.name}/{index}"
 
     def place(self, index: int) -> str:
-        """That of the image which the patch was cut from, if the set records it."""
+        """The place of the image which the patch was cut from, if the set records it."""
         if self.origins:
             return self.origins[bisect.bisect_right(self._origin_ends, index)]
         return f"{self._digests[0]}/{index}"
@@ -210,12 +238,12 @@ class Prepared:
             cause = error if isinstance(error, LicError) else reason(error)
             raise files.StorageError(f"cannot read {path}: {cause}") from None
 
-    def identity(self) -> Any:
+    def identity(self) -> files.Json:
         return self._digests
 
 
 def _default_split(name: str, splits: list[str], training: bool) -> str:
-    """Never the split that is meant for the other purpose."""
+    """The split of a set that names none: never one that is meant for the other purpose."""
     for_training, for_scoring = ["train"], ["test", "validation"]
     wanted, unwanted = (for_training, for_scoring) if training else (for_scoring, for_training)
     for split in wanted:
@@ -229,29 +257,35 @@ def _default_split(name: str, splits: list[str], training: bool) -> str:
     )
 
 
+def _tfds_builder(name: str) -> DatasetBuilder:
+    """Opens a data set that has been built on this machine."""
+    import tensorflow_datasets as tfds
+    from tensorflow_datasets.core import read_only_builder
+
+    # TFDS itself reads the variable only when it is first imported.
+    folder = os.environ.get("TFDS_DATA_DIR") or os.path.expanduser("~/tensorflow_datasets")
+    try:
+        # `tfds.builder` would ask a public bucket about a name that it does not find.
+        return read_only_builder.builder_from_files(name, data_dir=folder)
+    except tfds.core.DatasetNotFoundError:
+        if name.split("/")[0] not in tfds.list_builders(with_community_datasets=False):
+            raise files.Missing(f"unknown TFDS data set {name!r}: it is not in {folder}") from None
+        raise files.Missing(
+            f"the TFDS data set {name!r} is not prepared in {folder}: "
+            f"run tfds build {name} --file_format=array_record, or set TFDS_DATA_DIR"
+        ) from None
+    except Exception as error:  # TFDS has no common base for its errors.
+        raise LicError(f"cannot open the TFDS data set {name!r}: {reason(error)}") from None
+
+
 class Tfds:
-    """A prepared data set, read without TensorFlow."""
+    """A split of a built TFDS data set, read without TensorFlow."""
 
     def __init__(self, name: str, split: str, training: bool):
+        records.library()  # TFDS would fail without it, and not say why.
         import tensorflow_datasets as tfds
-        from tensorflow_datasets.core import read_only_builder
 
-        # TFDS itself reads the variable only when it is first imported.
-        folder = os.environ.get("TFDS_DATA_DIR") or os.path.expanduser("~/tensorflow_datasets")
-        try:
-            # `tfds.builder` would ask a public bucket about a name that it does not find.
-            builder = read_only_builder.builder_from_files(name, data_dir=folder)
-        except tfds.core.DatasetNotFoundError:
-            if name.split("/")[0] not in tfds.list_builders(with_community_datasets=False):
-                raise files.Missing(
-                    f"unknown TFDS data set {name!r}: it is not in {folder}"
-                ) from None
-            raise files.Missing(
-                f"the TFDS data set {name!r} is not prepared in {folder}: "
-                f"run tfds build {name} --file_format=array_record, or set TFDS_DATA_DIR"
-            ) from None
-        except Exception as error:  # TFDS has no common base for its errors.
-            raise LicError(f"cannot open the TFDS data set {name!r}: {reason(error)}") from None
+        builder = _tfds_builder(name)
         self._version = builder.info.full_name
         splits = list(builder.info.splits)
         split = split or _default_split(name, splits, training)
@@ -268,7 +302,8 @@ class Tfds:
                 f"cannot open {self._label}: it must be prepared with --file_format=array_record"
             )
         # Our reader decodes the stored file, so that a folder and a data set agree.
-        self._features, self._decoders = features, {key: tfds.decode.SkipDecoding() for key in keys}
+        self._decoders = {key: tfds.decode.SkipDecoding() for key in keys}
+        self._features = features
         try:
             self._parts = builder.info.splits[split].file_instructions
         except Exception as error:
@@ -278,7 +313,7 @@ class Tfds:
             part.filename if files.in_bucket(part.filename) else os.path.realpath(part.filename)
             for part in self._parts
         ]
-        self._reader = records.Reader()  # That of TFDS would keep every shard open.
+        self._reader = records.RecordReader()  # That of TFDS would keep every shard open.
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -305,23 +340,23 @@ class Tfds:
             return images.as_picture(stored)
         return images.read(self.name(index), data=np.asarray(stored, dtype=object).item())
 
-    def identity(self) -> Any:
+    def identity(self) -> files.Json:
         return self._version, self._label, len(self)
 
 
-def describe(spec: str, source: Source, left_out: Collection[int] = ()) -> dict[str, Any]:
-    """What a workdir or a prepared set records of its data, without the images `left_out`."""
+def summarise(spec: str, source: ImageSource, left_out: Collection[int] = ()) -> SourceSummary:
+    """The summary of a source that `spec` names, without the images `left_out`."""
     identity = source.identity()
     if isinstance(source, Folder):  # As if those files were not there.
         identity = [entry for index, entry in enumerate(identity) if index not in left_out]
     elif left_out:
         identity = [identity, sorted(left_out)]
     digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
-    return {"name": spec, "images": len(source) - len(left_out), "digest": digest}
+    return SourceSummary(spec, len(source) - len(left_out), digest)
 
 
-def open_source(spec: str, *, training: bool, max_pixels: int | None = None) -> Source:
-    """`training` picks the split of a TFDS set that names none."""
+def open_source(spec: str, *, training: bool, max_pixels: int | None = None) -> ImageSource:
+    """The source that a user's text names. `training` picks a TFDS set's default split."""
     if not spec.startswith("tfds:"):
         root = files.locate(spec)
         return Prepared(root) if files.kind(root / Prepared.MANIFEST) else Folder(root, max_pixels)

@@ -121,7 +121,7 @@ def _measure(
 
 def _point_rows(
     point: Point,
-    source: sources.Source,
+    source: sources.ImageSource,
     journal: Journal,
     keep: samples.Store,
     progress: Progress,

@@ -6,15 +6,12 @@ a bucket with clients of its own, and reports a failed read as it does a damaged
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import re
 import shutil
-import tempfile
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +31,7 @@ _PART = re.compile(
 )
 _ORBAX = threading.Lock()  # It numbers its operations in a global.
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray]  # What a checkpoint holds, by name.
 
 
 class Damaged(LicError):
@@ -56,6 +53,7 @@ def _saves(folder: Path) -> list[tuple[int, Path]]:
 
 
 def _parts(path: Path) -> list[Path]:
+    """What a save has made in its folder, in the order in which to remove it."""
     parts = (part for part in files.children(path) if _PART.fullmatch(part.name))
     return sorted(parts, key=lambda part: part.name != _LAST)
 
@@ -87,17 +85,8 @@ def prune(folder: Path, whole: int, kept: Collection[int]) -> None:
             _remove(path)
 
 
-@contextlib.contextmanager
-def _scratch() -> Iterator[Path]:
-    with files.reporting("write in", tempfile.gettempdir()):
-        # When Orbax fails, some of its writes are still under way.
-        folder = tempfile.TemporaryDirectory(prefix="lic_jax_", ignore_cleanup_errors=True)
-    with folder as name:
-        yield Path(name, "checkpoint").absolute()
-
-
 def _checkpointer() -> ocp.Checkpointer:
-    """One that waits for no other host."""
+    """Orbax's reader and writer, set to wait for no other host."""
     host = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
@@ -119,19 +108,14 @@ def _decode(local: Path) -> Arrays:
         # Under a path with brackets, Orbax has not found this part, which holds everything.
         shutil.copytree(unmerged, local, symlinks=True, dirs_exist_ok=True)
     with _ORBAX, _checkpointer() as reader:
-        stored: dict[str, Any] = reader.restore(local)
+        stored = reader.restore(local)
     return {name: np.asarray(value) for name, value in stored.items()}
-
-
-def _copy(source: Path, target: Path, durable: bool) -> None:
-    for file in sorted(files.below(source), key=lambda file: file.name == _LAST):
-        files.copy(file, target.joinpath(*file.parts[len(source.parts) :]), durable=durable)
 
 
 def _fetch(path: Path, local: Path) -> None:
     """Copies a bucket's files. Those of a disk are linked, so that a full one can still be read."""
     if files.in_bucket(path):
-        _copy(path, local, durable=False)
+        files.copy_folder(path, local, durable=False, last=_LAST)
         return
     for file in files.below(path):
         files.retried(files.read_bytes)(file)  # Here a failure cannot pass for damage.
@@ -142,11 +126,11 @@ def _fetch(path: Path, local: Path) -> None:
 
 
 def _publish(local: Path, path: Path) -> None:
-    """What is in its place is of a killed save, or has been found damaged."""
+    """Puts a staged checkpoint in its place. What is there is of a killed save, or damaged."""
     target = path if files.in_bucket(path) else path.with_name(path.name + _UNFINISHED)
     _remove(target)
     try:
-        _copy(local, target, durable=True)
+        files.copy_folder(local, target, last=_LAST)
     except files.DiskFull:
         _remove(target)
         raise
@@ -156,10 +140,11 @@ def _publish(local: Path, path: Path) -> None:
 
 
 def save(folder: Path, step: int, arrays: Arrays) -> None:
-    """Returns only once the checkpoint has been read back from where it is stored."""
-    arrays, path = {**arrays, "format": np.array([FORMAT])}, folder / str(step)
+    """Writes a checkpoint, and returns only once it has been read back from where it is stored."""
+    arrays = {**arrays, "format": np.array([FORMAT])}
+    path = folder / str(step)
     try:
-        with _scratch() as local:
+        with files.staging("checkpoint") as local:
             _encode(local, {**arrays, "digest": _digest(arrays)})
             _publish(local, path)
         try:
@@ -183,7 +168,7 @@ def _is_failure(error: BaseException) -> bool:
 
 
 def _read_once(path: Path) -> Arrays:
-    with _scratch() as local:
+    with files.staging("checkpoint") as local:
         _fetch(path, local)
         try:
             arrays = _decode(local)
@@ -208,7 +193,7 @@ def read(folder: Path, step: int) -> Arrays:
 
 
 def restore(folder: Path) -> tuple[int, Arrays] | None:
-    """The newest whole checkpoint, or None if there has been none."""
+    """The step and the arrays of the newest whole checkpoint, or None if there has been none."""
     found = steps(folder)
     for step in found:
         try:

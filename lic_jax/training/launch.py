@@ -153,12 +153,12 @@ def open_data(experiment: Experiment, specs: Sequence[str], options: Options) ->
             specs, options.cache_mb, max_images=recipe.max_images, held_out=options.eval_data
         )
     )
-    sources = pool.describe()
+    sources = [dataclasses.asdict(source) for source in pool.summaries()]
     summary = [f"{source['images']} images with digest {source['digest']}" for source in sources]
     _same_on_all_hosts("data", {"--train_data": ", ".join(summary)})
     suggested = hosts.together(lambda: choose_crops_per_image(pool, size, recipe.resize))
     hosts.together(
-        lambda: pool.note_preparation({"resize": recipe.resize, "max_images": recipe.max_images})
+        lambda: pool.warn_of_unapplied({"resize": recipe.resize, "max_images": recipe.max_images})
     )
     return Data(pool, sources, suggested, hosts.on_primary(held_out))
 
