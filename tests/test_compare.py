@@ -14,6 +14,8 @@ from support import FIXTURES, ROOT, SHARED, needs_shared
 NAME = r"=<script>a|b</script> $x_1$ & 50% \input{x}"
 RESULTS = ROOT / "experiments/results"
 
+pytestmark = pytest.mark.one_jax
+
 
 def compressai_file(path, name, factor=1.0):
     columns = {"bpp": [factor * r for r in (0.2, 0.4, 0.8, 1.6)], "psnr-rgb": [27, 30, 33, 37]}
@@ -124,7 +126,7 @@ def test_the_speed_plot_includes_the_anchor(anchor, monkeypatch):
     monkeypatch.setattr(plots, "save", lambda figure, suffix: figure)
     figure = plots.speed(comparison, ".svg")
     *points, level = figure.axes[0].lines
-    seconds = comparison.anchor.seconds.get("encoding_time")
+    seconds = comparison.anchor.seconds and comparison.anchor.seconds.encoding
     assert [p.get_xydata().tolist() for p in points[1:]] == ([[[seconds, 0]]] if seconds else [])
     assert points[0].get_ydata() == pytest.approx(comparison.entries[0].bd_rate)
     assert level.get_ydata() == [0, 0]

@@ -20,6 +20,8 @@ PER_IMAGE = "lmbda\tseq_name\tpsnr_db\trate_bpp\n" + "".join(
 )
 TFC = '# Data for "Ballé (opt. MS-SSIM)".\n# The second column contains {} values.\n\n' + PAIRS
 
+pytestmark = pytest.mark.one_jax
+
 
 def each_row(form):
     return "".join(form.format(*row) + "\n" for row in zip(RATES, SCORES, range(1, 5), strict=True))
@@ -50,9 +52,7 @@ def load(tmp_path):
         "Rate (bpp)|PSNR (dB)\n" + each_row("{0}|{1}"),
         "  bpp   psnr\n" + each_row("  {0}   {1} "),
         '"bpp","psnr"\n' + each_row('"{0}","{1}"').replace(".", ","),
-        "# Results\n\nOf my run.\n\n| Bpp | PSNR |\n|:--|--:|\n"
-        + each_row("| {0} |{1}| ")
-        + "\nEnd.",
+        "# Results\n\n| Bpp | PSNR |\n|:--|--:|\n" + each_row("| {0} |{1}| "),
         "bpp | psnr\n--- | ---\n" + each_row("{0} | {1}"),
         PAIRS,
         PAIRS.replace(",", "\t").replace(".", ","),
@@ -116,6 +116,7 @@ def test_with_no_header_the_comments_name_the_metric_or_a_notice_does(load, cli,
         ("bpp,psnr\n", "no rows"),
         ("27\n30\n", "line 1 is not two numbers"),
         ("My results\n" + TABLE, "Start a title or a note with #"),
+        ("Of my run.\n\n|bpp|psnr|\n|-|-|\n" + each_row("|{0}|{1}|"), "a note with #"),
         (TABLE + TABLE, "line 6 has 'bpp'"),
         (TABLE.replace("33", '"33'), "quoted cell"),
         ("bpp,psnr,bpp,psnr\n" + each_row("{0},{1},{0},{1}"), "several bpp columns"),

@@ -9,9 +9,11 @@ from PIL import Image
 import lic_jax
 import support
 from lic_jax import metrics
-from lic_jax.evaluation import classical, evaluate, ssimulacra
+from lic_jax.evaluation import classical, evaluate, results, ssimulacra
 from lic_jax.pictures import images
 from support import SHARED, needs_shared, photo, stored
+
+pytestmark = pytest.mark.one_jax
 
 
 @pytest.fixture
@@ -83,6 +85,16 @@ def test_a_metric_that_cannot_be_had_is_refused_before_any_work(run, monkeypatch
         monkeypatch.setitem(sys.modules, name, None)
         run(codec="jpeg", metrics=name).fails(f"'.[{name}]'")
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
+def test_a_result_is_written_as_the_stored_one_was():
+    text = (support.FIXTURES / "result.json").read_text()
+    old = json.loads(text)
+    points = [results.MeasuredPoint.from_json(point) for point in old["points"]]
+    names = old["name"], old["description"], old["image_set"]["name"]
+    environment = {key: old[key] for key in ("versions", "hardware")}
+    result = results.Result(*names, points, {}, environment)
+    assert json.dumps(result.to_json(), indent=1) + "\n" == text
 
 
 def test_an_interrupted_evaluation_resumes(run, monkeypatch, tmp_path):

@@ -11,6 +11,7 @@ from PIL import Image
 import support
 from lic_jax import LicError, metrics
 from lic_jax.data import pool, sources
+from lic_jax.evaluation.results import MeasuredPoint, Measurement, Result
 from lic_jax.methods.experiment import configure
 from lic_jax.training import checkpoints, validation
 from lic_jax.training.history import History
@@ -246,11 +247,11 @@ def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, cap
 
 
 def test_a_sweeps_table_flags_points_out_of_order():
-    result = {
-        "results": {"bpp": [0.1, 0.2, 0.3], "psnr-rgb": [25, 26, 27]},
-        "points": [{"lmbda": lmbda} for lmbda in (1, 3, 2)],
-        "image_set": {"images": 1},
-    }
+    def point(lmbda, bpp, psnr):
+        values = {"bpp": bpp, "psnr-rgb": psnr, "compile_time": 0}
+        return MeasuredPoint("", {"lmbda": lmbda}, [Measurement("a.png", "", 1, 1, values)])
+
+    result = Result("", "", "", [point(1, 0.1, 25), point(3, 0.2, 26), point(2, 0.3, 27)], {}, {})
     order = [row[-1] for row in sweep_summary.table(result, "mse").rows]
     assert order == ["ok", "ok", "out of order"]
 

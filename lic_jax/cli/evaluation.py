@@ -25,18 +25,13 @@ def _evaluate(flags: c.Flags) -> None:
     qualities = c.numbers("quality", flags.quality) if flags.quality else None
     extras = scorers.get(flags.metrics or (), flags.lpips_backbone)
     if flags.codec:
-        curve = points.classical_curve(flags.codec, qualities)
+        codec = points.classical_codec(flags.codec, qualities)
     else:
-        curve = points.learned_curve(
-            flags.model,
-            qualities,
-            flags.range_coder,
-            flags.max_pixels,
-            flags.tfc_python,
-            flags.effort,
-            flags.method,
+        options = points.CodingOptions(
+            flags.effort, flags.range_coder, flags.max_pixels, flags.tfc_python
         )
-    result = evaluate.run(curve, flags.data, flags.output, flags.name, flags.max_pixels, extras)
+        codec = points.learned_codec(flags.model, qualities, options, flags.method)
+    result = evaluate.run(codec, flags.data, flags.output, flags.name, flags.max_pixels, extras)
     print(tables.render(tables.of_points(result), ".txt"), end="")
 
 
@@ -70,7 +65,7 @@ def _compare(flags: c.Flags, *names: str) -> None:
     for path in flags.output or ():
         outputs.write(comparison, path, view)
     if flags.json:
-        print(json.dumps(comparison.to_dict(), indent=1))
+        print(json.dumps(comparison.to_json(), indent=1))
         for caveat in comparison.caveats:
             log.info(caveat)
     else:

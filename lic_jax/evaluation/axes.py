@@ -8,20 +8,30 @@ import math
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
+    """How a metric is named and printed."""
+
     title: str
-    columns: tuple[str, ...]  # Its names in result files. `evaluate` writes the first.
+    columns: tuple[str, ...]  # Its names in result files, ours and others'.
     unit: str = ""
     digits: int = 2
     falling: bool = False  # Lower is better.
 
+    @property
+    def column(self) -> str:
+        """Its name in the results of `evaluate`."""
+        return self.columns[0]
+
     def heading(self, words: str) -> str:
+        """The heading of a table's column that holds its values, such as "From (dB)"."""
         return f"{words} ({self.unit or self.title})"
 
     def span(self, ends: tuple[float, float]) -> str:
+        """A range of its values in words."""
         return f"{ends[0]:.{self.digits}f} to {ends[1]:.{self.digits}f} {self.unit or self.title}"
 
     @property
     def label(self) -> str:
+        """Its title with its unit."""
         return f"{self.title} ({self.unit})" if self.unit else self.title
 
 
@@ -36,4 +46,5 @@ EXTRAS = ("lpips", "ssimulacra2", "psnr_yuv")  # Measured only where `--metrics`
 
 
 def decibels(ms_ssim: float) -> float:
+    """MS-SSIM in dB."""
     return -10 * math.log10(1 - ms_ssim) if ms_ssim < 1 else math.inf

@@ -8,17 +8,20 @@ from lic_jax import files
 from lic_jax.codec.codec import Codec
 from lic_jax.evaluation import outputs, plots
 
+_LONGEST_SIDE = 2048  # Of the picture as it is drawn, in pixels.
+
 
 def plot(codec: Codec, data: bytes, streams: dict[str, int], path: files.PathLike) -> None:
     """Draws the picture, the coder's maps, and the bytes of each of `streams`."""
     outputs.check([path], plots.SUFFIXES)
     rgb = codec.decode(data).rgb
-    maps, (height, width) = codec.read_streams(data).maps(rgb), rgb.shape[:2]
-    with plots.canvas(10, 1 + 8 * min(max(height / width, 0.4), 1.2)) as figure:
+    maps = codec.read_streams(data).maps(rgb)
+    height, width = rgb.shape[:2]
+    shape = min(max(height / width, 0.4), 1.2)
+    with plots.canvas(10, 1 + 8 * shape) as figure:
         picture, *others, split = figure.subplots(2, 2).flat
-        picture.imshow(
-            rgb[:: 1 + height // 2048, :: 1 + width // 2048], extent=(0, width, height, 0)
-        )
+        thinned = rgb[:: 1 + height // _LONGEST_SIDE, :: 1 + width // _LONGEST_SIDE]
+        picture.imshow(thinned, extent=(0, width, height, 0))
         picture.set_title(f"{codec.exported.method}: {8 * len(data) / (height * width):.4f} bpp")
         for axes, (title, values, cell) in zip(others, maps, strict=False):
             extent = 0, values.shape[1] * cell, len(values) * cell, 0

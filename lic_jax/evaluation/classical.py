@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import io
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import PIL
@@ -15,22 +13,26 @@ from PIL import Image, features
 from lic_jax.bitstream import hevc, jxl
 from lic_jax.errors import LicError, reason, unknown
 
+Settings = dict[str, object]  # Keywords of a library's encoder.
+
 
 @dataclasses.dataclass(frozen=True)
 class Classical:
+    """A classical codec, through its library."""
+
     title: str
-    settings: Callable[[float], dict[str, Any]]  # The library's arguments for a quality.
+    settings: Callable[[float], Settings]  # For a quality.
     encode: Callable[..., bytes]  # (pixels, **settings)
     decode: Callable[[bytes, int, int], np.ndarray]  # (data, height, width)
     version: Callable[[], str]
     # Overrides that make a slow encoder quick and keep its sizes close, for a search over quality.
-    draft: dict[str, Any] = dataclasses.field(default_factory=dict)
+    draft: Settings = dataclasses.field(default_factory=dict)
 
 
 def _pillow(
-    title: str, name: str, feature: str, settings: Callable[[float], dict[str, Any]], **draft: Any
+    title: str, name: str, feature: str, settings: Callable[[float], Settings], **draft: object
 ) -> Classical:
-    def encode(pixels: np.ndarray, **options: Any) -> bytes:
+    def encode(pixels: np.ndarray, **options: object) -> bytes:
         buffer = io.BytesIO()
         try:
             Image.fromarray(pixels).save(buffer, name, **options)
@@ -52,6 +54,7 @@ def _pillow(
 
 
 def _between(first: float, last: float, quality: float) -> float:
+    """From `first` at quality 1 to `last` at quality 100."""
     return first + (last - first) * (quality - 1) / 99
 
 
@@ -98,6 +101,7 @@ CODECS = {
 
 
 def get(name: str) -> Classical:
+    """The codec that `--codec` names."""
     if name not in CODECS:
         raise unknown("codec", name, CODECS)
     return CODECS[name]
@@ -105,7 +109,8 @@ def get(name: str) -> Classical:
 
 def jpeg_near(pixels: np.ndarray, size: int) -> bytes:
     """The smallest JPEG of at least `size` bytes, or else the largest."""
-    encode = functools.partial(CODECS["jpeg"].encode, pixels, optimize=True)
-    return next(
-        (data for q in range(1, 100) if len(data := encode(quality=q)) >= size), None
-    ) or encode(quality=100)
+    for quality in range(1, 101):
+        data = CODECS["jpeg"].encode(pixels, quality=quality, optimize=True)
+        if len(data) >= size:
+            break
+    return data

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 from lic_jax import metrics
 from lic_jax.errors import LicError, log
@@ -13,6 +12,7 @@ from lic_jax.evaluation import curves
 from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.curves import Curve
 from lic_jax.evaluation.published import IMAGE_SETS
+from lic_jax.evaluation.results import ImageSet, Json
 
 INTERPOLATION = "piecewise cubic (PCHIP)"
 
@@ -21,9 +21,11 @@ Span = tuple[float, float]  # From low to high.
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
+    """A curve's differences from the anchor, or why it has none."""
+
     curve: Curve
-    bd_rate: float | None = None
-    bd_quality: float | None = None
+    bd_rate: float | None = None  # In percent.
+    bd_quality: float | None = None  # In the metric's unit.
     quality_range: Span | None = None  # The overlaps with the anchor.
     bpp_range: Span | None = None
     error: str | None = None
@@ -39,6 +41,8 @@ class Ranking:
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
+    """Curves held against one anchor, on one metric."""
+
     anchor: Curve
     metric: str
     entries: list[Entry]
@@ -46,32 +50,36 @@ class Comparison:
 
     @property
     def curves(self) -> list[Curve]:
+        """Those of the entries, and the anchor."""
         listed = [entry.curve for entry in self.entries]
         return listed if self.anchor in listed else [*listed, self.anchor]
 
     @property
-    def image_set(self) -> dict[str, Any] | None:
-        known = [curve.image_set for curve in self.curves if curve.image_set]
-        kodak = curves.publications()["image_set"]
-        return kodak if known and known[0]["digest"] == kodak["digest"] else next(iter(known), None)
+    def image_set(self) -> ImageSet | None:
+        """The curves' images, if any curve records them. Kodak is known whatever its folder."""
+        known = next((curve.image_set for curve in self.curves if curve.image_set), None)
+        kodak = curves.published_images()
+        return kodak if known and known.digest == kodak.digest else known
 
     @property
     def caveats(self) -> list[str]:
         """What a reader must know of the curves' sources, in sentences."""
         found = [f"{curve.name}: {curve.caveat}" for curve in self.curves if curve.caveat]
-        for curve in self.curves:
-            if curve.image_set and curve.image_set["digest"] is None:
-                if any(other.origin != "published" for other in self.curves):
-                    name = curve.image_set["name"]
-                    found.append(f"The published curves are of {name}; the others are not checked.")
-                found.append(curve.image_set.get("caveat", ""))
-        unknown = [curve.name for curve in self.curves if not curve.image_set]
-        if unknown and self.image_set and self.image_set["digest"]:
-            found.append(f"The images of {', '.join(unknown)} are not checked.")
-        return [*filter(None, dict.fromkeys(found))]
+        all_published = all(curve.origin == "published" for curve in self.curves)
+        for images in (curve.image_set for curve in self.curves):
+            if images and images.digest is None:
+                if not all_published:
+                    found.append(
+                        f"The published curves are of {images.name}; the others are not checked."
+                    )
+                found.append(images.caveat)
+        unchecked = [curve.name for curve in self.curves if not curve.image_set]
+        if unchecked and self.image_set and self.image_set.digest:
+            found.append(f"The images of {', '.join(unchecked)} are not checked.")
+        return [sentence for sentence in dict.fromkeys(found) if sentence]
 
     def ranking(self, among: Sequence[Curve] | None = None) -> Ranking:
-        """Over the qualities that the anchor and all the curves with a BD-rate cover."""
+        """The BD-rates over the qualities that the anchor and all the rated curves cover."""
         rated = [entry.curve for entry in self.entries if entry.bd_rate is not None]
         rated = [self.anchor, *(c for c in rated if among is None or c in among)]
         span = self.bd_range or overlap(*(curve.quality(self.metric) for curve in rated))
@@ -79,7 +87,8 @@ class Comparison:
             return Ranking(None, {})
         return Ranking(span, {c.name: bd_rate(self.anchor, c, self.metric, span) for c in rated})
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
+        """What `compare --json` prints."""
         ranking = self.ranking()
         return {
             entry.curve.name: {
@@ -100,9 +109,13 @@ class Comparison:
         }
 
     def raise_failures(self) -> None:
-        if failures := [
-            f"{e.curve.name} against {self.anchor.name}: {e.error}" for e in self.entries if e.error
-        ]:
+        """Raises an error that names each curve without a BD-rate, if there is one."""
+        failures = [
+            f"{entry.curve.name} against {self.anchor.name}: {entry.error}"
+            for entry in self.entries
+            if entry.error
+        ]
+        if failures:
             raise LicError("; ".join(failures))
 
 
@@ -113,6 +126,7 @@ def overlap(*columns: list[float]) -> Span | None:
 
 
 def bd_rate(anchor: Curve, curve: Curve, metric: str, within: Span | None = None) -> float:
+    """`metrics.bd_rate` of two curves, in percent."""
     pair = anchor.bpp, anchor.quality(metric), curve.bpp, curve.quality(metric)
     return metrics.bd_rate(*pair, within=within, falling=AXES[metric].falling)
 
@@ -139,10 +153,11 @@ def _entry(anchor: Curve, curve: Curve, metric: str, bd_range: Span | None) -> E
     if rates is None:
         log.warning(f"{curve.name} shares no rate with {anchor.name}, so it has only a BD-rate")
     gain = metrics.bd_psnr(*pair, falling=AXES[metric].falling) if rates else None
-    return Entry(curve, rate, gain, bd_range or overlap(pair[1], pair[3]), rates)
+    qualities = bd_range or overlap(anchor.quality(metric), curve.quality(metric))
+    return Entry(curve, rate, gain, qualities, rates)
 
 
-def _distinct(loaded: list[Curve]) -> list[Curve]:
+def _with_distinct_names(loaded: list[Curve]) -> list[Curve]:
     names = [curve.name for curve in loaded]
     return [
         dataclasses.replace(curve, name=f"{curve.name} ({curve.path})")
@@ -157,9 +172,8 @@ def _anchor(name: str, loaded: list[Curve], published: str) -> Curve:
     if curves.is_input(name):
         return curves.load(name)[0]
     inputs = [curve for curve in loaded if curve.origin != "published"]
-    named = [curve for curve in inputs if curve.name == name] or [
-        curve for curve in inputs if curve.name.casefold() == name.casefold()
-    ]
+    alike = [curve for curve in inputs if curve.name.casefold() == name.casefold()]
+    named = [curve for curve in alike if curve.name == name] or alike
     if not named:
         return curves.load(name, published)[0]
     chosen = f"the anchor is the curve {named[0].name} of {named[0].path}"
@@ -173,14 +187,14 @@ def _anchor(name: str, loaded: list[Curve], published: str) -> Curve:
 def _check_images(shown: list[Curve]) -> None:
     """Only Kodak's pixels are known here, so other published sets can only be told from Kodak."""
     known = [(curve, curve.image_set) for curve in shown if curve.image_set]
-    kodak = curves.publications()["image_set"]["digest"]
+    kodak = curves.published_images().digest
     for (a, one), (b, other) in itertools.combinations(known, 2):
-        digests = {one["digest"], other["digest"]}
+        digests = {one.digest, other.digest}
         if len(digests) > 1 and (None not in digests or kodak in digests):
             hint = ": --published names the set" if "published" in (a.origin, b.origin) else ""
             raise LicError(
                 f"{a.name} and {b.name} are from different image sets "
-                f"({one['name']} and {other['name']}), so they cannot be compared{hint}"
+                f"({one.name} and {other.name}), so they cannot be compared{hint}"
             )
 
 
@@ -212,8 +226,9 @@ def compare(
     published: str | None = None,
     bd_range: Span | None = None,
 ) -> Comparison:
-    """`names` and `anchor` are files, sweeps' folders, or curves published for that image set.
+    """Loads the curves, checks that they compare, and holds each against the anchor.
 
+    `names` and `anchor` are files, sweeps' folders, or curves published for that image set.
     The anchor may also be the name of a curve among them. `bd_range` is in the metric's unit.
     """
     loaded: list[Curve] = []
@@ -224,7 +239,7 @@ def compare(
     if published and all(curve.origin != "published" for curve in everything):
         choices = ", ".join(curves.published_curves(published))
         log.warning(f"no curve published for {published} is named: it has {choices}")
-    renamed = _distinct(everything)
+    renamed = _with_distinct_names(everything)
     if published is None:
         _check_set_is_named(renamed)
     _check_images(renamed)

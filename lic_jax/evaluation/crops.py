@@ -1,34 +1,119 @@
-"""Picks, from what `evaluate` kept, crops of one image at as nearly one rate as it can."""
+"""Crops at equal rate: `evaluate` keeps samples beside its result, and the report picks some."""
 
 from __future__ import annotations
 
 import bisect
 import contextlib
 import functools
+import hashlib
+import json
 import math
 import statistics
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from lic_jax import metrics
+from lic_jax import files, metrics
 from lic_jax.errors import LicError
-from lic_jax.evaluation import classical, samples
+from lic_jax.evaluation import classical
 from lic_jax.evaluation.curves import Curve
+from lic_jax.evaluation.results import Json
+from lic_jax.pictures import images
+
+_SIDE = 192
+_MAX_ORIGINAL = 4_500_000  # Pixels. The report re-encodes originals, which must stay quick.
+_TELLING_BPP = 0.5  # At higher rates, the crops of all codecs look alike.
 
 
 class Crop(NamedTuple):
+    """A part of an image, uint8 [H, W, 3], with the rate and the PSNR of the whole."""
+
     name: str
     pixels: np.ndarray
     bpp: float | None = None
     psnr: float | None = None
 
 
-def _rows(curve: Curve, digest: str) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    return [
-        (point, row) for point in curve.points for row in point["images"] if row["pixels"] == digest
+def sampled(count: int) -> list[int]:
+    """The indices of the images that samples are kept of."""
+    return sorted({count // 6, count * 3 // 4})
+
+
+def _detailed_part(pixels: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """The part of `pixels` where the original has the most detail."""
+    detail = np.abs(np.diff(original[..., 1].astype(np.int16), axis=1, prepend=0))
+    height, width = detail.shape
+    windows = [
+        (slice(top, top + _SIDE), slice(left, left + _SIDE))
+        for top in range(0, max(height - _SIDE, 0) + 1, _SIDE // 3)
+        for left in range(0, max(width - _SIDE, 0) + 1, _SIDE // 3)
     ]
+    return pixels[max(windows, key=lambda window: detail[window].sum())]
+
+
+class SampleFolder:
+    """The folder R.samples beside R.json. An image goes by its digest, a point by its facts."""
+
+    def __init__(self, result: Path):
+        self._folder = result.with_name(result.stem + ".samples")
+
+    def _path(self, digest: str, point: Json | None) -> Path:
+        # Hashed, so that nothing in a result file can choose a path.
+        identity = point and [point.get(key) for key in ("codec", "fingerprint", "quality")]
+        name = hashlib.sha256(json.dumps([digest, identity]).encode()).hexdigest()[:16]
+        return self._folder / f"{name}.png"
+
+    def put(self, digest: str, point: Json, original: np.ndarray, decoded: np.ndarray) -> None:
+        """Keeps a crop of the decoding, and the whole original unless that is large."""
+        if original.size <= 3 * _MAX_ORIGINAL and not self._path(digest, None).exists():
+            images.write(self._path(digest, None), images.Picture(original))
+        images.write(self._path(digest, point), images.Picture(_detailed_part(decoded, original)))
+
+    def get(self, digest: str, point: Json | None = None) -> np.ndarray | None:
+        """A point's crop, or with no point the whole original, if it was kept."""
+        path = self._path(digest, point)
+        return images.read(str(path), data=files.read_bytes(path)).rgb if path.exists() else None
+
+
+class _Coded(NamedTuple):
+    """One image at one point of a curve."""
+
+    point: Json
+    bpp: float
+    psnr: float
+
+
+def _codings(curve: Curve, digest: str) -> list[_Coded]:
+    return [
+        _Coded(point.facts, image.values["bpp"], image.values["psnr-rgb"])
+        for point in curve.points
+        for image in point.images
+        if image.digest == digest
+    ]
+
+
+def _distance(a: float, b: float) -> float:
+    return abs(math.log(a / b))
+
+
+def _nearest(codings: list[_Coded], bpp: float) -> _Coded:
+    return min(codings, key=lambda coded: _distance(coded.bpp, bpp))
+
+
+def _common_rate(curves: Sequence[Curve], digest: str) -> float:
+    """A rate that the learned curves, which cannot be tuned here, all come close to."""
+    learned = [curve for curve in curves if curve.method] or curves[:1]
+    fixed = [_codings(curve, digest) for curve in learned]
+    rates = [coded.bpp for codings in fixed for coded in codings]
+    preferred = min(statistics.median(rates), _TELLING_BPP)
+
+    def misfit(bpp: float) -> float:
+        worst = max(_distance(_nearest(codings, bpp).bpp, bpp) for codings in fixed)
+        return worst + 0.1 * _distance(bpp, preferred)
+
+    return min(rates, key=misfit)
 
 
 def _encode_near(name: str, codec: classical.Classical, original: np.ndarray, bpp: float) -> Crop:
@@ -36,62 +121,48 @@ def _encode_near(name: str, codec: classical.Classical, original: np.ndarray, bp
     height, width = original.shape[:2]
 
     @functools.cache
-    def rate(quality: int) -> float:
+    def draft_rate(quality: int) -> float:
         draft = codec.encode(original, **codec.settings(quality) | codec.draft)
         return 8 * len(draft) / (height * width)
 
-    above = min(1 + bisect.bisect_left(range(1, 101), bpp, key=rate), 100)
-    quality = min(above, max(above - 1, 1), key=lambda q: abs(rate(q) - bpp))
+    above = min(1 + bisect.bisect_left(range(1, 101), bpp, key=draft_rate), 100)
+    below = max(above - 1, 1)
+    quality = min(above, below, key=lambda q: abs(draft_rate(q) - bpp))
     data = codec.encode(original, **codec.settings(quality))
-    decoded, found = codec.decode(data, height, width), 8 * len(data) / (height * width)
-    return Crop(name, samples.crop(decoded, original), found, metrics.psnr(original, decoded))
+    decoded = codec.decode(data, height, width)
+    rate, psnr = 8 * len(data) / (height * width), metrics.psnr(original, decoded)
+    return Crop(name, _detailed_part(decoded, original), rate, psnr)
 
 
-def _distance(row: dict[str, Any], bpp: float) -> float:
-    return abs(math.log(row["bpp"] / bpp))
-
-
-def _strip(stores: list[tuple[Curve, samples.Store]], digest: str) -> list[Crop]:
-    original = next(
-        (found for _, store in stores if (found := store.get(digest, None)) is not None), None
-    )
-    # The rate is one that the learned curves, which cannot be tuned here, all come close to.
-    fixed = [_rows(c, digest) for c, _ in stores if "codec" not in c.points[0]] or [
-        _rows(stores[0][0], digest)
-    ]
-    rates = [row["bpp"] for rows in fixed for _, row in rows]
-    middle = min(statistics.median(rates), 0.5)
-
-    def misfit(bpp: float) -> float:
-        worst = max(min(_distance(row, bpp) for _, row in rows) for rows in fixed)
-        return worst + 0.1 * abs(math.log(bpp / middle))
-
-    bpp = min(rates, key=misfit)
-    strip = [] if original is None else [Crop("Original", samples.crop(original, original))]
-    for curve, store in stores:
-        point, row = min(_rows(curve, digest), key=lambda pair: _distance(pair[1], bpp))
+def _strip(sampled_curves: list[tuple[Curve, SampleFolder]], digest: str) -> list[Crop]:
+    originals = (folder.get(digest) for _, folder in sampled_curves)
+    original = next((found for found in originals if found is not None), None)
+    bpp = _common_rate([curve for curve, _ in sampled_curves], digest)
+    strip = [] if original is None else [Crop("Original", _detailed_part(original, original))]
+    for curve, folder in sampled_curves:
+        point, rate, psnr = _nearest(_codings(curve, digest), bpp)
         if "codec" in point and original is not None:
             with contextlib.suppress(LicError):  # Its library may be missing on this machine.
                 codec = classical.get(point["codec"])
                 if codec.settings(point["quality"]) == point["settings"]:  # Else another curve's.
                     strip.append(_encode_near(curve.name, codec, original, bpp))
                     continue
-        if (pixels := store.get(digest, point)) is not None:
-            strip.append(Crop(curve.name, pixels, row["bpp"], row["psnr-rgb"]))
+        if (pixels := folder.get(digest, point)) is not None:
+            strip.append(Crop(curve.name, pixels, rate, psnr))
     return strip
 
 
 def strips(shown: Sequence[Curve]) -> dict[str, list[Crop]]:
-    """A row of crops for each kept image, by the image's name."""
-    stores = [(curve, samples.Store(curve.path)) for curve in shown if curve.points and curve.path]
-    if not stores:
+    """A row of crops for each sampled image, by the image's name."""
+    measured = [(curve, SampleFolder(curve.path)) for curve in shown if curve.points and curve.path]
+    if not measured:
         return {}
+    first_curve, _ = measured[0]
+    listed, found = first_curve.points[0].images, {}
     try:
-        rows = stores[0][0].points[0]["images"]
-        found = {
-            str(rows[i]["image"]): _strip(stores, rows[i]["pixels"])
-            for i in sorted(samples.chosen(len(rows)))
-        }
+        for index in sampled(len(listed)):
+            if strip := _strip(measured, listed[index].digest):
+                found[listed[index].image] = strip
     except (KeyError, TypeError, ValueError, IndexError):
         raise LicError("a result's per-image rows are incomplete: run evaluate again") from None
-    return {name: strip for name, strip in found.items() if strip}
+    return found

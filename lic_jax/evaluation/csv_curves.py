@@ -9,14 +9,10 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-import chardet
-
 from lic_jax import files, metrics
 from lic_jax.errors import LicError, log, reason
 from lic_jax.evaluation.axes import AXES, decibels
 
-# What spreadsheets and editors save. Among all encodings, a few letters would not decide.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
 _DELIMITERS = "\t;|, "  # Of several in the first line, the earliest here counts.
 # Headers are compared by their letters and digits alone. A column's earlier patterns win.
 _HEADERS = {
@@ -31,27 +27,22 @@ _HEADERS = {
     "setting": (r"la?mbda|λ", r"qp|quality|q|setting"),
 }
 _TOTALS = ("total", "sum", "average", "mean")
-_MARKDOWN_RULE = re.compile(r"[ :|-]*(-:? *\||\| *:?-)[ :|-]*")
 _OTHER_PLANES = re.compile(r"(?<![a-z])(y|luma\w*|ycbcr\w*|yuv\w*)(?![a-z])", re.IGNORECASE)
 
-Columns = dict[str, list[float]]
+Columns = dict[str, list[float]]  # "bpp" and the metrics, with a value for each point.
 
 
 class _Row(NamedTuple):
     line: int
-    first: str  # Its first cell, whatever the column.
+    is_total: bool
     cells: dict[str, str]  # By the keys of _HEADERS.
 
 
 def read(path: Path) -> dict[str, Columns]:
     """The columns of each curve, by its name: "" if there is no name column."""
-    data = files.read_bytes(path)
     try:
-        encoding = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"]
-        if encoding is None:
-            raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252: save it as CSV")
-        named = _by_name(_rows(data.decode(encoding), path), path)
-        return {name: _curve(rows) for name, rows in named.items()}
+        named = _by_name(_rows(path), path)
+        return {name: _columns(_by_setting(rows)) for name, rows in named.items()}
     except (ValueError, csv.Error) as error:
         raise LicError(f"cannot read the curve {path}: {reason(error)}") from None
 
@@ -72,33 +63,33 @@ def _split(lines: list[str]) -> list[list[str]]:
     sniffer = csv.Sniffer()
     sniffer.preferred = list(_DELIMITERS)
     delimiter = sniffer.sniff(lines[0].strip().replace('"', "") + " ", _DELIMITERS).delimiter
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    return [[cell.strip() for cell in cells] for cells in reader]
+    rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+    if len(rows) != len(lines):
+        raise ValueError("a quoted cell runs over the end of its line")
+    return [[cell.strip() for cell in cells] for cells in rows]
 
 
-def _rows(text: str, path: Path) -> list[_Row]:
-    lines = dict(enumerate(text.splitlines(), 1))
-    comments = [line.strip("# \t") for line in lines.values() if line.lstrip().startswith("#")]
-    if any(map(_MARKDOWN_RULE.fullmatch, lines.values())):  # The rest of the page is prose.
-        lines = {at: line for at, line in lines.items() if "|" in line}
-    lines = {at: line for at, line in lines.items() if _letters(line) and line.lstrip()[0] != "#"}
+def _rows(path: Path) -> list[_Row]:
+    comments, lines = [], {}
+    for number, line in enumerate(files.read_text(path).splitlines(), 1):
+        if line.lstrip().startswith("#"):
+            comments.append(line.strip("# \t"))
+        elif _letters(line):  # Not an empty row, nor the rule of a Markdown table.
+            lines[number] = line
     if not lines:
         raise ValueError("it has no rows")
-    cells = _split(list(lines.values()))
-    if len(cells) != len(lines):
-        raise ValueError("a quoted cell runs over the end of its line")
-    table = dict(zip(lines, cells, strict=True))
-    if places := _header(cells[0]):
+    table = dict(zip(lines, _split(list(lines.values())), strict=True))
+    if places := _header(table[min(table)]):
         width = len(table.pop(min(table)))
     else:
         places, width = _without_header(table, comments, path), 2
     rows = []
-    for line, row in table.items():
-        if any(row[width:]):
-            raise ValueError(f"line {line} has more cells than the header: quote decimal commas")
-        padded = row + [""] * width
-        first = next(filter(None, row))
-        rows.append(_Row(line, first, {column: padded[at] for column, at in places.items()}))
+    for number, cells in table.items():
+        if any(cells[width:]):
+            raise ValueError(f"line {number} has more cells than the header: quote decimal commas")
+        padded = cells + [""] * width
+        is_total = any(_letters(cell) in _TOTALS for cell in cells)
+        rows.append(_Row(number, is_total, {key: padded[at] for key, at in places.items()}))
     return rows
 
 
@@ -141,7 +132,8 @@ def _without_header(table: dict[int, list[str]], comments: list[str], path: Path
         raise ValueError(
             "its comments do not describe one measure over RGB: add a header such as bpp,psnr"
         )
-    metric = named[0] if named else "ms_ssim" if max(q for _, q in pairs) <= 1 else "psnr"
+    assumed = "ms_ssim" if all(quality <= 1 for _, quality in pairs) else "psnr"
+    metric = named[0] if named else assumed
     if metric == "psnr" and any(rate >= quality for rate, quality in pairs):
         raise ValueError("its columns cannot be bpp, then PSNR: add a header that names them")
     if not named:
@@ -154,37 +146,22 @@ def _by_name(rows: list[_Row], path: Path) -> dict[str, list[_Row]]:
     groups: dict[str, list[_Row]] = {}
     for row in rows:
         groups.setdefault(row.cells.get("name", "").casefold(), []).append(row)
-
-    def is_total(row: _Row) -> bool:
-        labels = {row.first, row.cells.get("image", "")} - {row.cells.get("name")}
-        return any(_letters(label) in _TOTALS for label in labels)
-
     found = {}
-    for key, own in groups.items():
+    for key, group in groups.items():
+        kept = [row for row in group if not row.is_total]
         # A curve may be called Mean too, but totals do not outnumber the curves.
-        if _letters(key) in _TOTALS and len(own) < max(metrics.MIN_POINTS, len(groups)):
-            continue
-        points = [row for row in own if not is_total(row)]
-        if not key and len(groups) > 1:
-            if points:
-                raise ValueError(f"line {points[0].line} has no name: fill in every row's")
-            continue
-        # Where a curve has nothing but means, they are its points.
-        found[own[0].cells.get("name", "")] = points or own
+        is_long = len(group) >= max(metrics.MIN_POINTS, len(groups))
+        if not kept and (is_long or _letters(key) not in ("", *_TOTALS)):
+            kept = group  # Where a curve has nothing but means, they are its points.
+        if kept and not key and len(groups) > 1:
+            raise ValueError(f"line {kept[0].line} has no name: fill in every row's")
+        if kept:
+            found[kept[0].cells.get("name", "")] = kept
     if totals := {row.line for row in rows} - {row.line for own in found.values() for row in own}:
         log.info(f"{path}: left out as totals: line {', '.join(map(str, sorted(totals)))}")
     if not found:
         raise ValueError("it has no rows below its header")
     return found
-
-
-def _values(rows: list[_Row], column: str) -> list[float]:
-    values = []
-    for row in rows:
-        if (value := _number(cell := row.cells[column])) is None:
-            raise ValueError(f"line {row.line} has {cell!r} for {column}, which is not a number")
-        values.append(value)
-    return values
 
 
 def _by_setting(rows: list[_Row]) -> list[list[_Row]]:
@@ -209,14 +186,17 @@ def _by_setting(rows: list[_Row]) -> list[list[_Row]]:
 
 
 def _mean(rows: list[_Row], column: str) -> float:
-    values = _values(rows, column)
+    values = []
+    for row in rows:
+        if (value := _number(cell := row.cells[column])) is None:
+            raise ValueError(f"line {row.line} has {cell!r} for {column}, which is not a number")
+        values.append(value)
     if column == "ms_ssim" and len(values) > 1 and max(values) > 1:
         # In dB. As in `evaluate`, the mean comes first.
         return decibels(statistics.fmean(1 - 10 ** (-value / 10) for value in values))
     return statistics.fmean(values)
 
 
-def _curve(rows: list[_Row]) -> Columns:
-    points = _by_setting(rows)
-    scored = [metric for metric in AXES if any(row.cells.get(metric) for row in rows)]
-    return {column: [_mean(point, column) for point in points] for column in ("bpp", *scored)}
+def _columns(points: list[list[_Row]]) -> Columns:
+    filled = [m for m in AXES if any(row.cells.get(m) for rows in points for row in rows)]
+    return {column: [_mean(rows, column) for rows in points] for column in ("bpp", *filled)}

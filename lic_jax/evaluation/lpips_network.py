@@ -8,6 +8,7 @@ import io
 import sys
 import warnings
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from lic_jax.errors import LicError, reason, require
 
 MIN_SIDE = 31  # AlexNet's second pooling has no output below this.
 
+StateDict = Mapping[str, Any]  # PyTorch's tensors by name. PyTorch is optional.
 
-def _library(name: str) -> Any:
+
+def _library(name: str) -> ModuleType:
     return require(name, "lpips", "LPIPS")
 
 
-def _download() -> Mapping[str, Any]:
+def _download() -> StateDict:
     """The package would fetch the same file itself, but load it as a full pickle."""
     weights = _library("torchvision").models.AlexNet_Weights.IMAGENET1K_V1
     try:
@@ -36,7 +39,7 @@ def _download() -> Mapping[str, Any]:
         ) from None
 
 
-def _read(path: str) -> Mapping[str, Any]:
+def _read(path: str) -> StateDict:
     data, torch = files.read_bytes(path), _library("torch")
     try:
         if path.lower().endswith(".safetensors"):
@@ -46,9 +49,10 @@ def _read(path: str) -> Mapping[str, Any]:
         raise LicError(f"{path} is not a whole file of PyTorch weights alone") from None
 
 
-class Network:
+class Lpips:
+    """The metric, on the weights in the file `backbone`, or else on torchvision's download."""
+
     def __init__(self, backbone: str | None):
-        """`backbone` is a file with the state dict of torchvision's AlexNet."""
         self._lpips, self._torch = _library("lpips"), _library("torch")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The package uses torchvision's older arguments.
@@ -57,8 +61,8 @@ class Network:
         digest = hashlib.sha256()
         for name, parameter in self._model.net.named_parameters():
             key = "features." + name.split(".", 1)[1]  # slice2.3.bias is features.3.bias.
-            found: Any = stored.get(key)
-            if not self._torch.is_tensor(found) or found.shape != parameter.shape:
+            found = stored.get(key)
+            if found is None or not self._torch.is_tensor(found) or found.shape != parameter.shape:
                 raise LicError(
                     f"{backbone or 'the downloaded backbone'} is not torchvision's AlexNet: "
                     f"it has no {key} of shape {tuple(parameter.shape)}"
@@ -67,5 +71,6 @@ class Network:
         self.digest = digest.hexdigest()[:16]
 
     def distance(self, original: np.ndarray, decoded: np.ndarray) -> float:
+        """The LPIPS between two uint8 [H, W, 3]."""
         with self._torch.inference_mode():
             return float(self._model(*map(self._lpips.im2tensor, (original, decoded))))

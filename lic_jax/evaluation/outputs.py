@@ -14,17 +14,17 @@ SUFFIXES = (".html", *plots.SUFFIXES, *tables.FORMATS)
 
 
 def check(paths: Iterable[files.PathLike], suffixes: tuple[str, ...] = SUFFIXES) -> None:
+    """Refuses names that ask for no known form, before any work."""
     for path in paths:
         if files.locate(path).suffix.lower() not in suffixes:
             raise LicError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
 
 
 def write(comparison: Comparison, path: files.PathLike, view: plots.View = plots.AUTOMATIC) -> None:
+    """Writes a figure, a report or a table, but never over one of the compared files."""
     suffix = Path(path).suffix.lower()
-    if any(
-        curve.path and curve.path.resolve() == files.locate(path).resolve()
-        for curve in comparison.curves
-    ):
+    inputs = [curve.path.resolve() for curve in comparison.curves if curve.path]
+    if files.locate(path).resolve() in inputs:
         raise LicError(f"cannot write {path}: it is one of the inputs")
     if suffix in plots.SUFFIXES:
         data = plots.rate_distortion(

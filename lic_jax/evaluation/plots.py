@@ -8,10 +8,11 @@ import itertools
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -21,10 +22,13 @@ from scipy.interpolate import PchipInterpolator
 from lic_jax.evaluation import curves
 from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.compare import Comparison, Span
-from lic_jax.evaluation.curves import LOSSES, Curve
+from lic_jax.evaluation.curves import LOSSES, Curve, Seconds
+from lic_jax.evaluation.results import ImageSet
+
+Style = dict[str, Any]  # Keywords of Matplotlib's.
 
 SUFFIXES = (".png", ".pdf", ".svg")
-_STYLE: Any = {
+_HOUSE_STYLE: Style = {
     "text.parse_math": False,  # Names are text, whatever signs they hold.
     "text.usetex": False,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
@@ -51,6 +55,7 @@ _COLOURS = (
     "#44AA99",
 )
 _MARKERS = "osD^vP<X>*"
+_GREYS = ("0.15", "0.45", "0.62")
 _DASHES = ((5, 2), (2, 1.5), (7, 2, 1.5, 2), (10, 3))
 _SEGMENTS = 12  # Of a curve's line, between two of its points.
 _MOST_NAMES_INSIDE = 8  # A longer legend goes beside the axes.
@@ -70,43 +75,40 @@ AUTOMATIC = View()
 @contextlib.contextmanager
 def canvas(width: float, height: float) -> Iterator[Figure]:
     """A figure in the house style, which must be drawn and saved inside the block."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(cast(Any, _HOUSE_STYLE)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield Figure((width, height), layout="constrained")
 
 
 def save(figure: Figure, suffix: str) -> bytes:
+    """The figure as a file of the format `suffix`, the same bytes at any date."""
     buffer = io.BytesIO()
     undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(suffix)
     figure.savefig(buffer, format=suffix[1:], dpi=300, metadata=undated)
     return buffer.getvalue()
 
 
-def _styles(shown: Sequence[Curve]) -> list[dict[str, Any]]:
-    """Measured curves are solid with markers. Published ones are grey, dashed and bare."""
+def _published_style(index: int) -> Style:
+    colour, dashes = _GREYS[index % len(_GREYS)], _DASHES[index % len(_DASHES)]
+    return {"color": colour, "dashes": dashes, "lw": 1.1, "zorder": 2}
+
+
+def _own_style(index: int) -> Style:
+    colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+    return {"color": colour, "marker": marker, "ms": 3.5, "lw": 1.3, "zorder": 3}
+
+
+def _styles(shown: Sequence[Curve]) -> list[Style]:
+    """Measured curves are solid, imported ones dotted, and published ones grey and dashed."""
     own, published = itertools.count(), itertools.count()
-    styles: list[dict[str, Any]] = []
+    styles = []
     for curve in shown:
         if curve.origin == "published":
-            i = next(published)
-            styles.append(
-                {
-                    "color": ("0.15", "0.45", "0.62")[i % 3],
-                    "dashes": _DASHES[i % 4],
-                    "lw": 1.1,
-                    "zorder": 2,
-                }
-            )
-            continue
-        i = next(own)
-        style = {
-            "color": _COLOURS[i % len(_COLOURS)],
-            "marker": _MARKERS[i % len(_MARKERS)],
-            "ms": 3.5,
-            "lw": 1.3,
-            "zorder": 3,
-        }
-        styles.append(style if curve.origin == "measured" else {**style, "ls": ":", "mfc": "white"})
+            styles.append(_published_style(next(published)))
+        elif curve.origin == "measured":
+            styles.append(_own_style(next(own)))
+        else:
+            styles.append(_own_style(next(own)) | {"ls": ":", "mfc": "white"})
     return styles
 
 
@@ -115,13 +117,13 @@ def _labels(names: list[str]) -> list[str]:
     return [" " + textwrap.fill(name, 34, max_lines=2, placeholder="…") for name in names]
 
 
-def _legend_beside(figure: Figure, handles: list[Any], names: list[str]) -> None:
+def _legend_beside(figure: Figure, handles: list[Artist], names: list[str]) -> None:
     figure.legend(handles, _labels(names), loc="outside right center", handlelength=2.8)
 
 
-def _legend_inside(figure: Figure, axes: Axes, handles: list[Any], names: list[str]) -> None:
+def _legend_inside(figure: Figure, axes: Axes, handles: list[Artist], names: list[str]) -> None:
     """Where the axes are empty, or below them if it would hide a curve."""
-    tight: dict[str, Any] = {"handlelength": 2.4, "handletextpad": 0.3, "labelspacing": 0.3}
+    tight: Style = {"handlelength": 2.4, "handletextpad": 0.3, "labelspacing": 0.3}
     legend = axes.legend(handles, _labels(names), frameon=True, edgecolor="none", **tight)
     figure.draw_without_rendering()
     box = legend.get_window_extent()
@@ -133,12 +135,12 @@ def _legend_inside(figure: Figure, axes: Axes, handles: list[Any], names: list[s
         )
 
 
-def _draw(axes: Axes, curve: Curve, metric: str, style: dict[str, Any]) -> Line2D:
+def _draw(axes: Axes, curve: Curve, metric: str, style: Style) -> Line2D:
     """Joins the points as a BD-rate does. Straight lines would sag between far ones."""
     rates, qualities = np.array(sorted(zip(curve.bpp, curve.quality(metric), strict=True))).T
     sign = -1 if AXES[metric].falling else 1
-    usable = len(rates) > 2 and rates[0] > 0 and np.isfinite([rates, qualities]).all()
-    if not (usable and (sign * np.diff(qualities) > 0).all()):
+    finite = rates[0] > 0 and np.isfinite([rates, qualities]).all()
+    if not (len(rates) > 2 and finite and (sign * np.diff(qualities) > 0).all()):
         return axes.plot(rates, qualities, **style)[0]
     places = np.arange((len(rates) - 1) * _SEGMENTS + 1) / _SEGMENTS
     between = np.interp(places, np.arange(len(rates)), qualities)
@@ -156,7 +158,7 @@ def _name(curve: Curve, metric: str) -> str:
 def rate_distortion(
     shown: Sequence[Curve],
     metric: str,
-    image_set: dict[str, Any] | None,
+    image_set: ImageSet | None,
     suffix: str,
     view: View = AUTOMATIC,
 ) -> bytes:
@@ -164,21 +166,20 @@ def rate_distortion(
     inside = len(shown) <= _MOST_NAMES_INSIDE
     usual = (4.8, 3.6) if inside else (7.4, max(4.4, 0.19 * len(shown)))
     with canvas(*(view.inches or usual)) as figure:
-        axes, handles, names = figure.subplots(), [], [_name(curve, metric) for curve in shown]
-        styles = _styles(shown)
-        for curve, style in zip(shown, styles, strict=True):
-            handles.append(_draw(axes, curve, metric, style))
+        axes = figure.subplots()
+        styled = list(zip(shown, _styles(shown), strict=True))
+        handles: list[Artist] = [_draw(axes, curve, metric, style) for curve, style in styled]
+        names = [_name(curve, metric) for curve in shown]
         _frame(axes, shown, metric, view)
-        for curve, style in zip(shown, styles, strict=True):
-            method = str(curve.points[0].get("method")) if curve.points else ""
-            points = [p for p in _printed_points(method, metric, image_set) if _in_view(axes, *p)]
-            if points and (name := f"{method} (published points)") not in names:
-                star = {"ms": 8, "mfc": "none", "mec": style["color"], "zorder": 4}
-                handles += axes.plot(*zip(*points, strict=True), "*", **star)
-                names.append(name)
+        if image_set == curves.published_images():
+            for curve, style in styled:
+                name = f"{curve.method} (published points)"
+                if name not in names and (stars := _draw_printed(axes, curve, metric, style)):
+                    handles.append(stars)
+                    names.append(name)
         axes.set_xlabel("Rate (bits per pixel)")
         axes.set_ylabel(AXES[metric].label + (", lower is better" if AXES[metric].falling else ""))
-        axes.set_title(image_set["name"] if image_set else "")
+        axes.set_title(image_set.name if image_set else "")
         axes.grid()
         if inside:
             _legend_inside(figure, axes, handles, names)
@@ -187,26 +188,23 @@ def rate_distortion(
         return save(figure, suffix)
 
 
-def _printed_points(
-    method: str, metric: str, image_set: dict[str, Any] | None
-) -> list[tuple[float, float]]:
-    """The (bpp, quality) that the method's paper prints for these images."""
-    published = curves.publications()
-    paper = published["markers"].get(method)
-    if not paper or image_set != published["image_set"]:
-        return []
-    values = curves.scores(paper).get(metric)
-    return list(zip(paper["bpp"], values, strict=True)) if values else []
-
-
-def _in_view(axes: Axes, rate: float, quality: float) -> bool:
+def _draw_printed(axes: Axes, curve: Curve, metric: str, style: Style) -> Line2D | None:
+    """Stars at the points that the paper of the curve's method prints, if any are in view."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    return left <= rate <= right and bottom <= quality <= top
+    points = [
+        (rate, quality)
+        for rate, quality in curves.printed_points(str(curve.method), metric)
+        if left <= rate <= right and bottom <= quality <= top
+    ]
+    if not points:
+        return None
+    rates, qualities = zip(*points, strict=True)
+    return axes.plot(rates, qualities, "*", ms=8, mfc="none", mec=style["color"], zorder=4)[0]
 
 
 def _frame(axes: Axes, shown: Sequence[Curve], metric: str, view: View) -> None:
     """Classical curves run on to rates of no interest, so the learned ones set the view."""
-    learned = [c for c in shown if c.points and "method" in c.points[0]]
+    learned = [curve for curve in shown if curve.method]
     focus = learned or [c for c in shown if c.origin != "published"] or shown
     left, right = view.xlim or (0, 1.1 * max(max(curve.bpp) for curve in focus))
     seen = [
@@ -227,19 +225,19 @@ def _frame(axes: Axes, shown: Sequence[Curve], metric: str, view: View) -> None:
 def speed(comparison: Comparison, suffix: str) -> bytes | None:
     """Time per image against BD-rate over one range, or None if no curve has both."""
     shown, anchor = comparison.curves, comparison.anchor
-    ranking = comparison.ranking([curve for curve in shown if len(curve.seconds) == 2])
+    ranking = comparison.ranking([curve for curve in shown if curve.seconds])
     timed = [
         (curve, style | {"ms": 6, "ls": ""})
         for curve, style in zip(shown, _styles(shown), strict=True)
-        if len(curve.seconds) == 2 and curve.name in ranking.bd_rates
+        if curve.seconds and curve.name in ranking.bd_rates
     ]
     if not timed or not ranking.quality_range:
         return None
     with canvas(7.4, max(3.2, 0.19 * len(timed))) as figure:
         panels = figure.subplots(1, 2, sharey=True)
-        for axes, key in zip(panels, ("encoding_time", "decoding_time"), strict=True):
-            handles = [
-                axes.plot(curve.seconds[key], ranking.bd_rates[curve.name], **style)[0]
+        for axes, stage in zip(panels, Seconds._fields, strict=True):
+            handles: list[Artist] = [
+                axes.plot(getattr(curve.seconds, stage), ranking.bd_rates[curve.name], **style)[0]
                 for curve, style in timed
             ]
             # An anchor that has no times, such as a published one, still shows as this line.
@@ -249,7 +247,7 @@ def speed(comparison: Comparison, suffix: str) -> bytes | None:
             axes.xaxis.set_minor_formatter("")
             low, high = axes.get_xlim()
             axes.set_xlim(low / 3, high * 3)  # Wide enough to hold a labelled power of ten.
-            axes.set_xlabel(f"{key.split('_')[0].capitalize()} (seconds per image)")
+            axes.set_xlabel(f"{stage.capitalize()} (seconds per image)")
             axes.grid()
         span = AXES[comparison.metric].span(ranking.quality_range)
         panels[0].set_ylabel(f"BD-rate (%), lower is better\nover {span}")

@@ -1,4 +1,4 @@
-"""The operating points of a curve: exported models, or a classical codec at several qualities."""
+"""The operating points of a codec: exported models, or a classical codec at several qualities."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,41 +19,51 @@ from lic_jax.codec import rate_control, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.data import sources
 from lic_jax.evaluation import classical
+from lic_jax.evaluation.results import Json
+from lic_jax.evaluation.tfc_client import Oracle
 from lic_jax.pictures import images
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Codec
-    from lic_jax.evaluation.tfc_client import Oracle
     from lic_jax.methods import Named
 
-LADDER = (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
+_LEARNED_LADDER = (1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100)
 # At 100, JPEG and AVIF are all but lossless, far from where codecs are compared.
 _CLASSICAL_LADDER = (5, 10, 15, 20, 30, 40, 50, 60, 70, 80, 90, 95)
 
-Estimates = Callable[[], dict[str, float]]  # In bits, by the name of their result column.
+# Gives a file's estimated bits, by result column. It is called outside the timed part.
+Estimates = Callable[[], dict[str, float]]
 
 
 class Point(Protocol):
+    """A codec at one setting."""
+
     label: str
-    facts: dict[str, Any]  # All that determines its files.
+    facts: Json  # All that determines its files.
 
     def compile_seconds(self) -> float:
         """Time spent so far on work that happens only once."""
 
-    def encode(self, pixels: np.ndarray) -> tuple[bytes, Estimates]: ...
+    def encode(self, pixels: np.ndarray) -> tuple[bytes, Estimates]:
+        """The file for uint8 [H, W, 3]."""
 
-    def decode(self, data: bytes, height: int, width: int) -> np.ndarray: ...
+    def decode(self, data: bytes, height: int, width: int) -> np.ndarray:
+        """The uint8 [H, W, 3] in a file."""
 
 
 @dataclasses.dataclass
-class Curve:
+class CodecUnderTest:
+    """The operating points that `evaluate` measures, and what must stay open meanwhile."""
+
     name: str
     description: str
     points: list[Point]
     resources: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
 
 
-class ClassicalPoint:
+class _ClassicalPoint:
+    """A classical codec at one quality."""
+
     def __init__(self, name: str, quality: float):
         self._codec = classical.get(name)
         self._settings = self._codec.settings(Request(quality).quality or 0)
@@ -75,22 +85,36 @@ class ClassicalPoint:
         return self._codec.decode(data, height, width)
 
 
-def classical_curve(name: str, qualities: Sequence[float] | None) -> Curve:
-    codec = classical.get(name)
-    points: list[Point] = [
-        ClassicalPoint(name, q) for q in dict.fromkeys(qualities or _CLASSICAL_LADDER)
-    ]
-    return Curve(codec.title, f"{codec.title} through {codec.version()}", points)
+def classical_codec(name: str, qualities: Sequence[float] | None) -> CodecUnderTest:
+    """The codec that `--codec` names, at those qualities or over its whole range."""
+    codec, ladder = classical.get(name), dict.fromkeys(qualities or _CLASSICAL_LADDER)
+    points: list[Point] = [_ClassicalPoint(name, quality) for quality in ladder]
+    return CodecUnderTest(codec.title, f"{codec.title} through {codec.version()}", points)
 
 
-class LearnedPoint:
+class CodingOptions(NamedTuple):
+    """How learned models are run. Each field is the flag of `evaluate` with that name."""
+
+    effort: int = 0
+    range_coder: str = "auto"
+    max_pixels: int | None = None
+    tfc_python: str | None = None
+
+
+_DEFAULT_OPTIONS = CodingOptions()
+
+
+class _LearnedPoint:
+    """An exported model at one quality. `load` opens it, so that only one need be in memory."""
+
     def __init__(self, load: Callable[[], Codec], request: Request, oracle: Oracle | None):
         from lic_jax.methods.coded import EntropyCoded
 
         self._load, self._request, self._oracle = load, request, oracle
         self._setup_seconds: float | None = None
-        model, quality = load().exported, request.quality
-        load().check(self._request)
+        codec, quality = load(), request.quality
+        codec.check(request)
+        model = codec.exported
         name = Path(model.name).name
         self.label = name if quality is None else f"{name}, quality {quality:g}"
         self.facts = {
@@ -100,7 +124,7 @@ class LearnedPoint:
             "step": model.step,
             "quality": quality,
             "effort": request.effort,
-            "range_coder": load().range_coder,
+            "range_coder": codec.range_coder,
             "tfc_estimate": oracle is not None,
         }
         # A method that brings its own distortion does not follow the config's.
@@ -132,71 +156,66 @@ class LearnedPoint:
         return self._load().decode(data).pixels
 
 
-def _lmbda_folders(folder: Path) -> list[Path]:
-    return [path for path in files.children(folder) if path.name.startswith("lmbda_")]
+def _is_run(folder: Path) -> bool:
+    return (folder / "run.json").exists()
 
 
-def _model_paths(
-    specs: Sequence[str], resources: contextlib.ExitStack, method: Named | None
-) -> list[Path]:
-    paths = []
-    for path in (files.locate(shipped.locate(spec)) for spec in specs):
-        if not path.is_dir():
-            paths.append(path)
-        elif any((run / "run.json").exists() for run in (path, *_lmbda_folders(path))):
-            from lic_jax.training import export
-
-            # Exported afresh: models left in the folder may be from an earlier step.
-            folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
-            single = (path / "run.json").exists()
-            paths += export.export(
-                path,
-                folder / f"{path.resolve().name}.safetensors" if single else folder,
-                method=method,
-            )
-        else:
-            paths += sources.find(path, (".safetensors",))
-    return paths
+def _is_sweep(folder: Path) -> bool:
+    return any(path.name.startswith("lmbda_") and _is_run(path) for path in files.children(folder))
 
 
-def learned_curve(
-    specs: Sequence[str] | None,
+def _model_files(model: str, resources: contextlib.ExitStack, method: Named | None) -> list[Path]:
+    """The files that an item of `--model` stands for."""
+    path = files.locate(shipped.locate(model))
+    if not path.is_dir():
+        return [path]
+    if not (_is_run(path) or _is_sweep(path)):
+        return list(sources.find(path, (".safetensors",)))
+    from lic_jax.training import export
+
+    # Exported afresh: models left in the folder may be from an earlier step.
+    folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+    output = folder / f"{path.resolve().name}.safetensors" if _is_run(path) else folder
+    return export.export(path, output, method=method)
+
+
+def _default_qualities(codec: Codec) -> Sequence[float | None]:
+    """The ladder, without the steps that are finer than the model's settings."""
+    if not codec.variable_rate:
+        return [None]
+    by_setting: dict[int, float] = {}
+    for quality in _LEARNED_LADDER:
+        by_setting.setdefault(rate_control.at_quality(codec.coder.settings, quality), quality)
+    return list(by_setting.values())
+
+
+def learned_codec(
+    models: Sequence[str] | None,
     qualities: Sequence[float] | None = None,
-    engine: str = "auto",
-    max_pixels: int | None = None,
-    tfc_python: str | None = None,
-    effort: int = 0,
+    options: CodingOptions = _DEFAULT_OPTIONS,
     method: Named | None = None,
-) -> Curve:
+) -> CodecUnderTest:
+    """Models as `--model` names them, or else the default one, each at all the qualities."""
     from lic_jax.codec import model_file
     from lic_jax.codec.codec import Codec
-    from lic_jax.evaluation.tfc_client import Oracle
 
     @functools.lru_cache(maxsize=1)  # Points run in turn, so one model in memory is enough.
     def load(path: Path | None) -> Codec:
-        return Codec(model_file.read(path, method), engine, max_pixels)
+        return Codec(model_file.read(path, method), options.range_coder, options.max_pixels)
 
     with contextlib.ExitStack() as resources:
-        oracle = (
-            resources.enter_context(contextlib.closing(Oracle(tfc_python))) if tfc_python else None
-        )
-        points: dict[str, Point] = {}
-        paths: Sequence[Path | None] = _model_paths(specs, resources, method) if specs else [None]
+        oracle = None
+        if options.tfc_python:
+            oracle = resources.enter_context(contextlib.closing(Oracle(options.tfc_python)))
+        paths: list[Path | None] = [] if models else [None]
+        for model in models or ():
+            paths += _model_files(model, resources, method)
+        points: dict[str, Point] = {}  # By their facts: what is named twice is measured once.
         for path in paths:
-            ladder: Sequence[float | None] = qualities or (
-                LADDER if load(path).variable_rate else [None]
-            )
-            seen = set()
-            for quality in ladder:
-                # A default ladder can be finer than the model's settings.
-                setting = rate_control.at_quality(load(path).coder.settings, quality)
-                point = LearnedPoint(
-                    functools.partial(load, path), Request(quality, effort=effort), oracle
-                )
-                if qualities or setting not in seen:
-                    points.setdefault(json.dumps(point.facts), point)
-                seen.add(setting)
+            for quality in qualities or _default_qualities(load(path)):
+                request = Request(quality, effort=options.effort)
+                point = _LearnedPoint(functools.partial(load, path), request, oracle)
+                points.setdefault(json.dumps(point.facts), point)
         name = " + ".join(dict.fromkeys(point.facts["method"] for point in points.values()))
-        return Curve(
-            name, f"lic_jax {name}, from real files", list(points.values()), resources.pop_all()
-        )
+        description = f"lic_jax {name}, from real files"
+        return CodecUnderTest(name, description, list(points.values()), resources.pop_all())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from collections.abc import Iterator
 from html import escape
 
 from PIL import Image
@@ -65,52 +66,69 @@ def _figure(crop: crops.Crop) -> str:
     return f"<figure>{_image(buffer.getvalue(), 'png', crop.name)}{caption}</figure>"
 
 
-def render(
-    comparison: Comparison, study: tables.Table | None = None, view: plots.View = plots.AUTOMATIC
-) -> str:
-    """The page. `view` is for the plot of the comparison's own metric."""
-    parts = [_HEAD, "<h2>Study</h2>", _table(study)] if study else [_HEAD]
-    parts += ["<h2>Bjøntegaard differences</h2>", _table(tables.of_comparison(comparison))]
-    parts += [
-        _note(f"{entry.curve.name}: {entry.error}") for entry in comparison.entries if entry.error
-    ]
+def _differences(comparison: Comparison) -> Iterator[str]:
+    yield "<h2>Bjøntegaard differences</h2>"
+    yield _table(tables.of_comparison(comparison))
+    for entry in comparison.entries:
+        if entry.error:
+            yield _note(f"{entry.curve.name}: {entry.error}")
     if len(comparison.curves) > 2:
-        parts += ["<h2>Against each other</h2>", *map(_table, tables.head_to_head(comparison))]
+        yield "<h2>Against each other</h2>"
+        yield from map(_table, tables.head_to_head(comparison))
+
+
+def _curves(comparison: Comparison, view: plots.View) -> Iterator[str]:
     for metric, title in METRICS.items():
         shown = [curve for curve in comparison.curves if metric in curve.scores]
         if metric == "lpips" and len({curve.backbone for curve in shown} - {None}) > 1:
-            parts.append(_note("LPIPS is not drawn: the curves have it from different backbones."))
+            yield _note("LPIPS is not drawn: the curves have it from different backbones.")
         elif shown:
             limits = view if metric == comparison.metric else view._replace(ylim=None)
             plot = plots.rate_distortion(shown, metric, comparison.image_set, ".svg", limits)
-            parts += [f"<h2>{title}</h2>", _image(plot, "svg+xml", f"{title} against rate", "plot")]
-    if speed := plots.speed(comparison, ".svg"):
-        parts += [
-            "<h2>Speed</h2>",
-            _image(speed, "svg+xml", "BD-rate against time per image", "plot"),
-        ]
-        parts.append(
-            _note("Warm times, averaged over each curve's points, on the machine that measured it.")
+            yield f"<h2>{title}</h2>"
+            yield _image(plot, "svg+xml", f"{title} against rate", "plot")
+
+
+def _speed(comparison: Comparison) -> Iterator[str]:
+    if plot := plots.speed(comparison, ".svg"):
+        yield "<h2>Speed</h2>"
+        yield _image(plot, "svg+xml", "BD-rate against time per image", "plot")
+        yield _note(
+            "Warm times, averaged over each curve's points, on the machine that measured it."
         )
     elif sum(bool(curve.seconds) for curve in comparison.curves) > 1:
-        parts.append(_note("Speed is not drawn: the timed curves have no BD-rate over one range."))
-    parts.append("<h2>Crops at equal rate</h2>")
+        yield _note("Speed is not drawn: the timed curves have no BD-rate over one range.")
+
+
+def _crops(comparison: Comparison) -> Iterator[str]:
+    yield "<h2>Crops at equal rate</h2>"
     strips = crops.strips(comparison.curves)
     for name, strip in strips.items():
-        parts += [
-            f"<h3>{escape(name)}</h3>",
-            f'<div class="strip">{"".join(map(_figure, strip))}</div>',
-        ]
-    parts.append(
-        _note(
-            "Classical codecs are tuned to the rate; a learned curve shows its nearest point. "
-            "Figures are of the whole image."
-            if strips
-            else "None: crops come from the .samples folder that evaluate writes beside a result."
-        )
+        yield f"<h3>{escape(name)}</h3>"
+        yield f'<div class="strip">{"".join(map(_figure, strip))}</div>'
+    yield _note(
+        "Classical codecs are tuned to the rate; a learned curve shows its nearest point. "
+        "Figures are of the whole image."
+        if strips
+        else "None: crops come from the .samples folder that evaluate writes beside a result."
     )
-    sources = (
-        f"<li><b>{escape(c.name)}</b>, {c.origin}: {escape(c.source)}</li>"
-        for c in comparison.curves
-    )
-    return "\n".join([*parts, "<h2>Sources</h2><ul>", *sources, "</ul></html>\n"])
+
+
+def _sources(comparison: Comparison) -> Iterator[str]:
+    yield "<h2>Sources</h2><ul>"
+    for curve in comparison.curves:
+        yield f"<li><b>{escape(curve.name)}</b>, {curve.origin}: {escape(curve.source)}</li>"
+    yield "</ul></html>\n"
+
+
+def render(
+    comparison: Comparison, study: tables.Table | None = None, view: plots.View = plots.AUTOMATIC
+) -> str:
+    """The page, which may open with a study's table. `view` is for the comparison's metric."""
+    parts = [_HEAD, "<h2>Study</h2>", _table(study)] if study else [_HEAD]
+    parts += _differences(comparison)
+    parts += _curves(comparison, view)
+    parts += _speed(comparison)
+    parts += _crops(comparison)
+    parts += _sources(comparison)
+    return "\n".join(parts)

@@ -27,7 +27,7 @@ class Scorer:
     @property
     def column(self) -> str:
         """Its name in a result."""
-        return AXES[self.metric].columns[0]
+        return AXES[self.metric].column
 
 
 def _library(name: str) -> dict[str, str]:
@@ -36,7 +36,7 @@ def _library(name: str) -> dict[str, str]:
 
 def _scorer(name: str, backbone: str | None) -> Scorer:
     if name == "lpips":
-        network = lpips_network.Network(backbone)
+        network = lpips_network.Lpips(backbone)
         facts = {**_library("lpips"), "network": "alex 0.1", "backbone": network.digest}
         return Scorer(name, network.distance, facts, lpips_network.MIN_SIDE)
     if name == "ssimulacra2":

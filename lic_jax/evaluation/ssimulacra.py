@@ -24,19 +24,21 @@ def library() -> ModuleType:
 
 
 def _blur(x: np.ndarray) -> np.ndarray:
-    """With zeros beyond every border."""
+    """Blurs [H, W, C], with zeros beyond every border."""
     from scipy.ndimage import correlate1d
 
     return correlate1d(correlate1d(x, _WINDOW, 0, mode="constant"), _WINDOW, 1, mode="constant")
 
 
 def score(original: np.ndarray, decoded: np.ndarray) -> float:
-    """Of two uint8 [H, W, 3] in sRGB. 100 is a perfect copy."""
+    """The score of a decoding, 100 for a perfect copy. Both are uint8 [H, W, 3] in sRGB."""
     parts = library()
-    errors, pair = parts.Msssim(), [parts.srgb_to_linear(x) for x in (original, decoded)]
+    errors = parts.Msssim()
+    pair = [parts.srgb_to_linear(x) for x in (original, decoded)]
     for _ in range(parts.kNumScales):
         a, b = (parts.make_positive_xyb(parts.linear_rgb_to_xyb(x)) for x in pair)
-        mean_a, mean_b, scale = _blur(a), _blur(b), parts.MsssimScale()
+        mean_a, mean_b = _blur(a), _blur(b)
+        scale = parts.MsssimScale()
         scale.avg_ssim = parts.ssim_map(mean_a, mean_b, _blur(a * a), _blur(b * b), _blur(a * b))
         scale.avg_edgediff = parts.edge_diff_map(a, mean_a, b, mean_b)
         errors.scales.append(scale)

@@ -6,12 +6,20 @@ import csv
 import dataclasses
 import io
 import re
-from typing import Any
 
 from lic_jax.errors import LicError, one_line
 from lic_jax.evaluation.axes import AXES, EXTRAS
-from lic_jax.evaluation.compare import INTERPOLATION, Comparison, Ranking, bd_rate, overlap
+from lic_jax.evaluation.compare import (
+    INTERPOLATION,
+    Comparison,
+    Entry,
+    Ranking,
+    Span,
+    bd_rate,
+    overlap,
+)
 from lic_jax.evaluation.curves import LOSSES, Curve
+from lic_jax.evaluation.results import Result
 
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -19,10 +27,24 @@ _LATEX = {
     "*": "{*}", "λ": r"$\lambda$", **{c: "\\" + c for c in "&%$#_{}"},
 }  # fmt: skip
 _COLUMNS_IN_HALF_A_PAGE = 5
+# The heading and the format of each column of a result that is printed.
+_POINT_COLUMNS = {
+    "bpp": ("bpp", ".4f"),
+    "bpp-estimated": ("Estimated", ".4f"),
+    "bpp-tfc": ("TFC", ".4f"),
+    "psnr-rgb": ("PSNR", ".3f"),
+    "ms-ssim-rgb": ("MS-SSIM", ".5f"),
+    "ms-ssim-db": ("in dB", ".2f"),
+    **{AXES[m].column: (AXES[m].title, f".{AXES[m].digits + 1}f") for m in EXTRAS},
+    "encoding_time": ("Encode (s)", ".3f"),
+    "decoding_time": ("Decode (s)", ".3f"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
+    """Cells of text, and a note that goes with them in every format."""
+
     header: list[str]
     rows: list[list[str]]
     note: str
@@ -33,8 +55,12 @@ def _number(value: float | None, spec: str) -> str:
     return "" if value is None else format(value, spec)
 
 
+def _ends(span: Span | None, digits: int) -> list[str]:
+    return [f"{end:.{digits}f}" for end in span] if span else ["", ""]
+
+
 def _tells_losses(comparison: Comparison) -> bool:
-    """On PSNR, models trained for MSE go without saying."""
+    """Whether to say what models were trained for. On PSNR, MSE goes without saying."""
     losses = {curve.trained_for for curve in comparison.curves}
     return "ms_ssim" in losses or ("mse" in losses and comparison.metric != "psnr")
 
@@ -48,7 +74,7 @@ def _note(comparison: Comparison, ranking: Ranking) -> str:
         f"Anchor: {anchor.name}{f', trained for {LOSSES[loss]}' if loss else ''}.",
         f"Metric: {axis.title}{f' in {axis.unit}' if axis.unit else ''}"
         f"{', of which less is better' if axis.falling else ''}.",
-        f"Images: {comparison.image_set['name']}." if comparison.image_set else "",
+        f"Images: {comparison.image_set.name}." if comparison.image_set else "",
         f"Interpolation: {INTERPOLATION}, over {over}.",
     ]
     if comparison.bd_range:
@@ -61,49 +87,40 @@ def _note(comparison: Comparison, ranking: Ranking) -> str:
     return " ".join(filter(None, [*sentences, *comparison.caveats]))
 
 
-def _over_one_range(comparison: Comparison) -> Table:
-    """Narrow enough for one column of a paper."""
-    axis, losses = AXES[comparison.metric], _tells_losses(comparison)
-    header = ["Curve", *(["Trained for"] if losses else []), "BD-rate (%)"]
-    header += [axis.heading("From"), axis.heading("To")]
-    rows = [
-        [e.curve.name]
-        + ([LOSSES.get(e.curve.trained_for or "", "")] if losses else [])
-        + [_number(e.bd_rate, "+.2f")]
-        + [_number(end, f".{axis.digits}f") for end in e.quality_range or (None, None)]
-        for e in comparison.entries
-    ]
-    return Table(header, rows, _note(comparison, comparison.ranking()), text_columns=1 + losses)
-
-
 def of_comparison(comparison: Comparison) -> Table:
-    """Each curve's BD-rate against the anchor, with its range."""
-    if comparison.bd_range:
-        return _over_one_range(comparison)
+    """Each curve's BD-rate against the anchor, with its range.
+
+    If all are over one given range, the table is narrow enough for a column of a paper.
+    """
     axis, ranking = AXES[comparison.metric], comparison.ranking()
-    losses = _tells_losses(comparison)
-    header = [
-        "Curve",
-        "Origin",
-        *(["Trained for"] if losses else []),
-        "BD-rate (%)",
-        f"BD-{axis.label}",
-        axis.heading("From"),
-        axis.heading("To"),
-        "From (bpp)",
-        "To (bpp)",
-        "Common BD-rate (%)",
-    ]
-    rows = [
-        [e.curve.name, e.curve.origin]
-        + ([LOSSES.get(e.curve.trained_for or "", "")] if losses else [])
-        + [_number(e.bd_rate, "+.3f"), _number(e.bd_quality, f"+.{axis.digits + 1}f")]
-        + [_number(end, f".{axis.digits}f") for end in e.quality_range or (None, None)]
-        + [_number(end, ".3f") for end in e.bpp_range or (None, None)]
-        + [_number(ranking.bd_rates.get(e.curve.name), "+.3f")]
-        for e in comparison.entries
-    ]
-    return Table(header, rows, _note(comparison, ranking), text_columns=2 + losses)
+    narrow, tells_losses = bool(comparison.bd_range), _tells_losses(comparison)
+
+    def words(entry: Entry) -> dict[str, str]:
+        cells = {"Curve": entry.curve.name}
+        if not narrow:
+            cells["Origin"] = entry.curve.origin
+        if tells_losses:
+            cells["Trained for"] = LOSSES.get(entry.curve.trained_for or "", "")
+        return cells
+
+    def numbers(entry: Entry) -> dict[str, str]:
+        cells = {"BD-rate (%)": _number(entry.bd_rate, "+.2f" if narrow else "+.3f")}
+        if not narrow:
+            cells[f"BD-{axis.label}"] = _number(entry.bd_quality, f"+.{axis.digits + 1}f")
+        low, high = _ends(entry.quality_range, axis.digits)
+        cells |= {axis.heading("From"): low, axis.heading("To"): high}
+        if not narrow:
+            cells["From (bpp)"], cells["To (bpp)"] = _ends(entry.bpp_range, 3)
+            cells["Common BD-rate (%)"] = _number(ranking.bd_rates.get(entry.curve.name), "+.3f")
+        return cells
+
+    rows = [words(entry) | numbers(entry) for entry in comparison.entries]
+    return Table(
+        header=list(rows[0]),
+        rows=[list(row.values()) for row in rows],
+        note=_note(comparison, ranking),
+        text_columns=len(words(comparison.entries[0])),
+    )
 
 
 def head_to_head(comparison: Comparison) -> tuple[Table, Table]:
@@ -132,46 +149,32 @@ def head_to_head(comparison: Comparison) -> tuple[Table, Table]:
     )
 
 
-def of_points(result: dict[str, Any]) -> Table:
-    columns = {
-        "bpp": ("bpp", ".4f"), "bpp-estimated": ("Estimated", ".4f"), "bpp-tfc": ("TFC", ".4f"),
-        "psnr-rgb": ("PSNR", ".3f"), "ms-ssim-rgb": ("MS-SSIM", ".5f"),
-        "ms-ssim-db": ("in dB", ".2f"),
-        **{AXES[m].columns[0]: (AXES[m].title, f".{AXES[m].digits + 1}f") for m in EXTRAS},
-        "encoding_time": ("Encode (s)", ".3f"), "decoding_time": ("Decode (s)", ".3f"),
-    }  # fmt: skip
-    present = {key: column for key, column in columns.items() if key in result["results"]}
-    rows = [
-        [
-            point["label"],
-            *(format(result["results"][key][i], spec) for key, (_, spec) in present.items()),
-        ]
-        for i, point in enumerate(result["points"])
-    ]
-    counts, compiling = result["image_set"], sum(result["results"]["compile_time"])
-    partial = ", ".join(
-        f"{axis.title} over {counts[key]}"
-        for metric, axis in AXES.items()
-        if (key := f"images_in_{metric}") in counts
-    )
+def of_points(result: Result) -> Table:
+    """The means at each point of a result."""
+    columns = result.columns()
+    header, rows = [result.name], [[point.label] for point in result.points]
+    for column, (heading, spec) in _POINT_COLUMNS.items():
+        if column in columns:
+            header.append(heading)
+            for row, value in zip(rows, columns[column], strict=True):
+                row.append(format(value, spec))
+    counts = (f"{AXES[metric].title} over {n}" for metric, n in result.image_counts().items())
     note = (
-        f"Means over {counts['images']} images; {partial}. "
-        f"Times leave out {compiling:.1f} s of compiling."
+        f"Means over {len(result.images)} images; {', '.join(counts)}. "
+        f"Times leave out {sum(columns['compile_time']):.1f} s of compiling."
     )
-    return Table([result["name"], *(title for title, _ in present.values())], rows, note)
+    return Table(header, rows, note)
 
 
 def _text(table: Table) -> list[str]:
     rows = [[one_line(cell) or "-" for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = [
-        "  ".join(
-            c.ljust(widths[i]) if i < table.text_columns else c.rjust(widths[i])
-            for i, c in enumerate(row)
-        )
-        for row in rows
-    ]
-    return [*aligned, one_line(table.note)]
+
+    def align(index: int, cell: str) -> str:
+        return (cell.ljust if index < table.text_columns else cell.rjust)(widths[index])
+
+    lines = ["  ".join(align(index, cell) for index, cell in enumerate(row)) for row in rows]
+    return [*lines, one_line(table.note)]
 
 
 def _markdown(table: Table) -> list[str]:
@@ -193,12 +196,12 @@ def _csv(table: Table) -> list[str]:
         """A spreadsheet would run a cell that starts like a formula."""
         return "'" + text if text.startswith(("=", "+", "-", "@")) else text
 
-    out, n = io.StringIO(), table.text_columns
-    rows = [
-        [*(inert(one_line(c)) for c in row[:n]), *row[n:], one_line(table.note)]
-        for row in table.rows
-    ]
-    csv.writer(out, lineterminator="\n").writerows([[*table.header, "Method"], *rows])
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow([*table.header, "Method"])
+    for row in table.rows:
+        words, numbers = row[: table.text_columns], row[table.text_columns :]
+        writer.writerow([*(inert(one_line(w)) for w in words), *numbers, one_line(table.note)])
     return out.getvalue().splitlines()
 
 
@@ -206,25 +209,34 @@ def _latex(table: Table) -> list[str]:
     def escape(text: str) -> str:
         return "".join(_LATEX.get(c, c) for c in one_line(text))
 
-    def line(row: list[str], n: int) -> str:
-        return (
-            " & ".join([*map(escape, row[:n]), *(f"${c}$" if c else "--" for c in row[n:])])
-            + r" \\"
-        )
+    def line(row: list[str], text_columns: int) -> str:
+        words = map(escape, row[:text_columns])
+        numbers = (f"${cell}$" if cell else "--" for cell in row[text_columns:])
+        return " & ".join([*words, *numbers]) + r" \\"
 
-    n, count = table.text_columns, len(table.header)
+    count = len(table.header)
     wide = count > _COLUMNS_IN_HALF_A_PAGE
-    kind, size = ("table*", r"\scriptsize") if wide else ("table", r"\small")
+    environment, size = ("table*", r"\scriptsize") if wide else ("table", r"\small")
+    alignment = ("l" * table.text_columns).ljust(count, "r")
     return [
-        rf"\begin{{{kind}}}", r"\centering", size, r"\caption{" + escape(table.note) + "}",
-        r"\begin{tabular}{" + "l" * n + "r" * (count - n) + "}",
-        r"\hline", line(table.header, count), r"\hline",
-        *(line(row, n) for row in table.rows), r"\hline", r"\end{tabular}", rf"\end{{{kind}}}",
-    ]  # fmt: skip
+        rf"\begin{{{environment}}}",
+        r"\centering",
+        size,
+        rf"\caption{{{escape(table.note)}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\hline",
+        line(table.header, count),
+        r"\hline",
+        *(line(row, table.text_columns) for row in table.rows),
+        r"\hline",
+        r"\end{tabular}",
+        rf"\end{{{environment}}}",
+    ]
 
 
 FORMATS = {".txt": _text, ".md": _markdown, ".csv": _csv, ".tex": _latex}
 
 
 def render(table: Table, suffix: str) -> str:
+    """The table in one of FORMATS."""
     return "\n".join(FORMATS[suffix](table)) + "\n"

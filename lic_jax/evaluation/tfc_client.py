@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lic_jax.errors import LicError, reason
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Oracle:
+    """A process of `python` that runs tfc_oracle.py until it is closed."""
+
     def __init__(self, python: str):
         self._python, self._folder = python, tempfile.TemporaryDirectory()
         self._errors = Path(self._folder.name, "errors")
@@ -34,16 +37,15 @@ class Oracle:
 
     def _expect(self, word: str) -> None:
         if not any(line.strip() == word for line in self._process.stdout or ()):
-            last = (self._errors.read_text(errors="replace").strip().splitlines() or ["no output"])[
-                -1
-            ]
+            complaints = self._errors.read_text(errors="replace").strip().splitlines()
+            last = complaints[-1] if complaints else "no output"
             self.close()
             raise LicError(
                 f"--tfc_python={self._python} needs tensorflow-compression 2.14.1: {last}"
             )
 
-    def ask(self, inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """See tfc_oracle.py for the inputs and the answer."""
+    def ask(self, inputs: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+        """The bits of some values, and their gradients. tfc_oracle.py names the arrays."""
         path = Path(self._folder.name, "exchange.npz")
         arrays: dict[str, Any] = {
             name: np.asarray(value, np.float32) for name, value in inputs.items()
@@ -55,7 +57,7 @@ class Oracle:
         with np.load(path) as answer:
             return dict(answer)
 
-    def total_bits(self, estimate: Estimate, prior: Mapping[str, Any]) -> float:
+    def total_bits(self, estimate: Estimate, prior: Mapping[str, ArrayLike]) -> float:
         """TFC's count for what `estimate` counted. Unlike ours, it puts no floor on likelihoods."""
         total = float(np.sum(estimate.bits.get("flags", 0)))
         for term in estimate.terms.values():
@@ -67,6 +69,7 @@ class Oracle:
         return total
 
     def close(self) -> None:
+        """Ends the process."""
         self._process.kill()
         with contextlib.suppress(ValueError, OSError):
             self._process.communicate()

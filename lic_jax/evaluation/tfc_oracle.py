@@ -12,12 +12,17 @@ The file is replaced by one with `bits`, shaped like `value`, and the gradient o
 """
 
 import sys
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+# TensorFlow's types, which only `main` imports.
+Tensor = Any
+Distribution = Any
 
-def _distribution(tf: Any, tfc: Any, inputs: dict[str, Any]) -> Any:
+
+def _distribution(tf: ModuleType, tfc: ModuleType, inputs: dict[str, Tensor]) -> Distribution:
     if "logits" in inputs:
         logits, mean, scale = (
             tf.linalg.matrix_transpose(inputs[k]) for k in ("logits", "mean", "scale")
@@ -39,6 +44,7 @@ def _distribution(tf: Any, tfc: Any, inputs: dict[str, Any]) -> Any:
 
 
 def main() -> None:
+    """Answers until standard input ends."""
     import tensorflow as tf
     import tensorflow_compression as tfc
 

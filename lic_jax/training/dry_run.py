@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -57,6 +56,8 @@ def time_steps(stepper: Stepper, crops: np.ndarray) -> tuple[float, float]:
 
 def memory() -> dict[str, float | None]:
     """Peaks so far. A CPU's devices have no memory of their own."""
+    import resource  # Windows has none, and must still import this module.
+
     peaks = [(d.memory_stats() or {}).get("peak_bytes_in_use", 0) for d in jax.local_devices()]
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
     unit = 1 if sys.platform == "darwin" else 1024

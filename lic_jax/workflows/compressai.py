@@ -5,8 +5,8 @@ from __future__ import annotations
 import collections
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -31,7 +31,8 @@ _RENAMES = (
 )
 
 
-def _load(path: files.PathLike) -> Mapping[str, Any]:
+def _load(path: files.PathLike) -> Mapping[str, np.ndarray]:
+    """A checkpoint's tensors, by their names in it."""
     if str(path).endswith(".safetensors"):
         try:
             return safetensors.numpy.load(files.read_bytes(path))
@@ -59,24 +60,26 @@ def _load(path: files.PathLike) -> Mapping[str, Any]:
 class _Weights:
     """Hands out each tensor once, in our layout, so that what is left over can be named."""
 
-    def __init__(self, stored: Mapping[str, Any]):
-        self.left: dict[str, np.ndarray] = {}
+    def __init__(self, stored: Mapping[str, np.ndarray]):
+        self.unused: dict[str, np.ndarray] = {}
         for name, value in stored.items():
             for pattern, replacement in _RENAMES:
                 name = re.sub(pattern, replacement, name)
             if not _BUFFERS.search(name):
-                self.left[name] = np.asarray(value, np.float32)
+                self.unused[name] = np.asarray(value, np.float32)
 
     def has(self, prefix: str) -> bool:
-        return any((name + ".").startswith(prefix + ".") for name in self.left)
+        return any((name + ".").startswith(prefix + ".") for name in self.unused)
 
     def conv(self, at: str) -> Params:
+        """From PyTorch's kernel [out, in, H, W] to ours, [H, W, in, out]."""
         return {
-            "kernel": self.left.pop(f"{at}.weight").transpose(2, 3, 1, 0),
-            "bias": self.left.pop(f"{at}.bias"),
+            "kernel": self.unused.pop(f"{at}.weight").transpose(2, 3, 1, 0),
+            "bias": self.unused.pop(f"{at}.bias"),
         }
 
     def transposed(self, at: str) -> Params:
+        """PyTorch keeps this kernel as [in, out, H, W]."""
         layer = self.conv(at)
         return {**layer, "kernel": layer["kernel"].swapaxes(2, 3)}
 
@@ -88,13 +91,17 @@ class _Weights:
         }
 
     def gdn(self, at: str) -> Params:
-        return {"beta": self.left.pop(f"{at}.beta"), "gamma": self.left.pop(f"{at}.gamma").T}
+        return {"beta": self.unused.pop(f"{at}.beta"), "gamma": self.unused.pop(f"{at}.gamma").T}
+
+    def layers(self, at: str, places: Iterable[int] = (0, 2, 4)) -> Params:
+        """The convolutions of a `Sequential`, whose odd places hold activations."""
+        return _layers(*(self.conv(f"{at}.{place}") for place in places))
 
     def convs(self, at: str, *names: object) -> Params:
         return {f"Conv_{i}": self.conv(f"{at}.{name}") for i, name in enumerate(names)}
 
     def block(self, at: str) -> tuple[str, Params]:
-        """One entry of a transform, recognised by its parts."""
+        """Our class's name and the weights for one entry of a transform, known by its parts."""
         if self.has(f"{at}.conv_a"):
             units = [f"{at}.conv_{branch}.{i}.conv" for branch in "ab" for i in range(3)]
             bottlenecks = {
@@ -102,9 +109,8 @@ class _Weights:
             }
             return "Attention", bottlenecks | self.convs(at, "conv_b.3")
         if self.has(f"{at}.gdn"):
-            return "Down", self.convs(at, "conv1", "conv2", "skip") | {
-                "GDN_0": self.gdn(f"{at}.gdn")
-            }
+            convs = self.convs(at, "conv1", "conv2", "skip")
+            return "Down", convs | {"GDN_0": self.gdn(f"{at}.gdn")}
         if self.has(f"{at}.igdn"):
             ups = {
                 f"SubpixelConv_{i}": self.subpixel(f"{at}.{n}")
@@ -119,16 +125,15 @@ class _Weights:
             return "GDN", self.gdn(at)
         if self.has(f"{at}.0"):
             return "SubpixelConv", self.subpixel(at)
-        return (
-            ("TransposedConv", self.transposed(at))
-            if at.startswith("g_s")
-            else ("Conv", self.conv(at))
-        )
+        if at.startswith("g_s"):
+            return "TransposedConv", self.transposed(at)
+        return "Conv", self.conv(at)
 
     def blocks(self, at: str) -> Params:
+        """A whole transform, with its blocks named as Flax numbers them."""
         params: Params = {}
         counts = collections.Counter[str]()
-        places = {int(name.split(".")[1]) for name in self.left if name.startswith(f"{at}.")}
+        places = {int(name.split(".")[1]) for name in self.unused if name.startswith(f"{at}.")}
         for place in sorted(places) or [0]:
             kind, block = self.block(f"{at}.{place}")
             params[f"{kind}_{counts[kind]}"] = block
@@ -136,11 +141,21 @@ class _Weights:
         return params
 
     def prior(self) -> Params:
+        """The factorized prior."""
         at = "entropy_bottleneck"
-        params = {f"matrix_{i}": self.left.pop(f"{at}.matrices.{i}").T for i in range(5)}
-        params |= {f"bias_{i}": self.left.pop(f"{at}.biases.{i}")[..., 0].T for i in range(5)}
-        params |= {f"factor_{i}": self.left.pop(f"{at}.factors.{i}")[..., 0].T for i in range(4)}
-        return params | {"medians": self.left.pop(f"{at}.quantiles")[:, 0, 1]}
+        params = {f"matrix_{i}": self.unused.pop(f"{at}.matrices.{i}").T for i in range(5)}
+        params |= {f"bias_{i}": self.unused.pop(f"{at}.biases.{i}")[..., 0].T for i in range(5)}
+        params |= {f"factor_{i}": self.unused.pop(f"{at}.factors.{i}")[..., 0].T for i in range(4)}
+        return params | {"medians": self.unused.pop(f"{at}.quantiles")[:, 0, 1]}
+
+
+class _Converted(NamedTuple):
+    """A model's settings, as its tensors' shapes show them, and its parts without the prior."""
+
+    config: dict[str, object]
+    encoder: Params
+    decoder: Params
+    entropy: Params
 
 
 def _layers(*layers: Params) -> Params:
@@ -148,11 +163,11 @@ def _layers(*layers: Params) -> Params:
 
 
 def _context(w: _Weights) -> Params:
-    head = _layers(*(w.conv(f"entropy_parameters.{i}") for i in (0, 2, 4)))
+    head = w.layers("entropy_parameters")
     return {"context": _layers(w.conv("context_prediction")), "head": head}
 
 
-def _mbt2018(w: _Weights) -> tuple[dict[str, Any], Params]:
+def _mbt2018(w: _Weights) -> _Converted:
     encoder, decoder = {"Conv_0": w.conv("g_a.6")}, {"TransposedConv_0": w.transposed("g_s.6")}
     for i in range(3):
         encoder[f"AnalysisStage_{i}"] = {
@@ -165,71 +180,71 @@ def _mbt2018(w: _Weights) -> tuple[dict[str, Any], Params]:
         }
     context = w.has("context_prediction")
     entropy = {
-        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4))),
+        "hyper_analysis": w.layers("h_a"),
         "hyper_synthesis": _layers(w.transposed("h_s.0"), w.transposed("h_s.2"), w.conv("h_s.4")),
         **(_context(w) if context else {}),
     }
     n, m = encoder["Conv_0"]["kernel"].shape[2:]
-    return {"channels": n, "latent_channels": m, "context": context}, {
-        "encoder": encoder,
-        "decoder": decoder,
-        "entropy": entropy,
-    }
+    config = {"channels": n, "latent_channels": m, "context": context}
+    return _Converted(config, encoder, decoder, entropy)
 
 
-def _cheng2020(w: _Weights) -> tuple[dict[str, Any], Params]:
+def _cheng2020(w: _Weights) -> _Converted:
     encoder, decoder = w.blocks("g_a"), w.blocks("g_s")
     entropy = {
-        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in range(0, 10, 2))),
+        "hyper_analysis": w.layers("h_a", range(0, 10, 2)),
         "hyper_synthesis": _layers(
-            *((w.subpixel if i % 4 else w.conv)(f"h_s.{i}") for i in range(0, 10, 2))
+            w.conv("h_s.0"),
+            w.subpixel("h_s.2"),
+            w.conv("h_s.4"),
+            w.subpixel("h_s.6"),
+            w.conv("h_s.8"),
         ),
         **_context(w),
     }
-    config = {
+    config: dict[str, object] = {
         "channels": len(entropy["hyper_analysis"]["layer_0"]["bias"]),
         "attention": "Attention_0" in encoder,
     }
-    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+    return _Converted(config, encoder, decoder, entropy)
 
 
-def _hyperprior(w: _Weights) -> tuple[dict[str, Any], Params]:
+def _hyperprior(w: _Weights) -> _Converted:
     encoder, decoder, entropy = w.blocks("g_a"), w.blocks("g_s"), {}
     if w.has("h_a"):
-        entropy["hyper_analysis"] = _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4)))
+        entropy["hyper_analysis"] = w.layers("h_a")
         ups = w.transposed("h_s.0"), w.transposed("h_s.2")
         entropy["hyper_synthesis"] = _layers(*ups, w.conv("h_s.4"))
     n, m = encoder["Conv_3"]["kernel"].shape[2:]
     config = {"channels": n, "latent_channels": m, "factorized": not entropy}
     config["nonlinearity"] = "gdn" if "GDN_0" in encoder else "relu"
-    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+    return _Converted(config, encoder, decoder, entropy)
 
 
-def _elic(w: _Weights) -> tuple[dict[str, Any], Params]:
+def _elic(w: _Weights) -> _Converted:
     encoder, decoder = w.blocks("g_a"), w.blocks("g_s")
     ups = w.transposed("h_s.0"), w.transposed("h_s.2")
-    official = len(w.left["h_s.4.weight"]) != len(w.left["h_s.4.bias"])
+    official = len(w.unused["h_s.4.weight"]) != len(w.unused["h_s.4.bias"])
     last = w.transposed("h_s.4") if official else w.conv("h_s.4")
     if official:  # At stride 1, a transposed convolution is a plain one turned by half.
         last["kernel"] = last["kernel"][::-1, ::-1]
     entropy = {
-        "hyper_analysis": _layers(*(w.conv(f"h_a.{i}") for i in (0, 2, 4))),
+        "hyper_analysis": w.layers("h_a"),
         "hyper_synthesis": _layers(*ups, last),
     }
     groups: list[int] = []
     while w.has(at := f"latent_codec.y.latent_codec.y{len(groups)}") or not groups:
         k, spatial = len(groups), w.conv(f"{at}.context_prediction")
-        mask = np.indices(spatial["kernel"].shape[:2]).sum(axis=0) % 2
-        spatial["kernel"] = spatial["kernel"] * mask[..., None, None]
+        checkerboard = np.indices(spatial["kernel"].shape[:2]).sum(axis=0) % 2
+        spatial["kernel"] = spatial["kernel"] * checkerboard[..., None, None]
         entropy[f"spatial_{k}"] = _layers(spatial)
-        entropy[f"head_{k}"] = _layers(*(w.conv(f"{at}.entropy_parameters.{i}") for i in (0, 2, 4)))
+        entropy[f"head_{k}"] = w.layers(f"{at}.entropy_parameters")
         if k:
-            at = f"latent_codec.y.channel_context.y{k}"
-            entropy[f"channel_{k}"] = _layers(*(w.conv(f"{at}.{i}") for i in (0, 2, 4)))
+            entropy[f"channel_{k}"] = w.layers(f"latent_codec.y.channel_context.y{k}")
         groups.append(spatial["kernel"].shape[2])
-    config: dict[str, Any] = {"channels": len(ups[0]["bias"]), "groups": groups}
+    config: dict[str, object] = {"channels": len(ups[0]["bias"]), "groups": groups}
     config["variant"] = "official" if official else "chandelier"
-    return config, {"encoder": encoder, "decoder": decoder, "entropy": entropy}
+    return _Converted(config, encoder, decoder, entropy)
 
 
 _READERS = {"hyperprior": _hyperprior, "mbt2018": _mbt2018, "cheng2020": _cheng2020, "elic": _elic}
@@ -238,18 +253,20 @@ _READERS = {"hyperprior": _hyperprior, "mbt2018": _mbt2018, "cheng2020": _cheng2
 def convert(
     method: str, checkpoint: files.PathLike, output: files.PathLike, lmbda: float | None = None
 ) -> None:
+    """Writes a checkpoint of one of CompressAI's models as a model file of our `method`."""
     if method not in _READERS:
         raise LicError(f"import reads {', '.join(_READERS)}, not {method!r}")
     weights = _Weights(_load(checkpoint))
     try:
-        config, params = _READERS[method](weights)
-        params["entropy"]["prior"] = weights.prior()
+        config, encoder, decoder, entropy = _READERS[method](weights)
+        entropy["prior"] = weights.prior()
     except KeyError as error:
         raise LicError(f"{checkpoint} is not a CompressAI {method}: it lacks {error}") from None
     except (ValueError, IndexError) as error:
         raise LicError(f"{checkpoint} is not a CompressAI {method}: {reason(error)}") from None
-    for name in weights.left:
+    for name in weights.unused:
         raise LicError(f"{checkpoint} is not a CompressAI {method}: it also has {name!r}")
+    params = {"encoder": encoder, "decoder": decoder, "entropy": entropy}
     cls = methods.get(method)
     module = cls(cls.Config.from_dict({**config, "medians": True}))
     model_file.write(output, method, module, params, lmbda, 0, checked=True)

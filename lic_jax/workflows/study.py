@@ -12,7 +12,8 @@ import jax
 from lic_jax import files
 from lic_jax.data import sources
 from lic_jax.errors import LicError, log
-from lic_jax.evaluation import curves, evaluate, points
+from lic_jax.evaluation import evaluate, points
+from lic_jax.evaluation.results import pixel_digest, set_digest
 from lic_jax.training import dry_run, export, hosts, launch, outputs
 from lic_jax.training.workdir import Workdir
 from lic_jax.workflows import study_plan, study_table
@@ -46,7 +47,7 @@ def _image_digest(data: str) -> str:
     """Reads every image, so that a damaged one shows before the training and not after it."""
     source = sources.open_source(data, training=False)
     pictures = (source.read(index).rgb for index in range(len(source)))
-    return curves.set_digest(map(evaluate.pixel_digest, pictures))
+    return set_digest(map(pixel_digest, pictures))
 
 
 def _prepare(variants: Sequence[Variant], data: str | None, root: Path) -> tuple[list[Plan], Any]:
@@ -97,7 +98,7 @@ def _train(plans: list[Plan]) -> dict[str, str]:
     return diverged
 
 
-def _is_current(output: Path, name: str, curve: points.Curve, images: str) -> bool:
+def _is_current(output: Path, name: str, curve: points.CodecUnderTest, images: str) -> bool:
     """Whether a result is of just these models and images."""
     try:
         result = files.read_json(output)
@@ -111,7 +112,7 @@ def _is_current(output: Path, name: str, curve: points.Curve, images: str) -> bo
 def _evaluate(variant: Variant, runs: list[Workdir], data: str, images: str, root: Path) -> Path:
     folder, output = _places(variant, root)
     models = export.export_sweep(runs, folder, switches=variant.switches)
-    curve = points.learned_curve([*map(str, models)], method=variant.experiments[0].code)
+    curve = points.learned_codec([*map(str, models)], method=variant.experiments[0].code)
     with curve.resources:
         if not _is_current(output, variant.name, curve, images):
             log.info(f"evaluating {variant.name}")

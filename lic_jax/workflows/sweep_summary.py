@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 from lic_jax import files
 from lic_jax.errors import log
 from lic_jax.evaluation import curves, evaluate, plots, points, tables
+from lic_jax.evaluation.results import Result
 from lic_jax.training import export, outputs
 from lic_jax.training.workdir import Workdir
 
 
-def table(result: dict[str, Any], metric: str) -> tables.Table:
+def table(result: Result, metric: str) -> tables.Table:
     """A larger λ should give both a higher rate and a higher quality."""
-    columns = result["results"]
+    columns = result.columns()
     quality = columns.get("ms-ssim-rgb" if metric == "ms_ssim" else "psnr-rgb", columns["psnr-rgb"])
-    lmbdas = [point["lmbda"] for point in result["points"]]
+    lmbdas = [point.facts["lmbda"] for point in result.points]
     rows, before = [], None
     for i in sorted(range(len(lmbdas)), key=lmbdas.__getitem__):
         ordered = before is None or (
@@ -26,7 +26,7 @@ def table(result: dict[str, Any], metric: str) -> tables.Table:
         scores = f"{columns['bpp'][i]:.4f}", f"{columns['psnr-rgb'][i]:.3f}", ms_ssim
         rows.append([f"{lmbdas[i]:g}", *scores, "ok" if ordered else "out of order"])
         before = i
-    note = f"From real files, over {result['image_set']['images']} images."
+    note = f"From real files, over {len(result.images)} images."
     return tables.Table(["lmbda", "bpp", "PSNR", "MS-SSIM", "Order"], rows, note)
 
 
@@ -48,7 +48,7 @@ def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
     check_outputs(runs, root)
     models = export.export_sweep(runs, root / "models")
     result = evaluate.run(
-        points.learned_curve([str(path) for path in models], method=experiment.code),
+        points.learned_codec([str(path) for path in models], method=experiment.code),
         data,
         root / "results.json",
     )
