@@ -31,6 +31,7 @@ _OPTIONS = (
     "lossless",
     "metadata",
 )
+# The options of `save` that replace a field of Metadata.
 _FIELDS = {"icc_profile": "icc", "dpi": "resolution", "exif": "exif", "xmp": "xmp"}
 
 
@@ -44,6 +45,8 @@ def _codec() -> Codec:
 
 
 class _File(ImageFile.ImageFile):
+    """Reads the header only, so that `Image.open` loads no model."""
+
     format, format_description = "LIC", "Learned image compression"
 
     def _open(self) -> None:
@@ -53,10 +56,8 @@ class _File(ImageFile.ImageFile):
             self.info.update(pil.info(lossless.unpack_metadata(file)))
         except lic_jax.LicError as error:
             raise _PillowError(str(error)) from None
-        self._size, self._mode = (
-            (file.width, file.height),
-            ("L", "LA", "RGB", "RGBA")[file.channels - 1],
-        )
+        self._size = file.width, file.height
+        self._mode = ("L", "LA", "RGB", "RGBA")[file.channels - 1]
         self.tile = [ImageFile._Tile("lic", (0, 0, *self._size), 0, None)]
 
 
@@ -78,16 +79,17 @@ class _Decoder(ImageFile.PyDecoder):
 
 def _save(image: Image.Image, stream: IO[bytes], name: str | bytes) -> None:
     given, picture = image.encoderinfo, images.as_picture(image)
-    asked, options = pil.metadata(given), {k: given[k] for k in _OPTIONS if k in given}
+    options = {name: given[name] for name in _OPTIONS if name in given}
+    asked = pil.metadata(given)
     changes = {field: getattr(asked, field) for key, field in _FIELDS.items() if key in given}
     metadata = dataclasses.replace(picture.metadata, **changes)
     if changes.keys() & {"exif", "xmp"}:
         options.setdefault("metadata", "all")
         # As in Pillow's own formats, only what is passed is written. The picture is upright now.
         metadata = dataclasses.replace(
-            metadata, exif=asked.exif, xmp=asked.xmp, text=b"", has_text=False
+            metadata, exif=asked.exif, xmp=asked.xmp, text=b"", has_comments=False
         )
-        metadata = exif.upright(metadata, swapped=False)
+        metadata = exif.upright(metadata, transposed=False)
     stream.write(_codec().compress(dataclasses.replace(picture, metadata=metadata), **options))
 
 

@@ -204,6 +204,13 @@ def test_avif(draw):
     picture = draw.check(draw["a.avif"], expected, levels=4)
     assert (picture.channels < 3) == (colours == "400") and not picture.lost
     draw.check_cut(draw["a.avif"])
+    # With no box for its colours, it is the same picture or is refused.
+    bare = draw["a.avif"].replace(b"colrnclx", b"colrnone")
+    if "-d 8" in options and "limited" in options and colours != "400" and matrix in (1, 9, 12):
+        with pytest.raises(LicError, match="no nclx box"):
+            read(bare)
+    else:
+        draw.check(bare, expected, levels=4)
 
 
 @seeded(6)
@@ -267,6 +274,10 @@ def test_jpeg(draw):
         "-sample " + draw.pick("1x1", "2x1", "2x2", "1x2", "4x1", "4x2", "3x1", "2x2,2x1,1x2"),
     ]
     data = draw.run(f"cjpeg {' '.join(options)} a.ppm", a_ppm=pnm(draw.samples(3)))
+    if options[0] != "-grayscale" and options[3].split()[1] in ("4x2", "3x1", "2x2,2x1,1x2"):
+        with pytest.raises(LicError, match="rare subsampling"):
+            read(data)
+        return
     assert not draw.check(data, opened(draw.run("djpeg a.jpg", a_jpg=data)), levels=1).notices
     draw.check_cut(data)
 

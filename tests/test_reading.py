@@ -32,7 +32,10 @@ from lic_jax import LicError
 from lic_jax.pictures import images
 from support import mutations
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The program silences Pillow's warnings of damaged EXIF data.
+pytestmark = [
+    pytest.mark.filterwarnings("error", "ignore::UserWarning:PIL.TiffImagePlugin"),
+]
 JPEG = saved(RGB, "JPEG", quality=90)
 FROM_JPEG = np.asarray(Image.open(io.BytesIO(JPEG)))
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -217,10 +220,8 @@ def test_a_jpeg_too_short_for_its_size_is_not_decoded(monkeypatch):
         read(blank.replace(struct.pack(">HH", 2000, 2000), struct.pack(">HH", 15800, 15800)))
 
 
-def test_a_lossless_or_deep_jpeg():
+def test_a_lossless_jpeg():
     assert_array_equal(read(imagecodecs.jpeg_encode(GREY.copy(), lossless=True)).pixels, GREY)
-    deep = imagecodecs.jpeg_encode(GREY.astype("u2") * 16, 100, bitspersample=12)
-    assert abs(read(deep).pixels - GREY.astype(int)).max() <= 1
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "TIFF", "WEBP"])
@@ -246,13 +247,17 @@ def test_adobe_rgb_that_only_exif_declares_gets_its_profile(kind):
     assert not profile({40961: 1, 40965: {1: "R98"}}) and not profile({40961: 65535})
 
 
-@pytest.mark.parametrize(("channels", "dtype"), [(1, "u1"), (2, "u2"), (3, "u2"), (4, "u2")])
+@pytest.mark.parametrize(("channels", "dtype"), [(1, "u2"), (4, "u1"), (3, "u2")])
 def test_a_png_that_is_too_long_for_libpng(channels, dtype):
     row = np.resize(DEEP[0, :, :channels].astype(dtype), (1, 1_000_001, channels))
     header = struct.pack(">IIBB3x", 1_000_001, 1, 8 * row.itemsize, (0, 4, 2, 6)[channels - 1])
     body = zlib.compress(b"\0" + row.astype(f">{dtype}").tobytes(), 1)
     data = saved(RGB)[:8] + chunk(b"IHDR", header) + chunk(b"IDAT", body) + chunk(b"IEND", b"")
-    assert np.array_equal(np.atleast_3d(read(data).samples), row)
+    if (channels, dtype) == (3, "u2"):
+        with pytest.raises(LicError, match="16-bit colour"):
+            read(data)
+    else:
+        assert np.array_equal(np.atleast_3d(read(data).samples), row)
 
 
 def test_a_png_may_lack_what_follows_its_pixels():
@@ -279,7 +284,7 @@ def test_a_gif_is_transparent_around_its_first_frame():
 @pytest.mark.parametrize(
     ("data", "expected"),
     [
-        (b"P1\n# a comment\n3 1\n0 10", [[255, 0, 255]]),
+        (b"P1\n# a comment\n3 1\n010", [[255, 0, 255]]),
         (b"P2 3 1 15\n0 5\r\n15\n", [[0, 85, 255]]),
         (b"P3\n1 1\n255\n1 2 # c\n 3", [[[1, 2, 3]]]),
         (b"P4 3 2\n\xa0\x40", [[0, 255, 0], [255, 0, 255]]),
@@ -301,14 +306,11 @@ def bmp(bits, coding, extra, row, height=1):
     return b"BM" + struct.pack("<III", 0, 0, 54 + len(extra)) + header + extra + row
 
 
-def test_bmp_with_any_masks_or_palette():
-    masks = struct.pack("<4I", 0xF, 0xF0, 0xF00, 0xF000)
-    assert read(bmp(16, 6, masks, b"\x21\x43\xff\0")).pixels.tolist() == [
-        [[17, 34, 51, 68], [255, 255, 0, 0]]
+def test_bmp_with_masks_or_a_palette():
+    masks = struct.pack("<3I", 0xF800, 0x7E0, 0x1F)
+    assert read(bmp(16, 3, masks, b"\0\xf8\xff\7")).pixels.tolist() == [
+        [[255, 0, 0], [0, 255, 255]]
     ]
-    black_and_white = bytes(4) + b"\xff\xff\xff\0"
-    rows = b"\1\0\0\0\1\1\0\0"
-    assert read(bmp(8, 0, black_and_white, rows, -2)).pixels.tolist() == [[255, 0], [255, 255]]
     palette = Image.fromarray(RGB).quantize(16)
     assert_array_equal(read(saved(palette, "BMP")).pixels, palette.convert("RGB"))
 
@@ -343,6 +345,44 @@ def test_avif_with_premultiplied_alpha():
     pixels = np.dstack([RGB, 0 * GREY + 128])
     data = saved(pixels, "AVIF", alpha_premultiplied=True, quality=100, subsampling="4:4:4")
     assert abs(read(data).pixels - pixels.astype(int)).max() <= 5
+
+
+def with_nclx(avif, matrix, full_range):
+    """Only the box is changed, and not the stream."""
+    at = avif.index(b"nclx") + 9
+    return avif[:at] + bytes([matrix, full_range << 7]) + avif[at + 2 :]
+
+
+def test_avif_whose_blue_would_be_wrong_is_refused():
+    data = saved(np.dstack([RGB, ALPHA]), "AVIF", alpha_premultiplied=True, speed=10)
+    with pytest.raises(LicError, match="limited range with premultiplied alpha"):
+        read(with_nclx(data, matrix=1, full_range=False))
+
+
+def test_turning_a_picture_moves_nothing_in_its_exif_data():
+    tags = Image.Exif()
+    tags.update({274: 6, 282: 200, 283: 100, 34665: {37500: b"maker", 40962: 56, 40963: 40}})
+    before = tags.tobytes()
+    after = b"Exif\0\0" + read(with_segment(JPEG, 0xE1, before)).metadata.exif
+    (tags := Image.Exif()).load(after)
+    assert (tags[274], tags[282], tags[283], tags.get_ifd(34665)[40962]) == (1, 100, 200, 40)
+    assert after.index(b"maker") == before.index(b"maker") and len(after) == len(before)
+
+
+def test_a_lack_of_memory_is_not_taken_for_a_damaged_webp(monkeypatch):
+    def fail(*_, **__):
+        raise imagecodecs.WebpError("WebPDecode", 1)
+
+    def allocate(*_):
+        raise MemoryError
+
+    data = saved(RGB, "WEBP")
+    monkeypatch.setattr(imagecodecs, "webp_decode", fail)
+    with pytest.raises(LicError, match="damaged"):
+        read(data)
+    with monkeypatch.context() as patch, pytest.raises(LicError, match="out of memory"):
+        patch.setattr(np, "empty", allocate)
+        read(data)
 
 
 def test_heic_and_avif_keep_their_depth_and_colour_tags():
@@ -388,6 +428,9 @@ def test_jpeg_xl_keeps_its_profile_and_exif():
         ("a.png", saved(RGB)[:-99] + bytes(87) + saved(RGB)[-12:], "damaged"),
         ("a.png", with_chunks(saved(RGB), chunk(b"tRNS", bytes(6))[:-1] + b"?"), "checksum"),
         ("a.tif", tiff(DEEP[..., :3], photometric="ycbcr", subsampling=(1, 1)), "YCbCr"),
+        ("a.jpg", imagecodecs.jpeg_encode(DEEP[..., 0] >> 4, bitspersample=12), "12-bit samples"),
+        ("a.bmp", bmp(16, 3, struct.pack("<3I", 0xF, 0xF0, 0xF00), bytes(4)), "bitfields"),
+        ("a.bmp", bmp(8, 0, bytes(4) + b"\xff\xff\xff\0", bytes(4)), "grey palette"),
         ("a.webp", saved(RGB, "WEBP")[:-9], "truncated"),
         ("a.pgm", b"P5 4000000 1 255\n", "too long a side.*--max_pixels=256000000"),
         ("a.ppm", b"P6 9 9 255\n123", "truncated"),

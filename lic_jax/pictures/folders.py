@@ -13,13 +13,15 @@ from lic_jax.pictures import formats
 
 
 class Listing(NamedTuple):
+    """What a walk through a folder found."""
+
     files: list[Path]  # Sorted.
     repeated: list[Path]  # Links to folders that are listed already.
     unreadable: dict[Path, str]  # Folders, with the cause.
 
 
 def walk(folder: files.PathLike, hidden: bool) -> Listing:
-    """Follows links, and takes names that start with a dot only if `hidden`."""
+    """Lists a folder's tree through links, with names that start with a dot only if `hidden`."""
     if not os.path.isdir(folder):
         problem = "is not a folder" if os.path.exists(folder) else "does not exist"
         raise LicError(f"{folder} {problem}")

@@ -50,4 +50,5 @@ def identify(data: bytes) -> str | None:
 
 
 def named_as_picture(path: PurePath) -> bool:
+    """Whether the suffix is that of any picture format, read or not."""
     return path.suffix.lower() in (*SUFFIXES, *RAW_SUFFIXES, *_OTHER_SUFFIXES)

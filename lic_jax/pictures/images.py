@@ -6,14 +6,14 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from pathlib import PurePath
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from lic_jax import files
 from lic_jax.errors import OUT_OF_MEMORY, LicError, reason
-from lic_jax.pictures import formats, heif, jpeg, jpeg_xl, pil, png, pnm, simple, tiff, writing
+from lic_jax.pictures import formats, heif, jpeg, jpeg_xl, pil, png, simple, tiff, writing
 from lic_jax.pictures.folders import find
 from lic_jax.pictures.picture import MAX_PIXELS, Metadata, Picture, check_size, limit_for
 from lic_jax.pictures.stored import to_picture
@@ -26,7 +26,7 @@ _READERS = {
     "WebP": simple.read_webp,
     "TIFF": tiff.read,
     "BMP": simple.read_bmp,
-    "PNM": pnm.read,
+    "PNM": simple.read_pnm,
     "GIF": simple.read_gif,
     "AVIF": heif.read_avif,
     "HEIC": heif.read_heic,
@@ -37,6 +37,7 @@ _EXPECTED = "expected a PIL image, or a uint8 array of shape H x W, H x W x 3 or
 
 @contextlib.contextmanager
 def _reading(name: object, kind: str | None = None) -> Iterator[None]:
+    """Turns whatever a reader raises into one line that names the file."""
     try:
         yield
     except MemoryError:
@@ -68,7 +69,7 @@ def write(path: files.PathLike, picture: Picture) -> list[str]:
     return notices
 
 
-def as_picture(image: Any, deep: bool = False) -> Picture:
+def as_picture(image: Picture | Image.Image | ArrayLike, deep: bool = False) -> Picture:
     """Accepts a PIL image, a uint8 array, a float array in [0, 1], or if `deep`, a uint16 array."""
     if isinstance(image, Picture):
         return image
@@ -81,23 +82,22 @@ def as_picture(image: Any, deep: bool = False) -> Picture:
     return _from_array(image, deep)
 
 
-def _from_pil(image: Any) -> Picture:
-    untouched = getattr(image, "tile", None) and image.fp and not image.tell()
-    if not (untouched and image.format in ("PNG", "TIFF", "PPM")):
+def _from_pil(image: Image.Image) -> Picture:
+    unread_file = getattr(image, "tile", None) and not image.tell() and getattr(image, "fp", None)
+    if not (unread_file and image.format in ("PNG", "TIFF", "PPM")):
         stored = pil.read(image)
         text = png.pack_text(getattr(image, "text", {}))
         metadata = dataclasses.replace(stored.metadata, text=text)
         return to_picture(dataclasses.replace(stored, metadata=metadata))
     # Pillow has not decoded the file yet, and would get some files of these formats wrong.
-    image.fp.seek(0)
-    data = image.fp.read()
+    unread_file.seek(0)
     reader = _READERS["PNM" if image.format == "PPM" else image.format]
-    stored = reader(data, limit_for(*image.size))
+    stored = reader(unread_file.read(), limit_for(*image.size))
     metadata = dataclasses.replace(stored.metadata, icc=pil.metadata(image.info).icc)
     return to_picture(dataclasses.replace(stored, metadata=metadata))
 
 
-def _from_array(image: Any, deep: bool) -> Picture:
+def _from_array(image: ArrayLike, deep: bool) -> Picture:
     try:
         pixels = np.asarray(image)
     except (TypeError, ValueError):

@@ -9,9 +9,8 @@ import numpy as np
 
 from lic_jax.errors import LicError, reason
 from lic_jax.pictures import exif, picture, stored
-from lic_jax.pictures.directory import Directory
 from lic_jax.pictures.picture import Metadata
-from lic_jax.pictures.stored import Stored
+from lic_jax.pictures.stored import StoredPicture
 
 _SCAN, _END, _IPTC, _COMMENT = 0xDA, 0xD9, 0xED, 0xFE
 _PROGRESSIVE, _FIRST_ARITHMETIC = 0xC2, 0xC9
@@ -29,7 +28,7 @@ Segments = list[tuple[int, bytes]]  # Markers and their contents.
 
 
 def _segments(data: bytes) -> tuple[Segments, int | None]:
-    """Those of the main picture, and where its end marker is."""
+    """The segments of the main picture, and where its end marker is."""
     segments, end = Segments(), 0
     while match := _MARKER.search(data, end):
         start = match.start()
@@ -41,6 +40,7 @@ def _segments(data: bytes) -> tuple[Segments, int | None]:
 
 
 def _following(segments: Segments, prefix: bytes) -> list[bytes]:
+    """What follows the prefix in each segment that starts with it."""
     return [body[len(prefix) :] for _, body in segments if body.startswith(prefix)]
 
 
@@ -56,7 +56,7 @@ def _metadata(segments: Segments, notices: list[str]) -> Metadata:
         resolution=picture.resolution(x, y, {1: 1, 2: 2.54}.get(unit)),
         exif=exif.bare(b"".join(_following(segments, exif.HEADER))),
         xmp=b"".join(_following(segments, _XMP)[:1]),
-        has_text=any(
+        has_comments=any(
             marker in (_COMMENT, _IPTC) or body.startswith(_EXTENDED_XMP)
             for marker, body in segments
         ),
@@ -68,8 +68,9 @@ def _attached(segments: Segments, xmp: bytes, trailer: bytes) -> tuple[int, tupl
     lost = [stored.VIDEO] if stored.has_video(trailer) else []
     if _START_MARKER not in trailer:
         return 1, tuple(lost)
-    index = Directory(b"".join(_following(segments, b"MPF\0")))
-    kinds = index.raw(_MPF_IMAGES)[2 if index.order == "<" else 1 :: 16]
+    index = b"".join(_following(segments, b"MPF\0"))
+    entries = exif.parse(index).get(_MPF_IMAGES)  # 16 bytes for each picture.
+    kinds = entries[2 if index[:2] == b"II" else 1 :: 16] if isinstance(entries, bytes) else b""
     others = sum(kind != _MPF_PREVIEW for kind in kinds[1:])
     maps = [stored.GAIN_MAP] if _GAIN_MAP.search(xmp + trailer) else []
     maps += [stored.DEPTH_MAP] if b'Semantic="Depth"' in xmp else []
@@ -87,7 +88,7 @@ def _has_all_scans(segments: Segments, progressive: bool, components: int) -> bo
 
 
 def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) -> np.ndarray:
-    """From the file up to its end marker."""
+    """The samples [H, W, C] of a file, which is given up to its end marker."""
     import simplejpeg
 
     space = {1: "GRAY", 3: "RGB", 4: "CMYK"}[components]
@@ -99,8 +100,10 @@ def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) 
         raise LicError(stored.TRUNCATED)
     if _CORRUPT.search(flaw):
         raise LicError(f"its data is damaged: {flaw}")
-    # Cameras leave harmless flaws, and the strict binding lacks deep samples and rare subsampling.
-    # This one hides libjpeg's warnings. If pixels depend on what follows the data, it is short.
+    if "subsampling" in flaw:  # The bindings that read it report no damage.
+        raise LicError("JPEG with this rare subsampling of colour is not supported")
+    # Cameras leave harmless flaws, which that binding may not get past. This one hides libjpeg's
+    # warnings, but if pixels depend on what follows the data, the data is short.
     import imagecodecs
 
     samples = imagecodecs.jpeg_decode(body + _END_MARKER, outcolorspace=space)
@@ -108,12 +111,11 @@ def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) 
         padded = imagecodecs.jpeg_decode(body + _FILLER + _END_MARKER, outcolorspace=space)
         if not np.array_equal(samples, padded):
             raise LicError(stored.TRUNCATED)
-    if "Corrupt" in flaw:
-        notices.append(f"its data has a flaw, so check the picture: {flaw}")
+    notices.append(f"its data has a flaw, so check the picture: {flaw}")
     return samples
 
 
-def read(data: bytes, max_pixels: int | None) -> Stored:
+def read(data: bytes, max_pixels: int | None) -> StoredPicture:
     """The main picture. A file may lack its end marker, but no pixels."""
     (segments, end), notices = _segments(data), list[str]()
     kind, frame = next(((m, body) for m, body in segments if m in _FRAMES), (0, b""))
@@ -123,6 +125,8 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
     picture.check_size(height, width, max_pixels)
     if components not in (1, 3, 4):
         raise LicError(f"JPEG with {components} channels is not supported")
+    if bits != 8:  # No binding reports their damage.
+        raise LicError(f"JPEG with {bits}-bit samples is not supported")
     arithmetic = kind >= _FIRST_ARITHMETIC
     # Huffman codes spend at least a bit on a block. The decoder would fill in all the rest first.
     if not arithmetic and height * width > 1024 * len(data):
@@ -132,8 +136,8 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
             raise LicError(stored.TRUNCATED)
         notices.append("its end marker is missing, but all its pixels are there")
     samples = _decode(data[:end].rstrip(b"\xff"), components, arithmetic, notices)
-    samples, cmyk = stored.rescale(samples, (1 << bits) - 1), components == 4
     metadata = _metadata(segments, notices)
     frames, lost = _attached(segments, metadata.xmp, data[end:] if end else b"")
-    samples = ~samples if cmyk else samples  # JPEG stores what the inks leave.
-    return Stored(samples, metadata, cmyk, frames, notices=tuple(notices), lost=lost)
+    if cmyk := components == 4:
+        samples = ~samples  # JPEG stores what the inks leave.
+    return StoredPicture(samples, metadata, cmyk, frames, notices=tuple(notices), lost=lost)

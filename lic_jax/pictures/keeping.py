@@ -23,7 +23,7 @@ def apply(picture: Picture, choice: str) -> Picture:
         if metadata.text:
             notices.append("its PNG text is dropped: --metadata=all keeps it")
         metadata = dataclasses.replace(metadata, exif=b"", xmp=b"", text=b"")
-    if metadata.has_text:
+    if metadata.has_comments:
         notices.append("its comments, IPTC data or extended XMP data are dropped")
     return dataclasses.replace(picture, metadata=metadata, notices=tuple(notices))
 

@@ -16,13 +16,15 @@ COLOUR_TAGS = {"gAMA": 4, "cHRM": 32, "sRGB": 1, "cICP": 4, "mDCV": 24, "cLLI": 
 
 
 class Resolution(NamedTuple):
+    """Pixels per inch, across and down."""
+
     x: float
     y: float
     per_inch: bool  # Otherwise only the ratio counts, as the shape of a pixel.
 
 
 def resolution(x: float, y: float, units_per_inch: float | None) -> Resolution | None:
-    """From pixels per unit. None if the numbers say nothing, or are beyond what PNG holds."""
+    """A resolution from pixels per unit. None if they say nothing, or PNG cannot hold them."""
     x, y = x * (units_per_inch or 1), y * (units_per_inch or 1)
     if not (0.01 < x < 5e7 and 0.01 < y < 5e7) or (units_per_inch is None and x == y):
         return None
@@ -31,19 +33,22 @@ def resolution(x: float, y: float, units_per_inch: float | None) -> Resolution |
 
 @dataclasses.dataclass(frozen=True)
 class Metadata:
+    """What is kept beside the pixels. Empty fields are absent."""
+
     icc: bytes = b""
     colour: dict[str, bytes] = dataclasses.field(default_factory=dict)  # Of COLOUR_TAGS.
     resolution: Resolution | None = None
     exif: bytes = b""  # From its byte-order mark on.
     xmp: bytes = b""
     text: bytes = b""  # PNG's chunks of text, whole and end to end.
-    has_text: bool = False  # The source had comments or IPTC data, which are not read.
+    has_comments: bool = False  # The source had comments or IPTC data, which are not read.
 
     @property
     def names(self) -> list[str]:
-        others = {"resolution": self.resolution, "EXIF": self.exif, "XMP": self.xmp}
-        others["PNG text"] = self.text
-        return [name for name, value in {"ICC": self.icc, **self.colour, **others}.items() if value]
+        """The names, for a user, of the parts that are present."""
+        parts = {"ICC": self.icc, **self.colour, "resolution": self.resolution}
+        parts |= {"EXIF": self.exif, "XMP": self.xmp, "PNG text": self.text}
+        return [name for name, value in parts.items() if value]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Picture:
 
     @classmethod
     def of(cls, samples: np.ndarray, metadata: Metadata, notices: tuple[str, ...] = ()) -> Picture:
-        """From uint8 or uint16 samples."""
+        """The picture that has these uint8 or uint16 samples."""
         if samples.shape[2:] == (1,):
             samples = samples[..., 0]
         if samples.dtype == np.uint8:
@@ -79,10 +84,12 @@ class Picture:
 
     @property
     def alpha(self) -> np.ndarray | None:
+        """[H, W], if there is any."""
         return self.pixels[..., -1] if self.channels in (2, 4) else None
 
     @property
     def rgb(self) -> np.ndarray:
+        """[H, W, 3], also of a grey picture."""
         planes = np.atleast_3d(self.pixels)
         return planes[..., :3] if self.channels > 2 else planes[..., :1].repeat(3, axis=2)
 

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import struct
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from PIL import Image
+from PIL.ExifTags import Base
 
 from lic_jax.pictures import exif, picture
 from lic_jax.pictures.picture import Metadata, check_size
-from lic_jax.pictures.stored import Stored
+from lic_jax.pictures.stored import StoredPicture
+
+PillowInfo = Mapping[Any, Any]  # Each key has a type of its own, and callers set what they like.
 
 
 def decode(image: Image.Image, max_pixels: int | None) -> np.ndarray:
@@ -24,7 +28,7 @@ def decode(image: Image.Image, max_pixels: int | None) -> np.ndarray:
 
 
 def samples(image: Image.Image) -> np.ndarray:
-    """Grey, RGB or CMYK, with alpha if there is any."""
+    """[H, W] or [H, W, C] in grey, RGB or CMYK, with alpha if there is any."""
     if image.mode in ("F", "CMYK") or image.mode.startswith("I"):
         values = np.asarray(image)
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
@@ -40,8 +44,8 @@ def _bytes(value: object) -> bytes:
     return value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else b""
 
 
-def metadata(info: dict[Any, Any]) -> Metadata:
-    """From an image's `info`, or the options of `save`."""
+def metadata(info: PillowInfo) -> Metadata:
+    """The metadata in an image's `info`, or in the options of `save`."""
     colour, density = {}, None
     with contextlib.suppress(KeyError, TypeError, ValueError, struct.error):
         colour["gAMA"] = struct.pack(">I", round(info["gamma"] * 1e5))
@@ -58,9 +62,9 @@ def metadata(info: dict[Any, Any]) -> Metadata:
     return Metadata(icc, colour, density, exif.bare(tags), xmp)
 
 
-def info(known: Metadata) -> dict[str, Any]:
+def info(known: Metadata) -> PillowInfo:
     """The inverse of `metadata`."""
-    found: dict[str, Any] = {"icc_profile": known.icc, "xmp": known.xmp}
+    found: dict[str, object] = {"icc_profile": known.icc, "xmp": known.xmp}
     found["exif"] = known.exif and exif.HEADER + known.exif
     if known.resolution:
         found["dpi" if known.resolution.per_inch else "aspect"] = known.resolution[:2]
@@ -74,12 +78,11 @@ def info(known: Metadata) -> dict[str, Any]:
     return found
 
 
-def read(image: Image.Image) -> Stored:
-    """A caller's image."""
+def read(image: Image.Image) -> StoredPicture:
+    """The current frame of a caller's image."""
     values, orientation = samples(image), None
     # The caller may have changed the orientation, which only `getexif` then knows.
     with contextlib.suppress(Exception):  # Bad metadata raises many types, and costs no picture.
-        value = image.getexif().get(exif.ORIENTATION, 1)
-        orientation = int(value) if value in range(1, 9) else 1
+        orientation = exif.valid_orientation(image.getexif().get(Base.Orientation))
     frames = getattr(image, "n_frames", 1)
-    return Stored(values, metadata(image.info), image.mode == "CMYK", frames, orientation)
+    return StoredPicture(values, metadata(image.info), image.mode == "CMYK", frames, orientation)

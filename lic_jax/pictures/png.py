@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from lic_jax.errors import LicError
-from lic_jax.pictures import exif, logs, picture, pil, stored
+from lic_jax.pictures import exif, picture, pil, stored
 from lic_jax.pictures.picture import COLOUR_TAGS, Metadata
-from lic_jax.pictures.stored import Stored
+from lic_jax.pictures.stored import StoredPicture
 
 XMP_KEYWORD = b"XML:com.adobe.xmp"
 METRES_PER_INCH = 0.0254
@@ -85,31 +85,21 @@ def _parse(name: str, whole: bytes) -> tuple[str, bytes]:
     return name, body
 
 
-def _long_strip(data: bytes) -> np.ndarray:
-    """Pillow reads what is too long for libpng, but 16-bit colour only a byte at a time."""
-    from PIL.PngImagePlugin import PngImageFile
-
-    def decode(layout: str | None = None) -> np.ndarray:
-        image = PngImageFile(io.BytesIO(data))
-        image.tile = [tile._replace(args=layout or tile.args) for tile in image.tile]
-        return pil.samples(image)
-
-    if (layout := {b"\x10\2": "RGB", b"\x10\4": "LA", b"\x10\6": "RGBA"}.get(data[24:26])) is None:
-        return decode()
-    if layout == "LA":
-        return decode("RGBA").view(">u2").astype(np.uint16)
-    return decode(f"{layout};16B").astype(np.uint16) << 8 | decode(f"{layout};16L")
-
-
 def _decode(data: bytes, max_pixels: int | None, ended: bool) -> np.ndarray:
+    """The samples of a file. `ended` says whether it came with its last chunk."""
     import imagecodecs
+    from PIL.PngImagePlugin import PngImageFile
 
     width, height = struct.unpack_from(">II", data, 16)
     picture.check_size(height, width, max_pixels)
+    too_long = max(height, width) > LONGEST_SIDE
+    if too_long and data[24] == 16 and data[25]:  # Pillow would cut these to 8 bits.
+        raise LicError(f"16-bit colour or alpha is read only up to a side of {LONGEST_SIDE:,}")
     try:
-        with logs.collected() as warnings:
-            long = max(height, width) > LONGEST_SIDE
-            samples = _long_strip(data) if long else imagecodecs.png_decode(data)
+        if too_long:
+            return pil.samples(PngImageFile(io.BytesIO(data)))
+        with stored.decoder_warnings() as warnings:
+            samples = imagecodecs.png_decode(data)
     except (RuntimeError, ValueError, OSError, SyntaxError):
         raise LicError("its data is damaged" if ended else stored.TRUNCATED) from None
     # libpng would carry on without the transparency, or with pixels that fail their checksum.
@@ -118,24 +108,23 @@ def _decode(data: bytes, max_pixels: int | None, ended: bool) -> np.ndarray:
     return samples
 
 
-def read(data: bytes, max_pixels: int | None) -> Stored:
+def read(data: bytes, max_pixels: int | None) -> StoredPicture:
     """The default image of a PNG or APNG file."""
-    chunks, found, notices = list(_chunks(data)), dict[str, bytes](), []
-    texts: list[bytes] = []
+    chunks = list(_chunks(data))
     names = [name for name, _ in chunks]
     ended = "IEND" in names
     if names[:1] != ["IHDR"] or "IDAT" not in names:
         raise LicError("its header is damaged" if ended else stored.TRUNCATED)
     whole = data if ended else data[: chunks[-1][1].stop] + chunk("IEND", b"")
     samples = _decode(whole, max_pixels, ended)
+    fields, notices = [], []
     for name, place in chunks:
         try:
             if name not in ("IDAT", "fdAT"):
-                field, value = _parse(name, data[place])
-                found.setdefault(field, value)
-                texts += [value] if field == "text" else []
+                fields.append(_parse(name, data[place]))
         except (ValueError, IndexError, zlib.error):
             notices.append(f"its damaged {name} chunk is dropped")
+    found = dict(reversed(fields))  # The first of each kind counts.
     x, y, metric = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
     metadata = Metadata(
         icc=found.get("icc", b""),
@@ -143,8 +132,8 @@ def read(data: bytes, max_pixels: int | None) -> Stored:
         resolution=picture.resolution(x, y, METRES_PER_INCH if metric else None),
         exif=exif.bare(found.get("eXIf", b"")),
         xmp=found.get("xmp", b""),
-        text=b"".join(texts),
+        text=b"".join(value for field, value in fields if field == "text"),
     )
     frames = 1 + names[names.index("IDAT") :].count("fcTL")
     lost = (stored.GAIN_MAP,) if "gdAT" in names else ()
-    return Stored(samples, metadata, frames=frames, notices=tuple(notices), lost=lost)
+    return StoredPicture(samples, metadata, frames=frames, notices=tuple(notices), lost=lost)

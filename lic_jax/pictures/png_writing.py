@@ -55,14 +55,14 @@ def _is_grey(samples: np.ndarray) -> bool:
 
 
 def _flat_share(rows: np.ndarray) -> float:
-    """Of runs of 32 pixels, those of one colour: few in a photograph, even after lossy coding."""
+    """The share of 32-pixel runs that have one colour: low in a photograph, even a decoded one."""
     length = min(32, width := rows.shape[1])
     runs = rows[:, : width - width % length].reshape(-1, length, rows.shape[2])
     return float((runs[:, 1:] == runs[:, :-1]).all(axis=(1, 2)).mean())
 
 
 def _compact(samples: np.ndarray, may_be_grey: bool) -> bytes:
-    """Each test looks at some rows first, so that a photograph pays for none of them."""
+    """A file in the plainest mode. Each test tries some rows first, so photographs pay little."""
     rows = np.atleast_3d(samples)[::16]
     in_colour = rows.shape[2] > 2
     if in_colour and may_be_grey and _is_grey(rows) and _is_grey(samples):

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
 from collections.abc import Sequence
 
 import numpy as np
+from PIL.ExifTags import IFD, Base, Interop
 
 from lic_jax.pictures import exif
-from lic_jax.pictures.directory import Directory
 
-_COLOUR_SPACE, _INTEROPERABILITY, _GAMMA, _RULES = 40961, 40965, 42240, 1
-_SRGB, _ADOBE_RGB, _UNCALIBRATED = 1, 2, 0xFFFF
+_SRGB, _ADOBE_RGB, _UNCALIBRATED = 1, 2, 0xFFFF  # EXIF's colour spaces.
 _D65 = (0.3127, 0.329)
 # The x and y of red, green and blue in sRGB, Display P3 and BT.2020.
 _GAMUTS = (
@@ -22,6 +22,7 @@ _GAMUTS = (
 
 
 def _profile(points: Sequence[float], gamma: float) -> bytes:
+    """A profile from the x and y of white, red, green and blue."""
     import imagecodecs
 
     icc = imagecodecs.cms_profile("rgb", whitepoint=points[:2], primaries=points[2:], gamma=gamma)
@@ -30,17 +31,17 @@ def _profile(points: Sequence[float], gamma: float) -> bytes:
 
 
 def from_exif(data: bytes) -> bytes:
-    """Cameras embed no profile for Adobe RGB: they name it in EXIF. Empty for sRGB."""
-    details = (tags := Directory(data)).child(exif.DETAILS)
-    space, rules = details.integer(_COLOUR_SPACE), details.child(_INTEROPERABILITY).raw(_RULES)
-    if space == _ADOBE_RGB or (space != _SRGB and rules.startswith(b"R03")):
+    """The profile that EXIF data declares, as cameras do for Adobe RGB. Empty for sRGB."""
+    details = exif.parse(data, IFD.Exif)
+    space = details.get(Base.ColorSpace)
+    rules = str(exif.parse(data, IFD.Interop).get(Interop.InteropIndex))
+    if space == _ADOBE_RGB or (space != _SRGB and rules.startswith("R03")):
         return _profile((*_D65, 0.64, 0.33, 0.21, 0.71, 0.15, 0.06), 563 / 256)
-    points, gamma = exif.chromaticities(tags), details.number(_GAMMA) or 2.2
+    points = exif.chromaticities(exif.parse(data))
+    gamma = next(iter(exif.numbers(details, Base.Gamma)), 2.2)
     if space == _UNCALIBRATED and points and 1 <= gamma <= 3:
-        try:
+        with contextlib.suppress(RuntimeError):  # The primaries may span no gamut.
             return _profile(points, gamma)
-        except RuntimeError:  # The primaries span no gamut.
-            pass
     return b""
 
 

@@ -1,27 +1,25 @@
-"""WebP with libwebp, and GIF and BMP with Pillow."""
+"""The formats that take few lines: WebP by libwebp, GIF and BMP by Pillow, PNM by netpbmfile."""
 
 from __future__ import annotations
 
-import dataclasses
 import io
+import re
 import struct
 
 import numpy as np
-from PIL import Image
 
 from lic_jax.errors import LicError
 from lic_jax.pictures import exif, picture, pil, stored
 from lic_jax.pictures.picture import Metadata
-from lic_jax.pictures.stored import Stored
+from lic_jax.pictures.stored import StoredPicture
 
-_PLAIN, _MASKS, _MASKS_WITH_ALPHA = 0, 3, 6  # BMP's kinds of compression.
-_FILE_HEADER, _V5_HEADER = 14, 124
+_BMP_OS2_HEADER, _BMP_V5_HEADER = 12, 124  # Their lengths.
 # By WebP's first chunk: the bit where its width starts, the step to its height, their length, and
 # what is added to them.
 _WEBP_SIZES = {b"VP8 ": (48, 16, 14, 0), b"VP8L": (8, 14, 14, 1), b"VP8X": (32, 24, 24, 1)}
 
 
-def read_webp(data: bytes, max_pixels: int | None) -> Stored:
+def read_webp(data: bytes, max_pixels: int | None) -> StoredPicture:
     """The first frame. Pillow's reader would apply its global limit on pixels."""
     import imagecodecs
 
@@ -45,10 +43,10 @@ def read_webp(data: bytes, max_pixels: int | None) -> Stored:
         np.empty(8 * height * width, np.uint8)  # Raises MemoryError, if that was the cause.
         raise
     icc, tags, xmp = (bytes(found.get(name, b"")) for name in (b"ICCP", b"EXIF", b"XMP "))
-    return Stored(samples, Metadata(icc, exif=exif.bare(tags), xmp=xmp), frames=frames)
+    return StoredPicture(samples, Metadata(icc, exif=exif.bare(tags), xmp=xmp), frames=frames)
 
 
-def read_gif(data: bytes, max_pixels: int | None) -> Stored:
+def read_gif(data: bytes, max_pixels: int | None) -> StoredPicture:
     """The first frame."""
     from PIL.GifImagePlugin import GifImageFile
 
@@ -63,11 +61,11 @@ def read_gif(data: bytes, max_pixels: int | None) -> Stored:
         samples = samples[..., :-1]  # Only later frames use the transparent colour.
     # A pixel is (byte + 15) / 64 times as wide as it is high.
     aspect = picture.resolution(64, data[12] + 15, None) if data[12] else None
-    metadata = Metadata(_gif_profile(data), resolution=aspect, has_text="comment" in image.info)
+    metadata = Metadata(_gif_profile(data), resolution=aspect, has_comments="comment" in image.info)
     try:
-        return Stored(samples, metadata, frames=image.n_frames)
+        return StoredPicture(samples, metadata, frames=image.n_frames)
     except (OSError, IndexError, struct.error):  # A later frame is cut short.
-        return Stored(samples, metadata, lost=(stored.FRAMES,))
+        return StoredPicture(samples, metadata, lost=(stored.FRAMES,))
 
 
 def _gif_profile(data: bytes) -> bytes:
@@ -79,48 +77,39 @@ def _gif_profile(data: bytes) -> bytes:
     return b"".join(pieces)
 
 
-def _masked(words: np.ndarray, masks: tuple[int, ...]) -> np.ndarray:
-    shifts = [max((mask & -mask).bit_length() - 1, 0) for mask in masks]
-    tops = np.maximum(np.right_shift(masks, shifts), 1)
-    dtype = np.uint8 if tops.max() < 256 else np.uint16
-    planes = (
-        np.rint(((words & mask) >> shift) * (np.iinfo(dtype).max / top)).astype(dtype)
-        for mask, shift, top in zip(masks, shifts, tops, strict=True)
-    )
-    return np.dstack(list(planes))
-
-
-def read_bmp(data: bytes, max_pixels: int | None) -> Stored:
-    """Pillow's plugin knows few masks and misreads grey palettes, so those rows go to it raw."""
+def read_bmp(data: bytes, max_pixels: int | None) -> StoredPicture:
+    """The picture, with the profile that a header of version 5 may embed."""
     from PIL.BmpImagePlugin import BmpImageFile
 
-    start, header = struct.unpack_from("<II", data, 10)
-    if header < 40:
-        return Stored(pil.decode(BmpImageFile(io.BytesIO(data)), max_pixels))
-    if len(data) < _FILE_HEADER + header:
-        raise LicError(stored.TRUNCATED)
-    width, height, _, bits, coding, _, x, y, colours = struct.unpack_from("<iiHHIIiiI", data, 18)
-    picture.check_size(abs(height), width, max_pixels)
-
-    def rows(mode: str, layout: str) -> Image.Image:
-        if len(data) < start + (stride := -(-width * bits // 32) * 4) * abs(height):
-            raise LicError(stored.TRUNCATED)
-        size, step = (width, abs(height)), -1 if height > 0 else 1
-        return Image.frombytes(mode, size, data[start:], "raw", layout, stride, step)
-
-    if coding in (_MASKS, _MASKS_WITH_ALPHA) and bits in (16, 32) and any(data[54:66]):
-        has_alpha = (header >= 56 or coding == _MASKS_WITH_ALPHA) and any(data[66:70])
-        masks = struct.unpack_from("<4I" if has_alpha else "<3I", data, 54)
-        samples = _masked(np.asarray(rows("I", f"I;{bits}")).view(np.uint32), masks)
-    elif coding == _PLAIN and bits in (1, 2, 4, 8):
-        count = min(colours or 256, 1 << bits)
-        table = np.frombuffer(data, np.uint8, 4 * count, _FILE_HEADER + header).reshape(-1, 4)
-        indices = np.asarray(rows("P", "P" if bits == 8 else f"P;{bits}"))
-        samples = stored.look_up(indices, table[:, 2::-1])
-    else:
-        samples = pil.decode(BmpImageFile(io.BytesIO(data)), max_pixels)
-    metadata = Metadata(resolution=picture.resolution(x, y, 0.0254))
-    if header == _V5_HEADER and data[70:74] == b"DEBM":  # It embeds a profile.
+    image = BmpImageFile(io.BytesIO(data))
+    bits = data[24 if data[14] == _BMP_OS2_HEADER else 28]
+    if bits != {"1": 1, "L": 8}.get(image.mode, bits):  # Pillow would take it for that depth.
+        raise LicError(f"{bits}-bit BMP with so short a grey palette is not supported")
+    if data[14] == _BMP_V5_HEADER and data[70:74] == b"DEBM":
         at, size = struct.unpack_from("<II", data, 126)
-        metadata = dataclasses.replace(metadata, icc=data[_FILE_HEADER + at :][:size])
-    return Stored(samples, metadata)
+        image.info["icc_profile"] = data[14 + at :][:size]
+    return StoredPicture(pil.decode(image, max_pixels), pil.metadata(image.info))
+
+
+def read_pnm(data: bytes, max_pixels: int | None) -> StoredPicture:
+    """The first picture of a PBM, PGM, PPM, PAM or PFM file."""
+    import netpbmfile
+
+    file = netpbmfile.NetpbmFile(io.BytesIO(data))
+    picture.check_size(file.height, file.width, max_pixels)
+    if file.depth > 4 or file.tupltype.startswith("CMYK") or file.maxval > 65535:
+        raise LicError("only grey and RGB of up to 16 bits are supported")
+    try:
+        samples = file.asarray().reshape(-1, file.height, file.width, file.depth)[0]
+    except ValueError:
+        raise LicError("it is truncated, or its samples do not parse") from None
+    if samples.dtype.kind == "f":
+        return StoredPicture(samples[::-1])
+    if samples.max() > file.maxval:
+        raise LicError(f"it has samples outside the 0..{file.maxval} of its header")
+    # Digits cannot pass for a further picture's header, but bytes can.
+    sizes = {"P1": 0, "P2": 0, "P3": 0, "P4": file.height * -(-file.width // 8)}
+    rest = data[file.dataoffset + sizes.get(file.magicnumber, samples.nbytes) :]
+    lost = (stored.FRAMES,) if re.search(rb"(^|\s)P[1-7]\s", rest) else ()
+    samples = ~samples if samples.dtype == bool else samples  # In PBM, 1 is black.
+    return StoredPicture(stored.rescale(samples, file.maxval), lost=lost)

@@ -1,18 +1,20 @@
-"""From the samples that a file stores to an upright picture in grey or RGB."""
+"""What the readers share, and the way from a file's samples to an upright picture."""
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import io
+import logging
 import re
+from collections.abc import Iterator
 
 import numpy as np
 from PIL import Image
 
 from lic_jax.errors import LicError
 from lic_jax.pictures import exif, profiles
-from lic_jax.pictures.directory import Directory
 from lic_jax.pictures.picture import Metadata, Picture
 
 TRUNCATED = "it is truncated: part of the picture is missing"
@@ -20,11 +22,14 @@ FRAMES = "only one of its frames is kept"
 VIDEO = "the video of this motion photo is dropped"
 GAIN_MAP = "its HDR gain map is dropped"
 DEPTH_MAP = "its depth map is dropped"
+OTHER_CHANNELS = "its channels that are neither colour nor alpha are dropped"
+DAMAGED_EXIF = "its empty or damaged EXIF data is dropped"
+_warnings = contextvars.ContextVar[list[str] | None]("warnings", default=None)
 
 
 @dataclasses.dataclass(frozen=True)
-class Stored:
-    """What the reader of a format returns."""
+class StoredPicture:
+    """A picture as its file stores it, which is what the reader of a format returns."""
 
     samples: np.ndarray  # [H, W] or [H, W, C], integers or floats. Alpha comes last.
     metadata: Metadata = dataclasses.field(default_factory=Metadata)
@@ -35,20 +40,38 @@ class Stored:
     lost: tuple[str, ...] = ()  # Notices of content that the samples lack.
 
 
+def _is_for_others(record: logging.LogRecord) -> bool:
+    if (warnings := _warnings.get()) is not None:
+        warnings.append(record.getMessage())
+    return warnings is None
+
+
+@contextlib.contextmanager
+def decoder_warnings() -> Iterator[list[str]]:
+    """Collects what the decoders log in this thread. Their other users still get theirs."""
+    for name in "imagecodecs", "tifffile":
+        logging.getLogger(name).addFilter(_is_for_others)
+    token = _warnings.set(warnings := list[str]())
+    try:
+        yield warnings
+    finally:
+        _warnings.reset(token)
+
+
 def has_video(data: bytes) -> bool:
     """Whether an MP4 or QuickTime file starts somewhere in `data`."""
     return bool(re.search(rb"ftyp(?<=\0\0\0.ftyp)(mp4|iso|qt  |avc1|3g|M4V|MSNV)", data, re.S))
 
 
-def to_picture(stored: Stored) -> Picture:
+def to_picture(stored: StoredPicture) -> Picture:
     """Turns, converts and scales the samples, with a notice of each loss."""
     if not stored.samples.size:
         raise LicError("it has no pixels")
     notices, lost, metadata = list(stored.notices), list(stored.lost), stored.metadata
     if stored.frames > 1:
         lost.append(f"only one of {stored.frames} frames is kept")
-    if metadata.exif and not Directory(metadata.exif).entries:
-        notices.append("its empty or damaged EXIF data is dropped")
+    if metadata.exif and not exif.parse(metadata.exif):
+        notices.append(DAMAGED_EXIF)
         metadata = dataclasses.replace(metadata, exif=b"")
     samples = _unsigned(stored.samples, lost)
     if stored.cmyk:
@@ -81,13 +104,8 @@ def rescale(samples: np.ndarray, largest: int) -> np.ndarray:
     return table.take(samples, mode="clip")
 
 
-def look_up(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
-    """The colours of a palette of shape [N, 3], as grey if all of them are."""
-    grey = (palette == palette[:, :1]).all()
-    return (palette[:, 0] if grey else palette).take(indices, axis=0, mode="clip")
-
-
 def _unsigned(samples: np.ndarray, lost: list[str]) -> np.ndarray:
+    """Samples of any type as uint8 or uint16."""
     if samples.dtype in (np.uint8, np.uint16):
         return samples
     if samples.dtype.kind == "c":
@@ -116,7 +134,7 @@ def white(samples: np.ndarray) -> int:
 
 
 def unpremultiply(samples: np.ndarray) -> np.ndarray:
-    """For samples whose colour was multiplied by alpha."""
+    """Divides the colour of samples [H, W, C] by their alpha."""
     alpha = samples[..., -1:]
     share = samples[..., :-1] / np.where(alpha > 0, alpha, 1)
     colour = share.clip(0, 1) * white(samples)

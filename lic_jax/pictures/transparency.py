@@ -11,14 +11,14 @@ from lic_jax.pictures.picture import Picture
 
 
 def visible(picture: Picture) -> np.ndarray | None:
-    """Where alpha is not zero. None if that is everywhere."""
+    """A mask [H, W] of where alpha is not zero. None if that is everywhere."""
     if picture.alpha is None or picture.samples[..., -1].all():
         return None
     return picture.samples[..., -1] > 0
 
 
 def cleared(picture: Picture) -> Picture:
-    """With black there, for a lossless codec."""
+    """The picture with black under alpha 0, for a lossless codec."""
     if (seen := visible(picture)) is None:
         return picture
     deep = None if picture.deep is None else picture.deep * seen[..., None]

@@ -5,16 +5,17 @@ from __future__ import annotations
 import io
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from PIL import Image
 
 from lic_jax import files
 from lic_jax.errors import LicError, reason
-from lic_jax.pictures import png_writing, pnm, tiff
+from lic_jax.pictures import png_writing, tiff
 from lic_jax.pictures.picture import COLOUR_TAGS, DEPTH_NOTICE, Metadata, Picture
 from lic_jax.pictures.pil import info
+from lic_jax.pictures.stored import white
 
 _BY_SUFFIX = {
     ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".jfif": "JPEG", ".webp": "WebP",
@@ -24,7 +25,8 @@ _BY_SUFFIX = {
 _ICC, _DPI, _ASPECT = "the ICC profile", "the resolution", "the pixels' aspect"
 _TEXT = "PNG text"
 _JPEG_SEGMENT = 65_500
-_OPTIONS: dict[str, dict[str, Any]] = {
+_Value = TypeVar("_Value")
+_OPTIONS: dict[str, dict[str, object]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WebP": {"lossless": True, "exact": True},
     "BMP": {"dpi": (0, 0)},  # Unknown, in place of Pillow's 96.
@@ -32,8 +34,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 class _Abilities(NamedTuple):
+    """What a format holds."""
+
     alpha: bool
-    deep: bool
+    deep: bool  # 16 bits.
     metadata: tuple[str, ...]
 
 
@@ -48,6 +52,7 @@ _ABILITIES = {
 
 
 def format_of(path: files.PathLike) -> str:
+    """The format that a file of this name is written in."""
     try:
         return _BY_SUFFIX[Path(path).suffix.lower()]
     except KeyError:
@@ -58,7 +63,7 @@ def format_of(path: files.PathLike) -> str:
 def _fit(metadata: Metadata, kind: str, notices: list[str]) -> Metadata:
     """What the format holds of the metadata."""
 
-    def kept(name: str, value: Any, fits: bool = True) -> Any:
+    def kept(name: str, value: _Value, fits: bool = True) -> _Value | None:
         if value and not (fits and name in _ABILITIES[kind].metadata):
             notices.append(f"{name} is dropped: {kind} cannot hold it")
             return None
@@ -86,10 +91,9 @@ def _fit(metadata: Metadata, kind: str, notices: list[str]) -> Metadata:
 def _by_pillow(samples: np.ndarray, metadata: Metadata, kind: str) -> bytes:
     if max(samples.shape) > (longest := {"JPEG": 65_500, "WebP": 16_383}.get(kind, 1 << 30)):
         raise LicError(f"{kind} cannot hold a side of more than {longest} pixels")
+    buffer = io.BytesIO()
     try:
-        Image.fromarray(samples).save(
-            buffer := io.BytesIO(), kind, **_OPTIONS[kind] | info(metadata)
-        )
+        Image.fromarray(samples).save(buffer, kind, **{**_OPTIONS[kind], **info(metadata)})
     except (OSError, ValueError) as error:
         raise LicError(f"{kind} cannot hold this picture: {reason(error)}") from None
     if kind == "JPEG" and metadata.resolution and not metadata.resolution.per_inch:
@@ -101,6 +105,7 @@ def _by_pillow(samples: np.ndarray, metadata: Metadata, kind: str) -> bytes:
 
 
 def encode(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
+    """The file in a format that `format_of` names, and notices of what it lacks."""
     able, notices = _ABILITIES[kind], []
     samples = picture.samples if able.deep else picture.pixels
     if picture.deep is not None and not able.deep:
@@ -113,4 +118,8 @@ def encode(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
         return png_writing.write(samples, metadata), notices
     if kind == "TIFF":
         return tiff.write(samples, metadata), notices
-    return pnm.write(samples) if kind == "PPM" else _by_pillow(samples, metadata, kind), notices
+    if kind == "PPM":  # Pillow saves no 16-bit colour.
+        height, width = samples.shape[:2]
+        header = f"P{6 if samples.ndim == 3 else 5}\n{width} {height}\n{white(samples)}\n"
+        return header.encode() + samples.astype(f">u{samples.itemsize}").tobytes(), notices
+    return _by_pillow(samples, metadata, kind), notices
