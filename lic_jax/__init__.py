@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import importlib
 import os
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-from lic_jax import metrics
 from lic_jax.errors import LicError
 
 if TYPE_CHECKING:
+    from lic_jax import metrics
     from lic_jax.codec.codec import Codec
 
 __version__ = "0.1.0"
 __all__ = ["LicError", "load", "metrics"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Imports `metrics` on first use, since the program cannot answer Ctrl-C while NumPy loads."""
+    if name == "metrics":
+        return importlib.import_module("lic_jax.metrics")
+    raise AttributeError(f"module 'lic_jax' has no attribute {name!r}")
 
 
 def load(

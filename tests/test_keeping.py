@@ -285,6 +285,13 @@ def test_a_strip_comes_back_with_the_limit_that_its_refusal_names():
     assert np.array_equal(lossless_form.decode(file, 256_000_000).pixels, strip.pixels)
 
 
+def test_lossless_coding_finds_a_lack_of_memory_before_it_starts(monkeypatch):
+    monkeypatch.setattr(lossless_form, "_WEBP_BYTES_PER_PIXEL", 1 << 48)
+    monkeypatch.setattr(Image.Image, "save", lambda *_, **__: pytest.fail("it started"))
+    with pytest.raises(MemoryError):
+        lossless_form.encode(Picture(RGB))
+
+
 def test_lossless_excludes_a_rate(codec):
     for options in {"quality": 9}, {"target_bytes": 999}, {"effort": 1}:
         with pytest.raises(LicError, match="exclude each other"):

@@ -121,7 +121,7 @@ def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_
 
     # PyTorch is borrowed from CompressAI's environment, after all that is ours.
     (packages,) = support.ROOT.glob(".venv-peer-compressai/lib/*/site-packages")
-    script = f"import sys; sys.path.append({str(packages)!r}); import lic_jax.__main__"
+    script = f"import sys, lic_jax.__main__ as m; sys.path.append({str(packages)!r}); m.main()"
     argv = support.argv("import", checkpoint, method=method, output=tmp_path / "m")
     same_python = support.interpreter(".venv", "jax")  # PyTorch is built for one version.
     support.run(same_python, "-c", script, *argv)

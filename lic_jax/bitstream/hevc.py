@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -15,7 +15,8 @@ _MIN_SIDE = 16
 _BAND = 256  # Rows converted at a time, which bounds the memory for floats.
 
 
-def library() -> Any:
+def library() -> ModuleType:
+    """PyAV, or an error that names the extra which brings it."""
     return require("av", "codecs", "HEVC")
 
 
@@ -37,8 +38,10 @@ def _to_rgb(planes: np.ndarray) -> np.ndarray:
 
 
 def encode(rgb: np.ndarray, qp: int) -> bytes:
+    """One intra frame of uint8 [H, W, 3], at the quantization parameter `qp`."""
     av = library()
-    rgb = np.pad(rgb, [(0, max(_MIN_SIDE - side, 0)) for side in rgb.shape[:2]] + [(0, 0)], "edge")
+    below, right = (max(_MIN_SIDE - side, 0) for side in rgb.shape[:2])
+    rgb = np.pad(rgb, [(0, below), (0, right), (0, 0)], "edge")
     planes = np.concatenate([_to_ycbcr(rgb[i : i + _BAND]) for i in range(0, len(rgb), _BAND)], 1)
     try:
         codec = av.CodecContext.create("libx265", "w")
@@ -54,6 +57,7 @@ def encode(rgb: np.ndarray, qp: int) -> bytes:
 
 
 def decode(data: bytes, height: int, width: int) -> np.ndarray:
+    """uint8 [H, W, 3] from what `encode` wrote for a picture of this size."""
     av = library()
     padded = max(height, _MIN_SIDE), max(width, _MIN_SIDE)
     codec = av.CodecContext.create("hevc", "r")

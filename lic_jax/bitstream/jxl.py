@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from lic_jax.errors import LicError
 
 
-def library() -> Any:
+def library() -> ModuleType:
+    """The binding of libjxl."""
     import imagecodecs  # On first use, since it slows the start of every command.
 
     return imagecodecs
 
 
-def encode(pixels: np.ndarray, **options: Any) -> bytes:
+def encode(pixels: np.ndarray, **options: float) -> bytes:
+    """A bare codestream of uint8 [H, W] or [H, W, 3], with the options of `jpegxl_encode`."""
     encode = library().jpegxl_encode
     return bytes(encode(np.ascontiguousarray(pixels), usecontainer=False, numthreads=1, **options))
 

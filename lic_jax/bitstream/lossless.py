@@ -39,7 +39,7 @@ def _deflate(data: bytes, what: str) -> bytes:
 
 
 def pack_metadata(metadata: Metadata) -> tuple[bytes, bytes]:
-    """The parts `icc` and `tags` of a container."""
+    """The metadata as the parts `icc` and `tags` of a container."""
     records = dict(metadata.colour)
     if metadata.resolution:
         x, y, per_inch = metadata.resolution
@@ -65,6 +65,7 @@ def _records(tags: bytes) -> dict[str, bytes]:
 
 
 def unpack_metadata(file: container.Container) -> Metadata:
+    """The inverse of `pack_metadata`."""
     records, resolution = _records(file.tags) | {"ICC profile": file.icc}, None
     for name, units_per_inch in ("dpi", 1), ("aspect", None):
         if name in records:
@@ -84,6 +85,7 @@ def pack_alpha(plane: np.ndarray) -> bytes:
 
 
 def unpack_alpha(data: bytes, height: int, width: int) -> np.ndarray:
+    """The uint8 plane [H, W] that `pack_alpha` was given."""
     plain = _inflate(data, height * width, "alpha")
     if len(plain) != height * width:
         raise LicError("the file is damaged: its alpha has the wrong size")

@@ -121,7 +121,7 @@ COMMANDS = (
             c.choice(
                 "metadata",
                 keeping.CHOICES,
-                "What to keep: colour is what decides how it looks; all adds EXIF and XMP.",
+                "What to keep: colour is what decides how it looks; all adds EXIF, XMP and text.",
                 "colour",
             ),
         ),

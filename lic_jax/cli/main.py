@@ -1,4 +1,4 @@
-"""The `lic-jax` entry point."""
+"""Runs a command, and turns its errors and signals into one line and an exit code."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import io
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
@@ -28,8 +29,9 @@ COMMANDS = {
     )
 }
 _HELP = {"-h", "--help"}
+_BROKEN_PIPE = 141  # 128 plus SIGPIPE, which Windows lacks.
 _ON_FILES = ("compress", "decompress")  # They leave their work to other threads.
-_WITH_CLEANUP = (*_ON_FILES, "info", "evaluate", "compare", "export", "import")
+_WITH_CLEANUP = (*_ON_FILES, "info", "evaluate", "compare", "export", "import")  # On SIGTERM.
 
 
 class _Terminated(KeyboardInterrupt):
@@ -82,13 +84,13 @@ def run(argv: Sequence[str]) -> int:
     try:
         _dispatch(argv)
     except BrokenPipeError:
-        return 141
+        return _BROKEN_PIPE
     except _Terminated as stop:
         print(f"error: terminated by {stop.signal.name}", file=sys.stderr)
         return 128 + stop.signal
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT
     except Exception as error:
         if (cause := _cause(error)) is None:
             raise
@@ -124,6 +126,8 @@ def main() -> None:
     if command in _WITH_CLEANUP:
         _catch_termination()
     cache.announces_first_run = True
+    # Pillow warns of damaged EXIF data, without the file's name.
+    warnings.filterwarnings("ignore", category=UserWarning, module="PIL.TiffImagePlugin")
     code = run(sys.argv[1:])
     if code and command in _ON_FILES:
         _exit_at_once(code)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lic_jax import files
 from lic_jax.bitstream import container
 from lic_jax.codec import output_files
-from lic_jax.codec.jobs import Job, Plan
+from lic_jax.codec.jobs import Job, JobList
 from lic_jax.errors import OUT_OF_MEMORY, LicError, is_out_of_memory, log, reason
 from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
@@ -33,12 +33,12 @@ class Converted(NamedTuple):
     """An output's bytes, and what to tell the user about them."""
 
     data: bytes
-    result: str
+    result: str  # For the line on standard output.
     notices: list[str]
     grew: bool = False  # Compressing made the file larger.
 
 
-Convert = Callable[[Job, bytes], Converted]
+Convert = Callable[[Job, bytes], Converted]  # From a job and its input's bytes.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ _Pending = concurrent.futures.Future[_Output | None]  # None is a job that is sk
 
 @dataclasses.dataclass
 class _Totals:
-    """Of a folder job."""
+    """What has become of a folder's files so far."""
 
     left_out: int
     written: int = 0
@@ -135,6 +135,7 @@ def decompressor(codec: Codec, suffix: str | None = None) -> Convert:
 
 
 def _output_format(target: Path | None, suffix: str | None) -> str:
+    """The format by the output's name, or by `--format` where the name does not say."""
     asked = writing.format_of(f"output{suffix or '.png'}")
     if target is None:
         return asked
@@ -157,6 +158,7 @@ def read_input(path: files.PathLike | None) -> bytes:
 
 
 def _is_due(job: Job, existing: Existing) -> bool:
+    """Whether to do the job or to skip it. Raises where it cannot be done."""
     if job.problem:
         raise LicError(job.problem)
     if job.target is None:
@@ -169,12 +171,8 @@ def _is_due(job: Job, existing: Existing) -> bool:
         raise LicError(f"{job.target} is a folder")
     if os.path.lexists(job.target) and not existing.force:
         raise LicError(f"{job.target} exists: --force replaces it")
-    if (
-        job.source
-        and job.source.exists()
-        and job.target.exists()
-        and job.target.samefile(job.source)
-    ):
+    both_exist = job.source and job.source.exists() and job.target.exists()
+    if job.source and both_exist and job.target.samefile(job.source):
         raise LicError("the output is the input itself")
     return True
 
@@ -226,6 +224,7 @@ def _started(
 
 
 def _finish(job: Job, pending: _Pending) -> _Output | None:
+    """Waits for the job, and writes its output."""
     with _failures_of(job):
         if output := pending.result():
             output_files.write(job, output.converted.data, output.source_status)
@@ -239,7 +238,7 @@ def _report(job: Job, output: _Output | None) -> Iterator[str]:
         yield f"{job.target}: {output.converted.result if output else 'exists, skipped'}"
 
 
-def run(convert: Convert, plan: Plan, existing: Existing) -> Iterator[str]:
+def run(convert: Convert, plan: JobList, existing: Existing) -> Iterator[str]:
     """Does the jobs, and yields lines for standard output."""
     with contextlib.closing(_started(convert, plan.jobs, existing)) as started:
         if plan.is_folder:
@@ -249,7 +248,8 @@ def run(convert: Convert, plan: Plan, existing: Existing) -> Iterator[str]:
             yield from _report(job, _finish(job, pending))
 
 
-def _run_folder(plan: Plan, started: Iterator[tuple[Job, _Pending]]) -> Iterator[str]:
+def _run_folder(plan: JobList, started: Iterator[tuple[Job, _Pending]]) -> Iterator[str]:
+    """Goes on past a file that fails, and raises at the end. Only a full disk stops it."""
     for path, why in plan.left_out.items():
         log.warning(f"{path} is left out: {why}")
     if len(plan.jobs) == 1 and plan.jobs[0].problem:

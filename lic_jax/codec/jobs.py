@@ -19,6 +19,8 @@ STANDARD = "-"
 
 
 class Job(NamedTuple):
+    """One input, and the output that it is to become."""
+
     source: Path | None  # None is standard input...
     target: Path | None  # ...and standard output.
     problem: str | None = None  # Why it cannot be done.
@@ -27,16 +29,17 @@ class Job(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The input, as messages name it."""
         return str(self.source or "standard input")
 
 
 class Direction(NamedTuple):
     """What a command takes from a folder, and what it makes of it."""
 
-    noun: str
-    by_name: Callable[[Path], bool]
-    by_start: Callable[[bytes], bool]
-    suffix: str
+    noun: str  # For an input, in messages.
+    by_name: Callable[[Path], bool]  # Whether a file is an input, by its name...
+    by_start: Callable[[bytes], bool]  # ...and by its first bytes.
+    suffix: str  # Of the outputs.
 
 
 def _is_picture(start: bytes) -> bool:
@@ -57,13 +60,16 @@ DECOMPRESS = Direction(".lic file", _named_as_lic, _is_lic, ".png")
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class JobList:
+    """All that one command has to do."""
+
     jobs: list[Job]
     is_folder: bool = False
     left_out: dict[Path, str] = dataclasses.field(default_factory=dict)  # With the reason.
 
 
-def plan(source: str, target: str, direction: Direction) -> Plan:
+def plan(source: str, target: str, direction: Direction) -> JobList:
+    """The jobs for IN and OUT, each of which is a file, a folder or `-`."""
     if not source or not target:
         raise LicError("IN and OUT must not be empty")
     if source != STANDARD and os.path.isdir(source):
@@ -72,18 +78,18 @@ def plan(source: str, target: str, direction: Direction) -> Plan:
         return _plan_folder(Path(source), Path(target), direction)
     path = None if source == STANDARD else Path(source)
     if target == STANDARD or _is_standard_output(target):
-        return Plan([Job(path, None)])
+        return JobList([Job(path, None)])
     if not (target.endswith(("/", os.sep)) or os.path.isdir(target)):
-        return Plan([Job(path, Path(target))])
+        return JobList([Job(path, Path(target))])
     if path is None:
         raise LicError(f"standard input has no name, so {target} must be a file, not a folder")
     if os.path.exists(Path(target)) and not os.path.isdir(target):
         raise LicError(f"{target} is not a folder")
-    return Plan([Job(path, Path(target, _renamed(path, direction).name))])
+    return JobList([Job(path, Path(target, _renamed(path, direction).name))])
 
 
 def _is_standard_output(target: str) -> bool:
-    """As /dev/stdout is. The line of results must then stay out of it."""
+    """Whether it links there, as /dev/stdout does. The line of results must then stay out."""
     with contextlib.suppress(OSError, ValueError):
         same = os.path.samestat(os.stat(target), os.fstat(sys.stdout.fileno()))
         return same and os.path.islink(target)
@@ -91,7 +97,7 @@ def _is_standard_output(target: str) -> bool:
 
 
 def _renamed(path: Path, direction: Direction) -> Path:
-    """Only a known suffix is replaced: that of scan.001 is part of its name."""
+    """The output's name. Only a known suffix is replaced: that of scan.001 stays."""
     return path.with_name((path.stem if direction.by_name(path) else path.name) + direction.suffix)
 
 
@@ -111,7 +117,7 @@ def _is_input(path: Path, direction: Direction) -> bool:
         return direction.by_name(path)
 
 
-def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
+def _plan_folder(source: Path, target: Path, direction: Direction) -> JobList:
     listing = folders.walk(source, hidden=True)
     targets = {
         path: target / _renamed(path.relative_to(source), direction)
@@ -129,9 +135,8 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
         pairs = tuple((source / parent, target / parent) for parent in parents)
         jobs.append(Job(path, output, clash if len(rivals) > 1 else None, pairs))
     if not jobs:
-        jobs.append(
-            Job(source, target, f"the folder is empty: no file in it is a {direction.noun}")
-        )
+        problem = f"the folder is empty: no file in it is a {direction.noun}"
+        jobs.append(Job(source, target, problem))
     outputs = set(map(os.path.abspath, targets.values()))  # They may lie among the inputs.
     left_out = {
         path: f"it is not a {direction.noun}"
@@ -139,4 +144,4 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> Plan:
         if path not in targets and os.path.abspath(path) not in outputs
     }
     left_out |= dict.fromkeys(listing.repeated, "it links to a folder that is already included")
-    return Plan(jobs, True, left_out)
+    return JobList(jobs, True, left_out)

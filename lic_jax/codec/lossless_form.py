@@ -21,35 +21,36 @@ from lic_jax.pictures.picture import Picture, check_size, limit_for
 _CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
 _WEBP, _PNG, _DEEP_PNG = range(3)
 _WEBP_SIDE = 16_383
+_WEBP_BYTES_PER_PIXEL = 32  # Its encoder takes about 37 for a screenshot, 52 for a photograph.
 _PATCH, _PATCHES = 32, 5  # The sample for an estimate: this many squares along each axis.
 _MARGIN = 2.5  # By which the estimate may be too high: twice, on some computed patterns.
 
 
 def _webp(pixels: np.ndarray, method: int = 4, effort: int = 75) -> bytes:
+    # libwebp would work for most of its time before it found that memory is short.
+    np.empty((*pixels.shape[:2], _WEBP_BYTES_PER_PIXEL), np.uint8)
     options = {"lossless": True, "exact": True, "method": method, "quality": effort}
     Image.fromarray(pixels).save(buffer := io.BytesIO(), "WebP", **options)
     return buffer.getvalue()
 
 
 def _payloads(picture: Picture) -> dict[int, bytes]:
+    """The picture in each codec that may be the smallest, by the file's setting."""
     if picture.deep is not None:
         return {_DEEP_PNG: png_writing.encode(picture.deep, level=6)}
     pixels, found = picture.pixels, {}
     if max(pixels.shape) <= _WEBP_SIDE:
         found[_WEBP] = _webp(pixels)
     if pixels.ndim == 2 and ((pixels == 0) | (pixels == 255)).all():
-        found[_PNG] = png_writing.encode(
-            pixels > 0, level=9
-        )  # At one bit a pixel, it can beat WebP.
+        found[_PNG] = png_writing.encode(pixels > 0, level=9)  # At one bit, it can beat WebP.
     return found or {_PNG: png_writing.encode(pixels, level=6)}
 
 
 def encode(picture: Picture) -> bytes:
+    """A whole .lic file with the picture's exact samples and its metadata."""
     setting, payload = min(_payloads(picture).items(), key=lambda item: len(item[1]))
-    (height, width), (icc, tags) = (
-        picture.pixels.shape[:2],
-        lossless.pack_metadata(picture.metadata),
-    )
+    height, width = picture.pixels.shape[:2]
+    icc, tags = lossless.pack_metadata(picture.metadata)
     file = Container(
         method=container.LOSSLESS,
         fingerprint=b"",
@@ -77,7 +78,7 @@ def below(picture: Picture, size: int, estimated: float) -> bytes | None:
     return data if len(data) < size else None
 
 
-def _novelty(pixels: np.ndarray, step: int) -> int:
+def _distinct_runs(pixels: np.ndarray, step: int) -> int:
     """About how many different runs of four pixels there are, from one in `step` of them."""
     planes = np.atleast_3d(pixels)
     chosen = []
@@ -105,14 +106,15 @@ def estimate(picture: Picture) -> float:
     height, width = pixels.shape[:2]
     rows, columns = (_patches(side) for side in (height, width))
     sample = pixels[np.ix_(rows, columns)]
-    novel, size = _novelty(sample, 1), len(_webp(sample, method=1, effort=0))
+    runs, size = _distinct_runs(sample, 1), len(_webp(sample, method=1, effort=0))
     channels = sample[0, 0].size
-    if novel < 1000 or size < novel * channels / 8:  # Flat areas and gradients do not scale so.
+    if runs < 1000 or size < runs * channels / 8:  # Flat areas and gradients do not scale so.
         return 0
-    return min(size / novel, channels) * _novelty(pixels, 16)
+    return min(size / runs, channels) * _distinct_runs(pixels, 16)
 
 
 def _patches(side: int) -> list[int]:
+    """The rows, or the columns, that the sample takes from a side of this length."""
     if side <= _PATCH * _PATCHES:
         return list(range(side))
     starts = ((2 * i + 1) * side // (2 * _PATCHES) - _PATCH // 2 for i in range(_PATCHES))
@@ -120,12 +122,14 @@ def _patches(side: int) -> list[int]:
 
 
 def codec_of(file: Container) -> str:
+    """The name of the codec inside a lossless file."""
     if file.setting >= len(_CODECS) or len(file.payloads) != 1:
         raise LicError("the file is damaged: its lossless codec is unknown")
     return _CODECS[file.setting]
 
 
 def decode(file: Container, max_pixels: int | None) -> Picture:
+    """The picture in a lossless file."""
     check_size(file.height, file.width, max_pixels)
     damaged = LicError(f"the file is damaged: its {codec_of(file)} layer does not decode")
     read = simple.read_webp if file.setting == _WEBP else png.read

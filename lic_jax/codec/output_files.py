@@ -13,7 +13,7 @@ from lic_jax.codec.jobs import Job
 
 
 def write(job: Job, data: bytes, source: os.stat_result | None) -> None:
-    """`source` is the status of the input, if that is a regular file."""
+    """Writes the output. `source` is the status of the input, if that is a regular file."""
     if job.target is None:
         with open(sys.stdout.fileno(), "wb", closefd=False) as output:
             output.write(data)
@@ -40,7 +40,7 @@ def _write_file(path: Path, data: bytes, source: os.stat_result) -> None:
 
 
 def _make_folder(path: Path, source: os.stat_result) -> None:
-    """A private folder is often all that guards the files in it."""
+    """Makes it as private as its source, which is often all that guards the files in it."""
     if not path.is_dir():
         mode = source.st_mode & 0o777 | stat.S_IRWXU
         path.mkdir(_for_any_group(mode), parents=True, exist_ok=True)
@@ -48,7 +48,7 @@ def _make_folder(path: Path, source: os.stat_result) -> None:
 
 
 def _for_any_group(mode: int) -> int:
-    """With no more for the group than for others, as a new file may be in another group."""
+    """The mode with no more for the group than for others: a new file may be in another group."""
     return mode & (~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3)
 
 
