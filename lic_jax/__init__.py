@@ -7,20 +7,21 @@ import os
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from lic_jax.errors import LicError
-
 if TYPE_CHECKING:
     from lic_jax import metrics
     from lic_jax.codec.codec import Codec
+    from lic_jax.errors import LicError
 
 __version__ = "0.1.0"
 __all__ = ["LicError", "load", "metrics"]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Imports `metrics` on first use, since the program cannot answer Ctrl-C while NumPy loads."""
+def __getattr__(name: str) -> ModuleType | type[LicError]:
+    """Imports on first use, since the program cannot answer Ctrl-C until this module is loaded."""
     if name == "metrics":
         return importlib.import_module("lic_jax.metrics")
+    if name == "LicError":
+        return importlib.import_module("lic_jax.errors").LicError
     raise AttributeError(f"module 'lic_jax' has no attribute {name!r}")
 
 

@@ -29,7 +29,7 @@ from image_files import (
     with_segment,
 )
 from lic_jax import LicError
-from lic_jax.pictures import images
+from lic_jax.pictures import images, writing
 from support import mutations
 
 # The program silences Pillow's warnings of damaged EXIF data.
@@ -174,7 +174,9 @@ def test_bad_metadata_costs_no_other_picture():
     for bad in mutations(good[6:], 30, seed=5):
         for marker, prefix in (0xE1, b"Exif\0\0"), (0xE2, b"ICC_PROFILE\0"), (0xE2, b"MPF\0"):
             assert read(with_segment(JPEG, marker, prefix + bad)).pixels.sum() == FROM_JPEG.sum()
-        assert read(saved(RGB, "WEBP", exif=bad, lossless=True, method=0)).pixels.sum() == RGB.sum()
+        picture = read(saved(RGB, "WEBP", exif=bad, lossless=True, method=0))
+        assert picture.pixels.sum() == RGB.sum()
+        assert_array_equal(read(writing.encode(picture, "TIFF")[0]).pixels, picture.pixels)
     assert_array_equal(read(avif.replace(good[-20:], b"\xff" * 20)).pixels, read(avif).pixels)
     odd = [(274, "H", 1, 99), (34665, "I", 1, 2**31), (34675, "d", 1, 0.5), (318, "s", 0, "D65")]
     data = tiff(RGB, extratags=[(tag + 1 if tag == 34665 else tag, *rest) for tag, *rest in odd])
@@ -263,6 +265,13 @@ def test_a_png_that_is_too_long_for_libpng(channels, dtype):
 def test_a_png_may_lack_what_follows_its_pixels():
     for rest in b"", chunk(b"tEXt", b"Comment\0cut")[:-6]:
         assert_array_equal(read(saved(RGB)[:-12] + rest).pixels, RGB)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_a_bigtiff_keeps_its_resolution(order):
+    data = tiff(RGB, bigtiff=True, byteorder=order, resolution=(300, 200), software=False)
+    picture = read(data)
+    assert picture.metadata.resolution == (300, 200, True) and not picture.notices
 
 
 def test_a_tiff_preview_is_neither_the_picture_nor_a_page():

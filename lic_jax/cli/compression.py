@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lic_jax import files
 from lic_jax.bitstream import container, range_coder
@@ -14,6 +14,7 @@ from lic_jax.pictures.picture import MAX_PIXELS
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Codec
+    from lic_jax.codec.describe import Facts
 
 CODER_FLAGS = (
     c.choice("range_coder", range_coder.ENGINES, "The engine; all write the same bytes.", "auto"),
@@ -30,7 +31,7 @@ _FILE_FLAGS = (
 )
 
 
-def _codec(flags: Any) -> Codec:
+def _codec(flags: c.Flags) -> Codec:
     from lic_jax.codec import model_file
     from lic_jax.codec.codec import Codec
 
@@ -38,7 +39,7 @@ def _codec(flags: Any) -> Codec:
     return Codec(model, flags.range_coder, flags.max_pixels)
 
 
-def _compress(flags: Any, source: str, target: str) -> None:
+def _compress(flags: c.Flags, source: str, target: str) -> None:
     from lic_jax.codec import batch, jobs, rate_control
 
     request = rate_control.Request(
@@ -51,7 +52,7 @@ def _compress(flags: Any, source: str, target: str) -> None:
         print(one_line(line))
 
 
-def _decompress(flags: Any, source: str, target: str) -> None:
+def _decompress(flags: c.Flags, source: str, target: str) -> None:
     from lic_jax.codec import batch, jobs
 
     existing = batch.Existing(flags.force, flags.skip_existing)
@@ -61,15 +62,18 @@ def _decompress(flags: Any, source: str, target: str) -> None:
         print(one_line(line))
 
 
-def _facts(flags: Any, path: str | None) -> dict[str, Any]:
+def _is_lic_file(path: str) -> bool:
+    return path == "-" or path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
+
+
+def _facts(flags: c.Flags, path: str | None) -> Facts:
+    """What `info` prints of a .lic file, a model, or with no path a method."""
     from lic_jax.codec import batch, describe, model_file
     from lic_jax.methods.experiment import configure
 
     if path is None and flags.method is None:
         raise LicError("info takes a .lic file, a model, or --method")
-    if path is None or not (
-        path == "-" or path.lower().endswith(".lic") or files.starts_with(path, container.MAGIC)
-    ):
+    if path is None or not _is_lic_file(path):
         if flags.plot:
             raise LicError("--plot needs a .lic file")
         if path is None:
@@ -93,7 +97,7 @@ def _facts(flags: Any, path: str | None) -> dict[str, Any]:
     return facts
 
 
-def _info(flags: Any, path: str | None = None) -> None:
+def _info(flags: c.Flags, path: str | None = None) -> None:
     facts = _facts(flags, path)
     if flags.json:
         print(json.dumps(facts, indent=1))

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lic_jax import files
 from lic_jax.bitstream import container
 from lic_jax.codec import output_files
-from lic_jax.codec.jobs import Job, JobList
+from lic_jax.codec.jobs import FileJob, JobList
 from lic_jax.errors import OUT_OF_MEMORY, LicError, is_out_of_memory, log, reason
 from lic_jax.pictures import images, writing
 from lic_jax.progress import Progress
@@ -38,7 +38,7 @@ class Converted(NamedTuple):
     grew: bool = False  # Compressing made the file larger.
 
 
-Convert = Callable[[Job, bytes], Converted]  # From a job and its input's bytes.
+Convert = Callable[[FileJob, bytes], Converted]  # From a job and its input's bytes.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +76,7 @@ class _Totals:
     grew: list[str] = dataclasses.field(default_factory=list)
     failed: list[str] = dataclasses.field(default_factory=list)
 
-    def add(self, job: Job, output: _Output | None) -> None:
+    def add(self, job: FileJob, output: _Output | None) -> None:
         if output is None:
             self.skipped += 1
             return
@@ -103,7 +103,7 @@ class _Totals:
 def compressor(codec: Codec, request: Request, lossless: bool, metadata: str) -> Convert:
     """What turns an image file into a .lic file."""
 
-    def convert(job: Job, source: bytes) -> Converted:
+    def convert(job: FileJob, source: bytes) -> Converted:
         picture = images.read(job.name, codec.max_pixels, source)
         data, notices = codec.compress_picture(picture, request, lossless, metadata)
         height, width = picture.pixels.shape[:2]
@@ -125,7 +125,7 @@ def compressor(codec: Codec, request: Request, lossless: bool, metadata: str) ->
 def decompressor(codec: Codec, suffix: str | None = None) -> Convert:
     """What turns a .lic file into an image file. `suffix` names the format that is asked for."""
 
-    def convert(job: Job, source: bytes) -> Converted:
+    def convert(job: FileJob, source: bytes) -> Converted:
         kind = _output_format(job.target, suffix)
         picture = codec.decode(source)
         data, notices = writing.encode(picture, kind)
@@ -157,7 +157,7 @@ def read_input(path: files.PathLike | None) -> bytes:
     return sys.stdin.buffer.read()
 
 
-def _is_due(job: Job, existing: Existing) -> bool:
+def _is_due(job: FileJob, existing: Existing) -> bool:
     """Whether to do the job or to skip it. Raises where it cannot be done."""
     if job.problem:
         raise LicError(job.problem)
@@ -178,7 +178,7 @@ def _is_due(job: Job, existing: Existing) -> bool:
 
 
 @contextlib.contextmanager
-def _failures_of(job: Job) -> Iterator[None]:
+def _failures_of(job: FileJob) -> Iterator[None]:
     """Turns what fails only this job into an error that names its input."""
     try:
         yield
@@ -194,7 +194,7 @@ def _failures_of(job: Job) -> Iterator[None]:
         raise
 
 
-def _prepare(convert: Convert, job: Job, existing: Existing) -> _Output | None:
+def _prepare(convert: Convert, job: FileJob, existing: Existing) -> _Output | None:
     if not _is_due(job, existing):
         return None
     status = job.source.stat() if job.source and job.source.is_file() else None
@@ -203,15 +203,15 @@ def _prepare(convert: Convert, job: Job, existing: Existing) -> _Output | None:
 
 
 def _started(
-    convert: Convert, jobs: list[Job], existing: Existing
-) -> Generator[tuple[Job, _Pending]]:
+    convert: Convert, jobs: list[FileJob], existing: Existing
+) -> Generator[tuple[FileJob, _Pending]]:
     """The jobs in order, each once it has been handed to a thread.
 
     Even a single job goes there: Python acts on Ctrl-C only in the main thread, and not while that
     is in native code. The main thread only writes, so that it can remove a half-written file.
     """
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
-    waiting: collections.deque[tuple[Job, _Pending]] = collections.deque()
+    waiting: collections.deque[tuple[FileJob, _Pending]] = collections.deque()
     try:
         for job in jobs:
             waiting.append((job, pool.submit(_prepare, convert, job, existing)))
@@ -223,7 +223,7 @@ def _started(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _finish(job: Job, pending: _Pending) -> _Output | None:
+def _finish(job: FileJob, pending: _Pending) -> _Output | None:
     """Waits for the job, and writes its output."""
     with _failures_of(job):
         if output := pending.result():
@@ -231,7 +231,7 @@ def _finish(job: Job, pending: _Pending) -> _Output | None:
         return output
 
 
-def _report(job: Job, output: _Output | None) -> Iterator[str]:
+def _report(job: FileJob, output: _Output | None) -> Iterator[str]:
     for notice in output.converted.notices if output else ():
         log.warning(f"{job.name}: {notice}")
     if job.target is not None:
@@ -248,7 +248,7 @@ def run(convert: Convert, plan: JobList, existing: Existing) -> Iterator[str]:
             yield from _report(job, _finish(job, pending))
 
 
-def _run_folder(plan: JobList, started: Iterator[tuple[Job, _Pending]]) -> Iterator[str]:
+def _run_folder(plan: JobList, started: Iterator[tuple[FileJob, _Pending]]) -> Iterator[str]:
     """Goes on past a file that fails, and raises at the end. Only a full disk stops it."""
     for path, why in plan.left_out.items():
         log.warning(f"{path} is left out: {why}")

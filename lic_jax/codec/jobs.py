@@ -18,7 +18,7 @@ from lic_jax.pictures import folders, formats
 STANDARD = "-"
 
 
-class Job(NamedTuple):
+class FileJob(NamedTuple):
     """One input, and the output that it is to become."""
 
     source: Path | None  # None is standard input...
@@ -63,7 +63,7 @@ DECOMPRESS = Direction(".lic file", _named_as_lic, _is_lic, ".png")
 class JobList:
     """All that one command has to do."""
 
-    jobs: list[Job]
+    jobs: list[FileJob]
     is_folder: bool = False
     left_out: dict[Path, str] = dataclasses.field(default_factory=dict)  # With the reason.
 
@@ -78,14 +78,14 @@ def plan(source: str, target: str, direction: Direction) -> JobList:
         return _plan_folder(Path(source), Path(target), direction)
     path = None if source == STANDARD else Path(source)
     if target == STANDARD or _is_standard_output(target):
-        return JobList([Job(path, None)])
+        return JobList([FileJob(path, None)])
     if not (target.endswith(("/", os.sep)) or os.path.isdir(target)):
-        return JobList([Job(path, Path(target))])
+        return JobList([FileJob(path, Path(target))])
     if path is None:
         raise LicError(f"standard input has no name, so {target} must be a file, not a folder")
     if os.path.exists(Path(target)) and not os.path.isdir(target):
         raise LicError(f"{target} is not a folder")
-    return JobList([Job(path, Path(target, _renamed(path, direction).name))])
+    return JobList([FileJob(path, Path(target, _renamed(path, direction).name))])
 
 
 def _is_standard_output(target: str) -> bool:
@@ -127,16 +127,18 @@ def _plan_folder(source: Path, target: Path, direction: Direction) -> JobList:
     claims = collections.defaultdict(list)
     for path, output in targets.items():  # Letter case is ignored, as many file systems ignore it.
         claims[str(output).casefold()].append(path.name)
-    jobs = [Job(path, target, f"cannot list it: {why}") for path, why in listing.unreadable.items()]
+    jobs = [
+        FileJob(path, target, f"cannot list it: {why}") for path, why in listing.unreadable.items()
+    ]
     for path, output in targets.items():
         rivals = claims[str(output).casefold()]
         clash = f"{' and '.join(rivals)} would share the output {output}: rename one"
         parents = reversed(path.relative_to(source).parents)
         pairs = tuple((source / parent, target / parent) for parent in parents)
-        jobs.append(Job(path, output, clash if len(rivals) > 1 else None, pairs))
+        jobs.append(FileJob(path, output, clash if len(rivals) > 1 else None, pairs))
     if not jobs:
         problem = f"the folder is empty: no file in it is a {direction.noun}"
-        jobs.append(Job(source, target, problem))
+        jobs.append(FileJob(source, target, problem))
     outputs = set(map(os.path.abspath, targets.values()))  # They may lie among the inputs.
     left_out = {
         path: f"it is not a {direction.noun}"

@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 
 from lic_jax import files
-from lic_jax.codec.jobs import Job
+from lic_jax.codec.jobs import FileJob
 
 
-def write(job: Job, data: bytes, source: os.stat_result | None) -> None:
+def write(job: FileJob, data: bytes, source: os.stat_result | None) -> None:
     """Writes the output. `source` is the status of the input, if that is a regular file."""
     if job.target is None:
         with open(sys.stdout.fileno(), "wb", closefd=False) as output:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
+from PIL.TiffImagePlugin import IFDRational
 
 from lic_jax.errors import LicError, reason
 from lic_jax.pictures import exif, pil, stored
@@ -22,11 +23,13 @@ if TYPE_CHECKING:
 # The tags that say something of a picture, and nothing of how its pixels are stored.
 _DESCRIPTIVE = {
     Base.DocumentName, Base.ImageDescription, Base.Make, Base.Model, Base.Software, Base.DateTime,
-    Base.Artist, Base.Copyright, IFD.Exif, IFD.GPSInfo,
+    Base.Artist, Base.HostComputer, Base.Copyright, Base.Rating, Base.RatingPercent, Base.XPTitle,
+    Base.XPComment, Base.XPAuthor, Base.XPKeywords, Base.XPSubject, IFD.Exif, IFD.GPSInfo,
 }  # fmt: skip
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
 _COLOURS = {_WHITE_IS_ZERO: 1, _GREY: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4, _YCBCR: 3, _LAB: 3}
 _PREMULTIPLIED, _ALPHA = 1, 2
+_RATIONAL = 5
 _PLAIN, _OLD_JPEG, _JPEG = 1, 6, 7
 _FAX_AND_OLDER = (2, 3, 4, _OLD_JPEG, 32766, 32771, 32809)
 # LZW, Deflate, PackBits, Deflate again, LERC, LZMA, Zstandard and WebP.
@@ -136,8 +139,8 @@ def _samples(data: bytes, page: TiffPage, lost: list[str]) -> np.ndarray:
         if flaw := next(filter(_CORRUPT.search, warnings), None):
             raise ValueError(flaw)
     except (RuntimeError, ValueError, LookupError) as error:
-        name = "old-style JPEG" if compression == _OLD_JPEG else getattr(compression, "name", "?")
-        cause = f"this TIFF ({name}, {bits}-bit samples) is damaged or not supported"
+        name = "old-style JPEG" if compression == _OLD_JPEG else getattr(compression, "name", None)
+        cause = f"this TIFF ({name or compression}, {bits}-bit samples) is damaged or not supported"
         raise LicError(stored.TRUNCATED if cut else f"{cause}: {reason(error)}") from None
     return samples if rendered else _interpret(samples, page, lost)
 
@@ -154,22 +157,24 @@ def _descriptive(source: Image.Exif) -> Image.Exif:
 
 
 def _metadata(data: bytes, page: TiffPage, notices: list[str]) -> Metadata:
-    tags = Image.Exif()
-    tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
-    icc, xmp = page.tags.valueof(Base.InterColorProfile), page.tags.valueof(Base.XMLPacket)
-    metadata = pil.metadata({"icc_profile": icc, "xmp": xmp})
-    metadata = dataclasses.replace(metadata, has_comments=Base.IPTCNAA in page.tags)
-    try:
-        tags.load_from_fp(io.BytesIO(data), page.offset)
-        colour = pil.metadata({"chromaticity": exif.chromaticities(tags)}).colour
-        metadata = dataclasses.replace(metadata, colour=colour, resolution=exif.resolution(tags))
-        if described := _descriptive(tags):
-            metadata = dataclasses.replace(metadata, exif=exif.bare(described.tobytes()))
-    except Exception:  # Bad metadata raises many types, and costs no picture.
-        notices.append(stored.DAMAGED_EXIF)
-    if page.photometric == _LAB:
-        return dataclasses.replace(metadata, icc=b"", colour={})
-    return metadata
+    values = {tag.code: tag.value for tag in page.tags}
+    for tag in page.tags:
+        if tag.dtype == _RATIONAL and isinstance(tag.value, tuple):
+            values[tag.code] = list(map(IFDRational, tag.value[::2], tag.value[1::2]))
+    info = {"xmp": values.get(Base.XMLPacket)}
+    if page.photometric != _LAB:
+        info["icc_profile"] = values.get(Base.InterColorProfile)
+        info["chromaticity"] = exif.chromaticities(values)
+    if any(tag in page.tags for tag in _DESCRIPTIVE):
+        tags = Image.Exif()
+        tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        try:
+            tags.load_from_fp(io.BytesIO(data), page.offset)
+            info["exif"] = _descriptive(tags).tobytes()
+        except Exception:  # Bad metadata raises many types, and costs no picture.
+            notices.append("its descriptive tags cannot be read, and are dropped")
+    density, has_iptc = exif.resolution(values), Base.IPTCNAA in values
+    return dataclasses.replace(pil.metadata(info), resolution=density, has_comments=has_iptc)
 
 
 def read(data: bytes, max_pixels: int | None) -> StoredPicture:
@@ -200,14 +205,18 @@ def read(data: bytes, max_pixels: int | None) -> StoredPicture:
         )
 
 
-def write(samples: np.ndarray, metadata: Metadata) -> bytes:
+def write(samples: np.ndarray, metadata: Metadata, notices: list[str]) -> bytes:
     """A file of one uncompressed strip. Pillow saves no 16-bit colour, and tifffile no EXIF."""
     if samples.nbytes > _MAX_BYTES:
         raise LicError("TIFF cannot hold 4 GB")
     height, width, channels = np.atleast_3d(samples).shape
-    (source := Image.Exif()).load(metadata.exif)
-    tags = _descriptive(source)
-    tags.endian = source.endian or "<"
+    try:
+        (source := Image.Exif()).load(metadata.exif)
+        (tags := _descriptive(source)).tobytes()
+    except Exception:  # Bad metadata raises many types, and costs no picture.
+        tags = Image.Exif()
+        notices.append(stored.DAMAGED_EXIF)
+    tags.endian = tags.endian or "<"
     tags[Base.ImageWidth], tags[Base.ImageLength] = width, height
     tags[Base.SamplesPerPixel] = channels
     tags[Base.BitsPerSample] = (8 * samples.itemsize,) * channels

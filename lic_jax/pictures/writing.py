@@ -117,7 +117,7 @@ def encode(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
     if kind == "PNG":
         return png_writing.write(samples, metadata), notices
     if kind == "TIFF":
-        return tiff.write(samples, metadata), notices
+        return tiff.write(samples, metadata, notices), notices
     if kind == "PPM":  # Pillow saves no 16-bit colour.
         height, width = samples.shape[:2]
         header = f"P{6 if samples.ndim == 3 else 5}\n{width} {height}\n{white(samples)}\n"
