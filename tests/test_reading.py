@@ -376,6 +376,8 @@ def test_turning_a_picture_moves_nothing_in_its_exif_data():
     (tags := Image.Exif()).load(after)
     assert (tags[274], tags[282], tags[283], tags.get_ifd(34665)[40962]) == (1, 100, 200, 40)
     assert after.index(b"maker") == before.index(b"maker") and len(after) == len(before)
+    avif = saved(RGB, "AVIF", exif=before, speed=10)
+    assert read(avif).metadata.exif.index(b"maker") == avif.index(b"maker") - avif.index(b"MM\0*")
 
 
 def test_a_lack_of_memory_is_not_taken_for_a_damaged_webp(monkeypatch):

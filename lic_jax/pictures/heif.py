@@ -80,7 +80,7 @@ class _Items:
         return found
 
     def contents(self, owner: int) -> bytes:
-        """The data from where an item starts."""
+        """An item's data, which is empty if there is no such item."""
         take = _integers(self.meta[b"iloc"])
         version = take(4) >> 24
         offset_size, length_size = divmod(take(1), 16)
@@ -90,16 +90,17 @@ class _Items:
             item, in_meta, _, base = map(take, (id_size, 2 if version else 0, 2, base_size))
             extents = [[*map(take, (index_size, offset_size, length_size))] for _ in range(take(2))]
             if item == owner:
-                return (self.meta[b"idat"] if in_meta else self.data)[base + extents[0][1] :]
+                source = memoryview(self.meta[b"idat"] if in_meta else self.data)[base:]
+                return b"".join(source[start:][: length or None] for _, start, length in extents)
         return b""
 
-    def _types(self) -> dict[int, bytes]:
-        """The type of each item that is not hidden."""
+    def types(self) -> dict[int, bytes]:
+        """The type of each item, but for hidden pictures."""
         table, types = self.meta.get(b"iinf", b"\0"), {}
         for _, body in boxes(table[8 if table[0] else 6 :]):
             end = 8 if body[0] > 2 else 6
-            if not body[3] & 1:
-                types[int.from_bytes(body[4:end])] = body[end + 2 : end + 6]
+            if (kind := body[end + 2 : end + 6]) == b"Exif" or not body[3] & 1:
+                types[int.from_bytes(body[4:end])] = kind
         return types
 
     def describe(self, samples: np.ndarray, metadata: Metadata, frames: int = 1) -> StoredPicture:
@@ -118,7 +119,7 @@ class _Items:
             density = density._replace(x=density.y, y=density.x)
         metadata = dataclasses.replace(metadata, colour=colour, resolution=density)
 
-        types = self._types()
+        types = self.types()
         labels = [body for name, body in self._all_properties if name == b"auxC"]
         labels += types.values()
         lost = [notice for mark, notice in _ATTACHED.items() if any(mark in x for x in labels)]
@@ -203,7 +204,10 @@ def read_avif(data: bytes, max_pixels: int | None) -> StoredPicture:
     """The main picture, or the first frame. libavif leaves cropping and turning to its caller."""
     from PIL.AvifImagePlugin import AvifImageFile
 
-    image, items = AvifImageFile(io.BytesIO(data)), _Items(data)
+    # Pillow would rewrite the EXIF data of a turned picture, and fail where that is damaged.
+    items = _Items(data)
+    table = items.meta.get(b"iinf", b"")
+    image = AvifImageFile(io.BytesIO(data.replace(table, table.replace(b"Exif", b"none"), 1)))
     picture.check_size(image.height, image.width, max_pixels)
     samples, properties = _avif_samples(data, items), items.properties(items.main)
     if b"clap" in properties:
@@ -212,9 +216,8 @@ def read_avif(data: bytes, max_pixels: int | None) -> StoredPicture:
         samples = np.rot90(samples, properties[b"irot"][0])
     if b"imir" in properties:
         samples = np.flip(samples, properties[b"imir"][0] & 1)
-    # For a turned picture with no EXIF data, Pillow makes some up.
-    has_exif = b"Exif" in items.meta.get(b"iinf", b"")
-    metadata = pil.metadata(image.info if has_exif else image.info | {"exif": b""})
+    tags = next((items.contents(i) for i, kind in items.types().items() if kind == b"Exif"), b"")
+    metadata = pil.metadata(image.info | {"exif": tags[4 + int.from_bytes(tags[:4]) :]})
     return items.describe(samples, metadata, image.n_frames)
 
 
