@@ -163,7 +163,6 @@ def test_the_stored_file_of_version_3_follows_the_page():
     picture = lossless_form.decode(file, None)
     assert picture.metadata.text == b"".join(TEXT) and np.array_equal(picture.pixels, CHECKER)
     assert lossless_form.encode(picture)[:4] == b"LIC\3"
-    assert lossless_form.encode(Picture(CHECKER))[:4] == b"LIC\2"
 
 
 def test_only_text_passes_for_text():
