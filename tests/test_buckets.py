@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import toy
 
 import buckets
 import lic_jax
@@ -13,11 +14,12 @@ from lic_jax.data import sources
 from lic_jax.training import checkpoints
 from support import weights_of
 
-pytestmark = pytest.mark.xdist_group("mbt2018")
+pytestmark = [pytest.mark.xdist_group("mbt2018"), pytest.mark.one_jax]
 
 
 @pytest.fixture
 def flags(bucket, photos, monkeypatch):
+    toy.share_real_steps(monkeypatch)
     monkeypatch.setattr(files, "RETRY_SECONDS", (0,))
     bucket |= {f"b/photos/all/{path.name}": path.read_bytes() for path in photos.iterdir()}
     bucket["b/photos/notes.txt"] = b"hello"

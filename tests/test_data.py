@@ -127,7 +127,7 @@ def test_runs_of_the_first_release_get_the_crops_that_they_got_then(tmp_path):
         pixels = np.random.default_rng(seed).integers(256, size=(40, 50, 3), dtype=np.uint8)
         Image.fromarray(pixels).save(tmp_path / f"{seed}.png")
     recipe = Recipe(batch_size=4, crop_size=32, flip=True, rotate=True)
-    per_image = Workdir(support.FIXTURES / "workdir").crops_per_image()
+    per_image = Workdir(support.FIXTURES / "workdir").history().crops_per_image
     batches = list(Crops(Pool([str(tmp_path)]), recipe, per_image).batches(2, 9, range(4), 2))
     assert zlib.crc32(np.stack(batches)) == 3726431986  # As that release gives it.
 

@@ -7,7 +7,7 @@ from scipy import fft
 
 from lic_jax import LicError
 from lic_jax.methods.experiment import configure
-from lic_jax.training import dct_chains, dct_start
+from lic_jax.training import dct_start
 from support import photo
 
 X = photo(64, 64)[None, ..., 1:2].repeat(3, -1) / np.float32(255)  # Colour gets few channels.
@@ -37,8 +37,7 @@ def low_pass(block, kept):
     "method", [pytest.param(m, marks=[pytest.mark.slow] * (m != "adaptive")) for m in NARROW]
 )
 def test_the_untrained_networks_pass_what_a_dct_of_their_width_would(method, monkeypatch):
-    for module in dct_start, dct_chains:  # What the quiet branches add is left out.
-        monkeypatch.setattr(module, "QUIET", 1e-4)
+    monkeypatch.setattr(dct_start, "_QUIET", 1e-4)  # What the quiet branches add is left out.
     experiment = configure(method, "tiny", **NARROW[method])
     model, params = experiment.model(), dct_start.first_params(experiment)
 

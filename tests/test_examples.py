@@ -18,7 +18,7 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.pictures.images import Picture
 from lic_jax.training import checkpoints, origin
-from lic_jax.training import request as runs
+from lic_jax.training.request import RunRequest
 from lic_jax.training.step import Batch, Trainer
 from support import ROOT, metrics_of, photo, relative
 
@@ -116,7 +116,7 @@ def test_effort_lowers_the_methods_own_loss(tmp_path):
 def test_swap_block_starts_from_the_weights_of_all_other_blocks():
     assert len((EXAMPLES / "swap_block.py").read_text().splitlines()) <= 20
     source = str(support.stored("asymmetric"))
-    experiment = runs.Request(f"{EXAMPLES}/swap_block.py:SwapBlock", "tiny", init_from=source).new()
+    experiment = RunRequest(f"{EXAMPLES}/swap_block.py:SwapBlock", "tiny", init_from=source).new()
     params = origin.weights(experiment, source)
     old, new = (
         flatten_dict(p, sep="/") for p in (support.pipeline(source).exported.params, params)

@@ -20,7 +20,7 @@ from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training import logbook
-from lic_jax.training.step import Batch, Trainer
+from lic_jax.training.step import Batch, StepStats, Trainer
 from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored, write_photos
 
 pytestmark = pytest.mark.one_jax
@@ -260,7 +260,9 @@ def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
 def test_a_term_of_one_phase_is_logged_from_a_window_that_spans_two():
     step = {"loss": 1.0, "mse": 0.01, "grad_norm": 1.0, "learning_rate": 1e-4, "bad_steps": 0}
     window = [step, step | {"loss/rounding": 0.1}, step | {"loss/rounding": 0.3}]
-    assert logbook.summarise(window)["loss/rounding"] == pytest.approx(0.2)
+    assert logbook.summarise([*map(StepStats.from_dict, window)])["loss/rounding"] == pytest.approx(
+        0.2
+    )
 
 
 def test_backprojs_second_phase_trains_only_the_decoder(trained):

@@ -18,8 +18,8 @@ from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.methods.experiment import configure
 from lic_jax.nn.networks import FloatNetwork
 from lic_jax.pictures import images
-from lic_jax.training import launch
-from lic_jax.training.request import Request
+from lic_jax.training import plan
+from lic_jax.training.request import RunRequest
 from support import FIXTURES, pipeline, stored
 
 STORED = (*methods.NAMES, *support.REVISED)
@@ -152,8 +152,8 @@ def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
     for name in "lapped", "lmbda_range", "gains", "mse_share":  # Version 1 could lack these.
         del record["config"][name]
     (workdir / "run.json").write_text(json.dumps(record))
-    assert launch.single_job(Request(method, "small"), workdir)[0].experiment == old
-    fresh = Request(method, "small", init_from=str(workdir)).new()
+    assert plan.single_job(RunRequest(method, "small"), workdir).experiment == old
+    fresh = RunRequest(method, "small", init_from=str(workdir)).new()
     assert fresh.recipe == configure(method, "small").recipe != old.recipe
 
 

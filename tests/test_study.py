@@ -14,10 +14,10 @@ import support
 from lic_jax.bitstream import model_format
 from lic_jax.cli import main
 from lic_jax.methods.experiment import configure
-from lic_jax.training import launch
 from lic_jax.workflows import study, study_plan, study_table
 from support import FIXTURES, ROOT
 
+pytestmark = pytest.mark.one_jax
 TINY = "--method=asymmetric\n--size=tiny\n"
 
 
@@ -54,7 +54,8 @@ def variants(cli, flags, monkeypatch):
 @pytest.fixture
 def plan(variants, flags, monkeypatch):
     """Each flagfile's run folders, and how many of them it trains itself."""
-    monkeypatch.setattr(launch, "param_shapes", lambda model: None)  # Tracing takes seconds.
+    # Tracing takes seconds.
+    monkeypatch.setattr("lic_jax.training.plan.param_shapes", lambda model: None)
 
     def make(*arguments, **more):
         plans = study_plan.make(variants(*arguments, **more), flags["workdir"] / "runs")

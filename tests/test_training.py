@@ -6,16 +6,17 @@ import sys
 
 import numpy as np
 import pytest
+import toy
 from PIL import Image
 
 import support
 from lic_jax import LicError, metrics
-from lic_jax.data import pool, sources
+from lic_jax.data import crops, pool, sources
 from lic_jax.evaluation.results import MeasuredPoint, Measurement, Result
 from lic_jax.methods.experiment import configure
-from lic_jax.training import checkpoints, validation
-from lic_jax.training.history import History
+from lic_jax.training import checkpoints, launch, validation
 from lic_jax.training.layout import Layout
+from lic_jax.training.record import History, RunRecord
 from lic_jax.training.step import Trainer
 from lic_jax.training.workdir import Workdir
 from lic_jax.workflows import sweep_summary
@@ -25,7 +26,8 @@ pytestmark = pytest.mark.xdist_group("mbt2018")
 
 
 @pytest.fixture
-def flags(photos, tmp_path):
+def flags(photos, tmp_path, monkeypatch):
+    toy.share_real_steps(monkeypatch)
     return {"method": "mbt2018", "size": "tiny", "train_data": photos, "workdir": tmp_path / "run"}
 
 
@@ -145,7 +147,9 @@ def test_a_sweep_equals_single_runs_and_ends_with_a_table_and_a_plot(cli, flags,
     assert rates[0] == rates[1]
 
 
-def test_a_batch_that_does_not_divide_among_the_devices_trains_on_some(cli, flags, tmp_path):
+def test_a_batch_that_does_not_divide_among_the_devices_trains_on_some(cli, flags, monkeypatch):
+    toy.install(monkeypatch)
+    monkeypatch.setattr(launch, "Crops", crops.Crops)
     result = cli("train", steps=2, batch_size=6, **flags).ok()
     assert "1 device(s) idle (id 3): --batch_size=8 would use all 4" in result.err
     assert "0:00:00 left" in result.err and metrics_of(flags["workdir"])[-1]["step"] == 2
@@ -204,7 +208,7 @@ def test_a_run_without_validation_has_no_best_step(cli, finished):
 
 def test_validation_gives_the_ms_ssim_of_its_pictures(trained):
     workdir, pixels = Workdir(trained("mbt2018")), support.photo(192, 192)
-    validate = validation.Validation(Trainer(workdir.record()[0]), [pixels])
+    validate = validation.Validation(Trainer(workdir.record().experiment), [pixels])
     scores, pair = validate(weights_of(workdir.path), 0.01)
     decoded = np.rint(255 * pair[:, 192:]).astype(np.uint8)
     assert scores["val_ms_ssim"] == pytest.approx(metrics.ms_ssim(pixels, decoded), abs=1e-4)
@@ -239,7 +243,7 @@ def test_without_locks_a_newer_launch_stops_the_older(tmp_path, monkeypatch, cap
     older, newer = Workdir(tmp_path), Workdir(tmp_path)
     with older.locked(), newer.locked():
         for workdir in older, newer:
-            workdir.begin(configure("mbt2018", "tiny"), 1, History())
+            workdir.begin(RunRecord(configure("mbt2018", "tiny"), 1), History())
         newer.check_owner()
         with pytest.raises(LicError, match="taken over"):
             older.check_owner()
@@ -276,16 +280,16 @@ def _poisoned_run(workdir, lmbda, *rest):
     return Run(workdir, np.nan, *rest)
 
 
-@pytest.mark.slow
 def test_a_recipe_that_widens_is_one_sweep_and_idle_devices_are_reported(cli, flags, monkeypatch):
     from lic_jax.methods.mbt2018 import Mbt2018
 
+    toy.install(monkeypatch)
     tiny = Mbt2018.preset("tiny", "mse", 0)
     monkeypatch.setattr(Mbt2018, "preset", lambda s, d, v: tiny | {"channels": 8 if v < 0.1 else 4})
     result = cli("sweep", lmbdas="0.01,0.02,0.03,0.1,0.2,0.3", steps=1, batch_size=3, **flags).ok()
     assert "1 device(s) idle (id 3): --batch_size=4 would use all 4" in result.err
     runs = Workdir(flags["workdir"]).sweep_runs()
-    assert [run.record()[0].config.channels for run in runs] == [8, 8, 8, 4, 4, 4]
+    assert [run.record().experiment.config.channels for run in runs] == [8, 8, 8, 4, 4, 4]
 
 
 def test_resgdn_is_refused_a_sweep(cli, flags):

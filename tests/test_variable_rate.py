@@ -21,7 +21,7 @@ from lic_jax.nn.resample import depth_to_space, space_to_depth
 from lic_jax.nn.shortcut import dct_basis
 from lic_jax.pictures.images import Picture
 from lic_jax.training import origin
-from lic_jax.training import request as runs
+from lic_jax.training.request import RunRequest
 from lic_jax.training.step import Batch, Trainer
 from support import photo
 
@@ -173,7 +173,7 @@ def test_latents_at_two_resolutions_take_a_range_too(tmp_path):
     ids=["one-lambda", "another-range", "another-distortion"],
 )
 def test_a_run_from_its_weights_starts_with_their_codec(asked, quality, run, codec):
-    experiment = runs.Request(Dct, "tiny", init_from=str(run / "m"), **asked).new()
+    experiment = RunRequest(Dct, "tiny", init_from=str(run / "m"), **asked).new()
     module, x = experiment.model(), PIXELS[None] / 255
     model = FloatModel(module, origin.weights(experiment, str(run / "m")), module.settings)
     # The middle of the ninth band, whose prior is that of its λ exactly.

@@ -23,8 +23,18 @@ from lic_jax.bitstream import model_format
 from lic_jax.codec import shipped
 from lic_jax.methods.experiment import configure
 from lic_jax.methods.mbt2018 import Mbt2018
-from lic_jax.training import checkpoints, divergence, hosts, launch, outputs, validation
-from lic_jax.training.request import Request
+from lic_jax.training import (
+    checkpoints,
+    divergence,
+    hosts,
+    launch,
+    origin,
+    outputs,
+    plan,
+    validation,
+)
+from lic_jax.training.request import RunRequest
+from lic_jax.training.step import StepStats
 from lic_jax.training.workdir import Workdir
 from support import FIXTURES, metrics_of, stored, weights_of
 
@@ -211,7 +221,7 @@ def test_a_study_checks_each_runs_data_and_flags_before_it_trains(cli, flags, ph
 def test_held_out_images_are_left_out_of_training(cli, flags, photos, monkeypatch):
     monkeypatch.setattr(validation, "Validation", lambda *_: None)
     cli("train", eval_data=photos / "0.png", **flags).ok()
-    assert Workdir(flags["workdir"]).history().data[0]["sources"][0]["images"] == 5
+    assert Workdir(flags["workdir"]).history().sources[0].images == 5
 
 
 def test_a_resumed_run_has_what_it_stored_whatever_the_preset_is_now(cli, flags, monkeypatch):
@@ -232,7 +242,7 @@ def test_a_resumed_run_has_what_it_stored_whatever_the_preset_is_now(cli, flags,
 def test_a_new_run_has_the_architecture_of_its_weights_and_else_its_preset(method):
     preset = configure(method, "small")
     old = preset.config.from_dict(model_format.read(stored(method)).config)
-    found = Request(init_from=str(stored(method))).new()
+    found = RunRequest(init_from=str(stored(method))).new()
     assert (found.method, found.lmbda, found.recipe) == (method, preset.lmbda, preset.recipe)
     assert found.config != preset.config
     for name, value in found.config.to_dict().items():
@@ -243,20 +253,20 @@ def test_a_new_run_has_the_architecture_of_its_weights_and_else_its_preset(metho
 def test_old_weights_bring_no_old_loss_and_flags_win():
     old = str(stored("resgdn"))
     assert model_format.read(old).config["l2_weight"] != configure("resgdn").config.l2_weight
-    assert Request(init_from=old).new().config.l2_weight == configure("resgdn").config.l2_weight
-    assert Request(init_from=old, settings={"l2_weight": 7}).new().config.l2_weight == 7
+    assert RunRequest(init_from=old).new().config.l2_weight == configure("resgdn").config.l2_weight
+    assert RunRequest(init_from=old, settings={"l2_weight": 7}).new().config.l2_weight == 7
 
 
 @pytest.mark.slow
 def test_init_from_takes_a_shipped_models_name(cli, flags, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "compact-1").mkdir()  # As when a workdir is named after it.
-    experiment = Request(size="tiny", init_from="compact-1").new()
+    experiment = RunRequest(size="tiny", init_from="compact-1").new()
     model = model_format.read(shipped.path_of("compact-1"))
     assert experiment.method == "compact" and experiment.config.decoder_blocks == tuple(
         model.config["decoder_blocks"]
     )
-    np.testing.assert_equal(launch.origin.weights(experiment, "compact-1"), model.params)
+    np.testing.assert_equal(origin.weights(experiment, "compact-1"), model.params)
     del flags["method"]
     cli("train", init_from="pyramid1", **flags).fails("does not exist", "did you mean pyramid-1")
     cli("train", **flags).fails("needs --method or --init_from")
@@ -265,7 +275,7 @@ def test_init_from_takes_a_shipped_models_name(cli, flags, tmp_path, monkeypatch
 
 def test_another_init_from_is_refused_and_the_same_may_be_gone(cli, flags, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(launch.origin.model_file, "check_params", lambda *_: None)
+    monkeypatch.setattr(origin.model_file, "check_params", lambda *_: None)
     cli("train", **flags | {"workdir": "first"}).ok()
     cli("train", init_from="none", **flags | {"workdir": "first"}).fails("with new weights")
     cli("train", init_from="first", **flags).ok()
@@ -305,7 +315,7 @@ def test_hard_batches_and_a_rising_loss_are_no_divergence():
     watch, random = divergence.Divergence(), np.random.default_rng(0)
     for step in range(2000):
         hard = 100 if random.random() < 0.05 else 1
-        watch.note({"bad_steps": 0, "loss": hard * (0.01 + step), "mse": hard * 1e-3, "bpp": 1})
+        watch.note(StepStats(hard * (0.01 + step), hard * 1e-3, 1.0, 1e-4, bad_steps=0, bpp=1))
         assert not watch.steps
 
 
@@ -316,9 +326,9 @@ def test_a_run_that_another_host_holds_is_not_begun_again(steps, refused, tmp_pa
     monkeypatch.setattr(hosts, "gather", lambda _: steps)
     if refused:
         with pytest.raises(LicError, match="host 1 has a checkpoint of step 9"):
-            launch._check_first_host(Workdir(tmp_path))
+            plan._check_first_host(Workdir(tmp_path))
     else:
-        launch._check_first_host(Workdir(tmp_path))
+        plan._check_first_host(Workdir(tmp_path))
 
 
 @pytest.mark.slow

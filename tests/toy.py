@@ -1,11 +1,11 @@
-"""A train step that costs nothing, for tests of all that is around the step."""
+"""Train steps that cost nothing or are compiled once, for tests of all that is around them."""
 
 import functools
 
 import jax.numpy as jnp
 import numpy as np
 
-from lic_jax.training import launch, optimizer
+from lic_jax.training import launch, optimizer, plan
 from lic_jax.training.layout import Layout
 from lic_jax.training.step import Trainer
 
@@ -28,7 +28,7 @@ class Toy(Trainer):
     def init(self, params):
         return self._first
 
-    def gradient(self, vector, batch, phase=0, second=None):
+    def gradient(self, vector, batch, phase=0, adversary_state=None):
         x = batch.pixels / 255
         wild = (batch.lmbda == EXPLODES) | (batch.lmbda == SPIKES) & (batch.step < 15)
         mse = jnp.square(x - vector).mean() * jnp.where(wild & (batch.step >= 5), 1e4, 1)
@@ -52,9 +52,21 @@ class Crops:
 _cached = functools.cache(Toy)
 
 
+@functools.cache
+def _shared(experiment):
+    trainer = Trainer(experiment)
+    trainer.pmap, trainer.shapes = functools.cache(trainer.pmap), functools.cache(trainer.shapes)
+    return trainer
+
+
+def share_real_steps(monkeypatch):
+    """Launches of one experiment then trace their step only once."""
+    monkeypatch.setattr(launch, "Trainer", _shared)
+
+
 def install(monkeypatch):
     monkeypatch.setattr(launch, "Trainer", _cached)
     monkeypatch.setattr(launch, "Crops", Crops)
-    monkeypatch.setattr(launch, "choose_crops_per_image", lambda *_: 1)
+    monkeypatch.setattr(plan, "choose_crops_per_image", lambda *_: 1)
     monkeypatch.setattr(launch, "init_params", lambda *_: PARAMS)
-    monkeypatch.setattr(launch, "param_shapes", lambda _: PARAMS)
+    monkeypatch.setattr(plan, "param_shapes", lambda _: PARAMS)

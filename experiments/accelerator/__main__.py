@@ -6,7 +6,6 @@ import os
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 from accelerator import parts
 from lic_jax import LicError, files, methods
@@ -16,7 +15,8 @@ from lic_jax.errors import unknown
 METHODS = (*methods.NAMES[:5], "pyramid")
 
 
-def _attempt(part: str, name: str, setup: parts.Setup) -> dict[str, Any]:
+def _attempt(part: str, name: str, setup: parts.Setup) -> parts.Result:
+    """Runs one part on one method. Its failure is a result like any other."""
     start = time.perf_counter()
     try:
         result = parts.ALL[part](setup, name)
@@ -31,7 +31,7 @@ def _refuse_an_unasked_cpu(platform: str, hint: str | None) -> None:
         raise LicError(f"{found}. To check the CPU itself, set JAX_PLATFORMS=cpu")
 
 
-def _run(flags: Any, photos: str, *chosen: str) -> None:
+def _run(flags: c.Flags, photos: str, *chosen: str) -> None:
     for kind, names, known in ("part", chosen, parts.ALL), ("method", flags.methods or (), METHODS):
         for name in set(names) - set(known):
             raise unknown(kind, name, known)

@@ -29,7 +29,8 @@ _SOAP_TOLERANCE, _LMBDA_TOLERANCE = 0.15, 0.05
 _STEPS = {"tiny": 20, "paper": 100}
 
 
-def _output(command: list[Any], env: dict[str, str], stdin: str = "") -> list[str]:
+def _output(command: list[object], env: dict[str, str], stdin: str = "") -> list[str]:
+    """The lines that a command prints. If it fails, its last error is raised."""
     try:
         done = subprocess.run(
             list(map(str, command)), input=stdin, env=env, capture_output=True, text=True
@@ -46,6 +47,8 @@ def _output(command: list[Any], env: dict[str, str], stdin: str = "") -> list[st
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
+    """What all parts share, and the ways in which they start processes."""
+
     photos: str
     size: str
     scratch: Path
@@ -53,6 +56,7 @@ class Setup:
     platforms: str = os.environ.get("JAX_PLATFORMS", "")  # Empty for whatever JAX finds.
 
     def environment(self, method: str) -> dict[str, str]:
+        """The variables of a process that works on this method."""
         return {
             **os.environ,
             "JAX_PLATFORMS": self.platforms,
@@ -60,7 +64,7 @@ class Setup:
             "JAX_COMPILATION_CACHE_DIR": str(self.scratch / method / "xla"),
         }
 
-    def work(self, function: str, method: str, *arguments: Any, cpu: bool = False) -> Result:
+    def work(self, function: str, method: str, *arguments: object, cpu: bool = False) -> Result:
         """Calls a function of worker.py."""
         env = self.environment(method) | ({"JAX_PLATFORMS": "cpu"} if cpu else {})
         call = json.dumps([function, method, self.size, *arguments], default=str)
@@ -74,19 +78,21 @@ class Setup:
         _output(program + [f"--{k}={v}" for k, v in flags.items()], self.environment(method))
 
     def train(self, method: str, name: str) -> Path:
+        """A short deterministic run with a checkpoint halfway. Returns its workdir."""
         workdir, half = self.scratch / method / name, _STEPS[self.size] // 2
         self.launch("train", method, workdir, checkpoint_every=half, deterministic=True)
         return workdir
 
 
 def speed(setup: Setup, method: str) -> Result:
+    """Times the step in each dtype."""
     shutil.rmtree(setup.scratch / method / "xla", ignore_errors=True)  # So that it compiles.
     found = {dtype: setup.work("speed", method, setup.photos, dtype) for dtype in DTYPES}
     return {"passed": True, **found}
 
 
 def within_tolerance(errors: dict[str, dict[str, float | None]]) -> bool:
-    """None stands for a result that is not finite."""
+    """Whether the errors in each dtype are small enough. None is one that is not finite."""
     pairs = (
         zip((errors[dtype]["loss_error"], errors[dtype]["gradient_error"]), limits, strict=True)
         for dtype, limits in TOLERANCES.items()
@@ -95,6 +101,7 @@ def within_tolerance(errors: dict[str, dict[str, float | None]]) -> bool:
 
 
 def gradients(setup: Setup, method: str) -> Result:
+    """The devices' loss and gradient must be near the CPU's."""
     errors = setup.work("gradients", method, setup.photos)
     return {"passed": within_tolerance(errors), **errors}
 
@@ -112,12 +119,9 @@ def resume(setup: Setup, method: str) -> Result:
 
 
 def files(setup: Setup, method: str) -> Result:
-    """Decoding checks a file's latents against its checksum, so only pixels are left to compare."""
-    if (
-        not (folder := setup.scratch / method)
-        .joinpath("whole/checkpoints", str(_STEPS[setup.size]))
-        .exists()
-    ):
+    """Files must cross between device and CPU. Their checksums cover all but the pixels."""
+    folder = setup.scratch / method
+    if not (folder / "whole/checkpoints" / str(_STEPS[setup.size])).exists():
         setup.train(method, "whole")
     setup.work("code", method, setup.photos, folder, "cpu", ["cpu"], cpu=True)
     found = setup.work("code", method, setup.photos, folder, "device", ["device", "cpu"])

@@ -7,7 +7,6 @@ import math
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 from lic_jax.cli import process
 
@@ -29,6 +28,7 @@ from lic_jax.data.pool import Pool
 from lic_jax.methods.experiment import Experiment, configure, init_params, param_shapes
 from lic_jax.pictures import images
 from lic_jax.training import checkpoints, dry_run, export
+from lic_jax.training.layout import PyTree
 from lic_jax.training.machine import unused_accelerator
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
@@ -38,7 +38,7 @@ from lic_jax.training.stepper import Stepper
 _SOAP_STEPS = 72  # SOAP renews its eigenvectors every 32 steps.
 
 
-def _experiment(method: str, size: str, dtype: str = "float32", **settings: Any) -> Experiment:
+def _experiment(method: str, size: str, dtype: str = "float32", **settings: object) -> Experiment:
     return configure(method, size, bfloat16=dtype == "bfloat16", **settings)
 
 
@@ -55,6 +55,7 @@ def _stepper(experiment: Experiment, place: Placement) -> Stepper:
 
 
 def machine(_: str, size: str, photos: str) -> Result:
+    """What the report is of: the devices, the versions and the photographs."""
     pool = Pool([photos])
     crops.choose_crops_per_image(pool, _experiment("asymmetric", size).recipe.crop_size)
     names = [name for name, client in backend.backends().items() if client is backend.get_backend()]
@@ -86,12 +87,13 @@ def _matmul_rate(dtype: str) -> float:
 
 
 def speed(method: str, size: str, photos: str, dtype: str) -> Result:
+    """The step's compile time, speed and memory, beside the device's matmul rate."""
     experiment = _experiment(method, size, dtype)
     place, crops = Placement.plan(1, experiment.recipe), _crops(experiment, photos)
     compiling, step = dry_run.time_steps(_stepper(experiment, place), crops)
-    memory, model = dry_run.memory(), experiment.model()
+    memory, model = dry_run.peak_memory(), experiment.model()
 
-    def forward(params: Any, x: Any) -> Any:
+    def forward(params: PyTree, x: jax.Array) -> jax.Array:
         return model.apply({"params": params}, x, None, 0.01, 0, 0, method="loss")[0]
 
     # The backward pass is counted as twice the forward one.
@@ -105,11 +107,12 @@ def speed(method: str, size: str, photos: str, dtype: str) -> Result:
         "crops_per_second": len(crops) / step,
         "matmul_tflops": 2 * limit / 1e12,
         "share_of_matmul_rate": macs / step / place.working / limit,
-        **memory,
+        **memory._asdict(),
     }
 
 
-def _error(found: Any, expected: Any) -> float | None:
+def _error(found: np.ndarray | float, expected: np.ndarray | float) -> float | None:
+    """The relative error, or None if that is not finite."""
     error = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
     return error if math.isfinite(error) else None
 
@@ -134,16 +137,16 @@ def gradients(method: str, size: str, photos: str) -> Result:
         (stats,) = stepper.read(stepper.advance(0, crops))
         # After one step, Adam's first moment points along the gradient.
         moment = optax.tree_utils.tree_get(stepper.fetch(0)[0].optimizer, "mu").astype(float)
-        found = moment * stats["grad_norm"] / np.linalg.norm(moment)
+        found = moment * stats.grad_norm / np.linalg.norm(moment)
         errors[dtype] = {
-            "loss_error": _error(stats["loss"], loss),
+            "loss_error": _error(stats.loss, loss),
             "gradient_error": _error(found, gradient),
         }
     return errors
 
 
 def soap(method: str, size: str, photos: str) -> Result:
-    """At most of size `small`, which the CPU can follow."""
+    """A short run with SOAP. It is at most of size `small`, which the CPU can follow."""
     size = "tiny" if size == "tiny" else "small"
     experiment = _experiment(method, size, optimizer="soap")
     recipe, steps = experiment.recipe, []
@@ -151,22 +154,24 @@ def soap(method: str, size: str, photos: str) -> Result:
     source = crops.Crops(Pool([photos], cache_mb=500), recipe)
     for step, batch in enumerate(source.batches(0, _SOAP_STEPS, range(recipe.batch_size))):
         steps += stepper.read(stepper.advance(step, batch))
-    last = float(np.mean([stats["loss"] for stats in steps[-16:]]))
+    last = float(np.mean([stats.loss for stats in steps[-16:]]))
     return {
         "platform": jax.default_backend(),
-        "first_loss": steps[0]["loss"],
+        "first_loss": steps[0].loss,
         "last_loss": last if math.isfinite(last) else None,
-        "skipped": sum(stats["bad_steps"] > 0 for stats in steps),
+        "skipped": sum(stats.bad_steps > 0 for stats in steps),
     }
 
 
 def write_crop(_method: str, _size: str, photos: str, path: str) -> Result:
+    """Writes a part of a photograph, for a sweep to be scored on."""
     pixels = Pool([photos]).read_any(0, 64, [0])[1][:384, :384]
     images.write(path, images.Picture(np.ascontiguousarray(pixels)))
     return {}
 
 
 def compare_runs(_method: str, _size: str, whole: str, resumed: str) -> Result:
+    """Counts how a resumed run's last checkpoint differs from that of the unbroken run."""
     last, middle = checkpoints.steps(Path(whole, "checkpoints"))
     before, expected, found = (
         checkpoints.read(Path(run, "checkpoints"), step)

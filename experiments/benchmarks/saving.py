@@ -18,11 +18,12 @@ import numpy as np
 from benchmarks.common import Setup, header, row
 from lic_jax.methods.experiment import Experiment, configure
 from lic_jax.training.divergence import Divergence
-from lic_jax.training.history import History
 from lic_jax.training.logbook import Logbook
-from lic_jax.training.loop import Cohort, Options, Run
+from lic_jax.training.loop import Cohort, Run
 from lic_jax.training.optimizer import Timeline
 from lic_jax.training.placement import Placement
+from lic_jax.training.plan import LaunchOptions
+from lic_jax.training.record import History, RunRecord
 from lic_jax.training.step import State, Trainer
 from lic_jax.training.stepper import Stepper
 from lic_jax.training.workdir import Workdir
@@ -115,15 +116,15 @@ def run(setup: Setup) -> Iterator[str]:
     for name in "absl", "lic_jax":
         logging.getLogger(name).setLevel(logging.WARNING)
     fsspec.register_implementation("gs", SlowBucket, clobber=True)
-    experiment, options = configure("mbt2018", "paper"), Options()
+    experiment, options = configure("mbt2018", "paper"), LaunchOptions()
     device, workdir = SimulatedDevice(experiment), Workdir("gs://simulated/run")
-    workdir.begin(experiment, 10**6, History())
+    workdir.begin(RunRecord(experiment, 10**6), History())
     # After two log lines that compile, one whole period, which starts with its checkpoint.
     warm_up, period = 2 * options.log_every, options.checkpoint_every
     start, stop = period - warm_up, 2 * period - 1
     runs = [Run(workdir, 0.01, start, Logbook(workdir, start), Divergence())]
     crops: Any = _SameCrops(setup.crops(experiment.recipe.batch_size, experiment.recipe.crop_size))
-    Cohort(device, crops, None, options, runs, stop, lambda: False).train()
+    Cohort(device, runs, options, stop).train(crops)
     saving = time.perf_counter() - device.busy_until  # The last checkpoint has no steps beside it.
     idle = device.idle[warm_up - 1 :]
     megabytes = sum(leaf.nbytes for leaf in jax.tree.leaves(device.state)) / 1e6

@@ -47,7 +47,7 @@ def score(model: Method, x: Array, lmbda: float) -> dict[str, Array]:
 
 def measure(method: str, held_out: str) -> list[dict[str, float]]:
     run = Workdir(f"runs/paper_size/{method}")
-    experiment = run.record()[0]
+    experiment = run.record().experiment
     model, side = experiment.model(), max(128, experiment.recipe.crop_size)
     crops = validation.centre_crops(Pool([held_out], training=False), side)
     start = (len(crops[0]) - side) // 2

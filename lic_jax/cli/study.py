@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import os
-import tempfile
 from collections.abc import Sequence
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lic_jax import files
 from lic_jax.cli import command as c
@@ -32,9 +30,10 @@ def _read(path: str) -> flagfiles.Flagfile:
     return flagfiles.read(path, values)
 
 
-def _flags(path: str, given: Any) -> Any:
+def _flags(path: str, given: c.Flags) -> c.Flags:
     """A flagfile's flags, under those of the command line."""
-    arguments, parsed = _read(path).arguments, list[Any]()
+    arguments = _read(path).arguments
+    parsed: list[c.Flags] = []
     try:
         dataclasses.replace(COMMAND, run=parsed.append, arguments="")(arguments)
     except LicError as error:
@@ -47,21 +46,21 @@ def _flags(path: str, given: Any) -> Any:
             raise LicError(f"{path}: --{name} holds for all flagfiles: give it on the command line")
     named = [name for name in given if given[name].present and name != "set"]
     if {"lmbda", "lmbdas"} & {*named}:
-        own.lmbda = own.lmbdas = None
+        own["lmbda"].value = own["lmbdas"].value = None
     for name in c.settings(given.set).keys() & training.SETTING_FLAGS:
         own[name].value = None
     for name in named:
         own[name].value = given[name].value
-    own.set = [*(own.set or ()), *(given.set or ())]
+    own["set"].value = [*(own.set or ()), *(given.set or ())]
     return own
 
 
-def _names_a_method(flags: Any) -> bool:
+def _names_a_method(flags: c.Flags) -> bool:
     return bool(flags.method or flags.init_from)
 
 
-def _folder(folder: str, given: Any) -> list[str]:
-    """Its flagfiles, after the recipe that they all include."""
+def _folder(folder: str, given: c.Flags) -> list[str]:
+    """A folder's flagfiles, after the recipe that they all include."""
     paths = [
         str(path)
         for path in files.children(files.locate(folder))
@@ -82,7 +81,8 @@ def _folder(folder: str, given: Any) -> list[str]:
     return [*recipes, *(path for path in paths if flagfiles.real(path) in rows)]
 
 
-def _paths(sources: Sequence[str], given: Any) -> list[str]:
+def _paths(sources: Sequence[str], given: c.Flags) -> list[str]:
+    """The flagfiles that the arguments name, each once."""
     found: dict[str, str] = {}
     for source in map(os.path.expanduser, sources):
         for path in _folder(source, given) if files.locate(source).is_dir() else [source]:
@@ -107,7 +107,8 @@ def _names(paths: list[str]) -> list[str]:
     raise LicError(f"{' and '.join(paths[i] for i in clashes)} have one name: rename one")
 
 
-def _variant(name: str, path: str, flags: Any) -> Variant:
+def _variant(name: str, path: str, flags: c.Flags) -> Variant:
+    """What a flagfile asks for. Settings that only coding reads are left to the export."""
     from lic_jax.workflows.study_plan import Variant
 
     try:
@@ -121,25 +122,27 @@ def _variant(name: str, path: str, flags: Any) -> Variant:
         if flags.lmbdas:
             lmbdas = sorted(set(c.numbers("lmbdas", flags.lmbdas)))
         asked = training.request(flags, lmbdas[0]).new()
-        settings, free = c.settings(flags.set), asked.config.coding_only
-        flags.set = [f"{key}={value}" for key, value in settings.items() if key not in free]
+        settings, coding_only = c.settings(flags.set), asked.config.coding_only
+        flags["set"].value = [
+            f"{key}={value}" for key, value in settings.items() if key not in coding_only
+        ]
         requests = [training.request(flags, lmbda) for lmbda in lmbdas]
         trained = [request.new() for request in requests]
     except LicError as error:
         raise LicError(f"{path}: {error}") from None
     quoted = [line for line in _read(path).comments if line.lower().startswith(_PUBLISHED)]
     return Variant(
-        name,
-        requests,
-        trained,
-        {key: asked.settings()[key] for key in settings if key in free},
-        flags.train_data,
-        training.options(flags),
-        one_line(" ".join(line[len(_PUBLISHED) :].strip() for line in quoted)),
+        name=name,
+        requests=requests,
+        experiments=trained,
+        switches={key: asked.settings()[key] for key in settings if key in coding_only},
+        train_data=flags.train_data,
+        options=training.options(flags),
+        published=one_line(" ".join(line[len(_PUBLISHED) :].strip() for line in quoted)),
     )
 
 
-def _study(flags: Any, *sources: str) -> None:
+def _study(flags: c.Flags, *sources: str) -> None:
     for needed in () if flags.dry_run else ("workdir", "eval_data"):
         if not flags[needed].value:
             raise LicError(f"study needs --{needed}")
@@ -149,17 +152,14 @@ def _study(flags: Any, *sources: str) -> None:
         process.make_deterministic()
     training.connect(flags)
     variants = [_variant(*row) for row in zip(_names(paths), paths, each, strict=True)]
-    from lic_jax.training import hosts
     from lic_jax.workflows import study
 
-    if not flags.dry_run:
-        for text in study.run(variants, flags.eval_data, flags.workdir):
-            print(text, flush=True)
-        return
-    with tempfile.TemporaryDirectory() as empty:
-        report = study.measure(variants, flags.eval_data, flags.workdir or empty)
-    if hosts.is_primary():
-        print(json.dumps(report, indent=1))
+    with training.workdir_or_empty(flags) as workdir:
+        if flags.dry_run:
+            training.print_report(study.measure(variants, flags.eval_data, workdir).to_json())
+        else:
+            for text in study.run(variants, flags.eval_data, workdir):
+                print(text, flush=True)
 
 
 _HELP = {

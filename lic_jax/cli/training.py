@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
 import tempfile
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from lic_jax import files, methods
 from lic_jax.cli import command as c
@@ -16,9 +17,9 @@ from lic_jax.cli.compression import METHOD
 from lic_jax.errors import LicError
 
 if TYPE_CHECKING:
-    from lic_jax.training.launch import Job
-    from lic_jax.training.loop import Options
-    from lic_jax.training.request import Request
+    from lic_jax.methods.fields import Values
+    from lic_jax.training.plan import LaunchOptions, TrainingJob
+    from lic_jax.training.request import RunRequest
 
 _TRAIN_DATA = c.items(
     "train_data", "Image folders, prepared sets and tfds:NAME[:SPLIT], with commas.", required=True
@@ -73,27 +74,31 @@ LMBDAS = c.items("lmbdas", "The values of λ, with commas.", required=True)
 SETTING_FLAGS = ("distortion", "lmbda_range", "batch_size", "crop_size", "seed")
 
 
-def _settings(flags: Any) -> dict[str, Any]:
+def _settings(flags: c.Flags) -> Values:
+    """The fields of the config and the recipe that the flags give a value."""
     names = [name for name in SETTING_FLAGS if name in flags]
     given = {name: flags[name].value for name in names if flags[name].value is not None}
     return c.settings(flags.set) | given
 
 
-def request(flags: Any, lmbda: float | None) -> Request:
+def request(flags: c.Flags, lmbda: float | None) -> RunRequest:
     """What the flags name of one run."""
-    from lic_jax.training.request import Request
+    from lic_jax.training.request import RunRequest
 
     method, size, init_from = flags.method or None, flags.size or None, flags.init_from or None
-    return Request(method, size, lmbda, _settings(flags), init_from)
+    return RunRequest(method, size, lmbda, _settings(flags), init_from)
 
 
-def options(flags: Any) -> Options:
-    from lic_jax.training.loop import Options
+def options(flags: c.Flags) -> LaunchOptions:
+    """What the flags name of this launch."""
+    from lic_jax.training.plan import LaunchOptions
 
-    return Options(**{f.name: flags[f.name].value for f in dataclasses.fields(Options)})
+    names = [field.name for field in dataclasses.fields(LaunchOptions)]
+    return LaunchOptions(**{name: getattr(flags, name) for name in names})
 
 
-def connect(flags: Any) -> None:
+def connect(flags: c.Flags) -> None:
+    """Joins the other hosts and starts the devices. It must come before any other use of JAX."""
     from lic_jax.nn import vgg
     from lic_jax.training import hosts
 
@@ -103,57 +108,75 @@ def connect(flags: Any) -> None:
     process.adapt_to_hosts()
 
 
-def _launch(
-    flags: Any, lmbdas: list[float] | None, check: Callable[[list[Job]], None] | None = None
-) -> list[Job]:
-    """Trains one run or, with `lmbdas`, a sweep. Only the first host gets the finished jobs."""
-    name = "sweep" if lmbdas else "train"
+@contextlib.contextmanager
+def workdir_or_empty(flags: c.Flags) -> Iterator[str]:
+    """--workdir, or an empty folder for a dry run that has none."""
+    if flags.workdir:
+        yield flags.workdir
+    else:
+        with tempfile.TemporaryDirectory() as empty:
+            yield empty
+
+
+def print_report(report: files.JsonObject) -> None:
+    """Prints a dry run's figures, on the first host."""
+    from lic_jax.training import hosts
+
+    if hosts.is_primary():
+        print(json.dumps(report, indent=1))
+
+
+def _start(command: str, flags: c.Flags, lmbdas: Sequence[float | None]) -> list[RunRequest]:
+    """Refuses what needs no JAX to tell, and starts the devices. Returns a request for each λ."""
     if not (flags.method or flags.init_from):
-        raise LicError(f"{name} needs --method or --init_from")
+        raise LicError(f"{command} needs --method or --init_from")
     if not (flags.workdir or flags.dry_run):
-        raise LicError(f"{name} needs --workdir")
+        raise LicError(f"{command} needs --workdir")
     if flags.deterministic:
         process.make_deterministic()
-    requests = [request(flags, lmbda) for lmbda in lmbdas or [flags.lmbda]]
-    from lic_jax.training import hosts, launch
-
+    requests = [request(flags, lmbda) for lmbda in lmbdas]
     connect(flags)
-    primary = hosts.is_primary()
-    with tempfile.TemporaryDirectory() as empty:
-        root = flags.workdir or empty
-        jobs = launch.sweep_jobs(requests, root) if lmbdas else launch.single_job(requests[0], root)
-        if check:
-            hosts.on_primary(lambda: check(jobs))
-        if flags.dry_run:
-            from lic_jax.training import dry_run
-
-            report = dry_run.measure(jobs, flags.train_data, options(flags))
-            if primary:
-                print(json.dumps(report, indent=1))
-            return []
-    launch.run_jobs(jobs, flags.train_data, options(flags))
-    hosts.leave()  # At their exit, the others would wait only so long for the first.
-    return jobs if primary else []
+    return requests
 
 
-def _train(flags: Any) -> None:
-    _launch(flags, None)
+def _launch(flags: c.Flags, jobs: list[TrainingJob]) -> None:
+    """Checks the jobs, and then trains or times them."""
+    # A library that training lacks must show in a dry run too.
+    from lic_jax.training import dry_run, hosts, launch, plan
+
+    planned = plan.make(jobs, flags.train_data, options(flags))
+    if flags.dry_run:
+        print_report(dry_run.measure(planned).to_json())
+    else:
+        launch.train(planned)
+        hosts.leave()  # At their exit, the others would wait only so long for the first.
 
 
-def _sweep(flags: Any) -> None:
-    lmbdas = c.numbers("lmbdas", flags.lmbdas)
+def _train(flags: c.Flags) -> None:
+    (asked,) = _start("train", flags, [flags.lmbda])
+    from lic_jax.training import plan
+
+    with workdir_or_empty(flags) as workdir:
+        _launch(flags, [plan.single_job(asked, workdir)])
+
+
+def _sweep(flags: c.Flags) -> None:
+    requests = _start("sweep", flags, c.numbers("lmbdas", flags.lmbdas))
+    from lic_jax.training import hosts, plan
     from lic_jax.workflows import sweep_summary  # A library that it lacks must show at the start.
 
-    def check(jobs: list[Job]) -> None:
+    primary = hosts.is_primary()
+    with workdir_or_empty(flags) as workdir:
+        jobs = plan.sweep_jobs(requests, workdir)
         runs = [job.workdir for job in jobs]
-        sweep_summary.check_outputs(runs, runs[0].path.parent)
-
-    runs = [job.workdir for job in _launch(flags, lmbdas, check if flags.eval_data else None)]
-    if flags.eval_data and runs:
+        if flags.eval_data:
+            hosts.on_primary(lambda: sweep_summary.check_outputs(runs, files.locate(workdir)))
+        _launch(flags, jobs)
+    if flags.eval_data and primary and not flags.dry_run:
         print(sweep_summary.summarise(runs, flags.workdir, flags.eval_data))
 
 
-def _prepare(flags: Any) -> None:
+def _prepare(flags: c.Flags) -> None:
     from lic_jax.data import prepare
     from lic_jax.methods.experiment import configure
     from lic_jax.methods.recipe import Recipe
@@ -168,7 +191,7 @@ def _prepare(flags: Any) -> None:
     print(f"{flags.output}: {count} patches of {recipe.crop_size}x{recipe.crop_size}")
 
 
-def _export(flags: Any) -> None:
+def _export(flags: c.Flags) -> None:
     if flags.step not in (None, "best") and not flags.step.isdecimal():
         raise LicError(f"--step must be a step's number or best, got {flags.step!r}")
     from lic_jax.training import export
@@ -179,7 +202,7 @@ def _export(flags: Any) -> None:
     print(*paths, sep="\n")
 
 
-def _import(flags: Any, checkpoint: str) -> None:
+def _import(flags: c.Flags, checkpoint: str) -> None:
     from lic_jax.training import outputs
     from lic_jax.workflows import compressai
 
@@ -188,7 +211,7 @@ def _import(flags: Any, checkpoint: str) -> None:
     print(flags.output)
 
 
-def _demo(flags: Any) -> None:
+def _demo(flags: c.Flags) -> None:
     from lic_jax.workflows import demo
 
     for line in demo.run(flags.workdir, flags.steps):

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 
@@ -12,30 +11,35 @@ from lic_jax import files, methods
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.experiment import Experiment
+from lic_jax.methods.fields import Values
 from lic_jax.training import outputs
 from lic_jax.training.workdir import Workdir
 
-Step = int | Literal["best"] | None  # None is the newest.
-
-Switches = Mapping[str, Any] | None  # New values for a config's `coding_only` fields.
+StepChoice = int | Literal["best"] | None  # None is the newest.
+Switches = Values | None  # New values for a config's `coding_only` fields.
 
 
 def _switched(workdir: Workdir, switches: Switches) -> Experiment:
-    experiment = workdir.record()[0]
-    free, known = experiment.config.coding_only, experiment.settings()
+    """The run's experiment with other switches, of which none may decide the weights."""
+    experiment = workdir.record().experiment
+    coding_only, known = experiment.config.coding_only, experiment.settings()
     for name in switches or ():
         if name not in known:
             raise unknown(f"{experiment.method} setting", name, known)
-        if name not in free:
+        if name not in coding_only:
             raise LicError(
                 f"{name} decides the weights, so it needs a run of its own: "
-                f"export can set {', '.join(free) or 'nothing'} of {experiment.method}"
+                f"export can set {', '.join(coding_only) or 'nothing'} of {experiment.method}"
             )
     return experiment.replace(**(switches or {}))
 
 
 def export_run(
-    workdir: Workdir, output: Path, half: bool = False, step: Step = None, switches: Switches = None
+    workdir: Workdir,
+    output: Path,
+    half: bool = False,
+    step: StepChoice = None,
+    switches: Switches = None,
 ) -> Path:
     """Writes one model. It replaces no file but a model."""
     experiment = _switched(workdir, switches)
@@ -57,10 +61,11 @@ def export_sweep(
     runs: list[Workdir],
     folder: Path,
     half: bool = False,
-    step: Step = None,
+    step: StepChoice = None,
     switches: Switches = None,
 ) -> list[Path]:
-    steps = [None if step is None else run.find_step(step) for run in runs]  # All, or none.
+    """Writes each run's model into a folder, once all of them are known to have that step."""
+    steps = [None if step is None else run.find_step(step) for run in runs]
     for run in runs:
         outputs.check(model_path(run, folder), outputs.MODEL)
     return [
@@ -73,7 +78,7 @@ def export(
     workdir: files.PathLike,
     output: files.PathLike,
     half: bool = False,
-    step: Step = None,
+    step: StepChoice = None,
     method: methods.Named | None = None,
     switches: Switches = None,
 ) -> list[Path]:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import signal
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from lic_jax.errors import LicError, reason
+from lic_jax.files import Json
 from lic_jax.training import machine
 
 T = TypeVar("T")
+Number = TypeVar("Number", int, float)
 
 
 def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
@@ -56,7 +59,7 @@ def slurm_gpus(environment: Mapping[str, str]) -> list[int] | None:
     if "SLURM_STEP_NUM_TASKS" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
         return None
     nodes = int(environment.get("SLURM_STEP_NUM_NODES", "1"))
-    tasks = -(-int(environment["SLURM_STEP_NUM_TASKS"]) // nodes)
+    tasks = math.ceil(int(environment["SLURM_STEP_NUM_TASKS"]) / nodes)  # On this node.
     on_node = int(environment.get("SLURM_GPUS_ON_NODE", "0"))
     listed = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
     visible = len(listed.split(",")) if listed else on_node
@@ -74,11 +77,11 @@ def leave() -> None:
 
 
 def is_primary() -> bool:
-    """Only the first host touches the workdir, so the others need no access to it."""
+    """Whether this is the first host, which alone touches the workdir."""
     return jax.process_index() == 0
 
 
-def gather(value: float) -> list[Any]:
+def gather(value: Number) -> list[Number]:
     """Every host's value, as 32 bits."""
     if jax.process_count() == 1:
         return [value]
@@ -97,11 +100,12 @@ def broadcast(tree: T, is_source: bool) -> T:
     )
 
 
-def _tell(value: Any, source: int) -> Any:
+def _tell(value: Json, source: int) -> Json:
     """One host's JSON value, on every host."""
-    text, speaks = json.dumps(value).encode(), jax.process_index() == source
+    text = json.dumps(value).encode()
+    is_source = jax.process_index() == source
     padded = text.ljust(max(gather(len(text))))
-    return json.loads(broadcast(np.frombuffer(padded, np.uint8), speaks).tobytes())
+    return json.loads(broadcast(np.frombuffer(padded, np.uint8), is_source).tobytes())
 
 
 def together(action: Callable[[], T]) -> T:
@@ -124,5 +128,5 @@ def on_primary(action: Callable[[], T]) -> T | None:
 
 
 def from_primary(action: Callable[[], T]) -> T:
-    """Like `on_primary`, but every host gets the result, which must be plain JSON."""
+    """Like `on_primary`, but every host gets the result, as JSON: tuples become lists."""
     return _tell(on_primary(action), 0)

@@ -7,26 +7,28 @@ import contextlib
 import dataclasses
 import enum
 import functools
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec
 
 import jax
 import numpy as np
 
+from lic_jax import files
 from lic_jax.data.crops import Crops
 from lic_jax.errors import LicError, log
 from lic_jax.progress import Progress
 from lic_jax.training import divergence, hosts
-from lic_jax.training.background import Background
-from lic_jax.training.logbook import Logbook, summarise
-from lic_jax.training.step import State
-from lic_jax.training.stepper import Stepper, Window
+from lic_jax.training.logbook import Logbook, LogLine, summarise
+from lic_jax.training.plan import LaunchOptions
+from lic_jax.training.step import State, StepStats
+from lic_jax.training.stepper import PendingStats, StatsWindow, Stepper
 from lic_jax.training.validation import Validation
 from lic_jax.training.workdir import Workdir
+
+P = ParamSpec("P")
 
 # The steps that the devices have in hand while the host logs. SIGTERM has to wait for them.
 _AHEAD = 4
@@ -34,26 +36,9 @@ _PROFILED_STEPS = range(5, 10)  # Counted from the launch, and past the compilat
 _SHOWN = ("loss", "bpp", "bpp_rounded", "psnr", "val_bpp", "val_psnr", "val_ms_ssim")
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What may differ between two launches of one run."""
-
-    steps: int | None = None  # The recipe's by default.
-    checkpoint_every: int = 1000
-    log_every: int = 50
-    eval_data: str | None = None
-    accept_new_data: bool = False
-    profile: bool = False
-    cache_mb: int = 0  # Memory for decoded training images.
-    read_threads: int | None = None  # One for each core by default.
-    # A run keeps these two until a launch names them again.
-    keep_checkpoints: int | None = None
-    crops_per_image: int | None = None
-
-
 @dataclasses.dataclass
 class Run:
-    """One λ of a cohort."""
+    """One λ of a cohort, while it trains."""
 
     workdir: Workdir
     lmbda: float
@@ -69,11 +54,11 @@ class _Queued:
     """A step that the devices have been given."""
 
     step: int  # Counted from 1.
-    tables: list[Any]
+    stats: PendingStats
     crops: np.ndarray | None
     measured: bool  # Whether it finds the rate of rounded latents.
     save: bool
-    window: Window | None = None  # If a log line ends with it.
+    window: StatsWindow | None = None  # If a log line ends with it.
 
 
 class _Halt(enum.IntEnum):
@@ -85,59 +70,126 @@ class _Halt(enum.IntEnum):
     CANNOT_WRITE = 3
 
 
+class _Writer:
+    """Writes to the workdirs while the devices go on.
+
+    It runs tasks in their order on one thread. After one has failed, it runs no more.
+    """
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "workdir")
+        self.failure: Exception | None = None
+
+    def add(self, task: Callable[P, object], *arguments: P.args, **keywords: P.kwargs) -> None:
+        """Queues a task."""
+        self._thread.submit(self._run, functools.partial(task, *arguments, **keywords))
+
+    def _run(self, task: Callable[[], object]) -> None:
+        if self.failure is None:
+            try:
+                task()
+            except Exception as error:
+                self.failure = error
+
+    def wait(self) -> None:
+        """Returns when all tasks are done, or raises what one of them did."""
+        self._thread.submit(lambda: None).result()
+        if self.failure:
+            raise self.failure
+
+    def __enter__(self) -> _Writer:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # A checkpoint that is waiting here outlives an error, but not a second Ctrl-C.
+        impatient = kind is KeyboardInterrupt
+        self._thread.shutdown(wait=not impatient, cancel_futures=impatient)
+
+
+class _Profiler:
+    """Traces a few steps near the start of a launch, for a run's TensorBoard folder."""
+
+    def __init__(self, stepper: Stepper, logbook: Logbook | None, writer: _Writer, steps: int):
+        """Without a logbook it does nothing. `steps` is the length of the launch."""
+        self._stepper, self._logbook, self._writer = stepper, logbook, writer
+        self._first = min(_PROFILED_STEPS.start, steps - 1)
+        self._staging = contextlib.ExitStack()
+        self._folder: Path | None = None
+
+    def before_step(self, index: int) -> None:
+        """Starts or ends the trace if that is due. `index` counts from the launch."""
+        if self._logbook and index == self._first:
+            self._folder = self._staging.enter_context(files.staging("trace"))
+            jax.profiler.start_trace(str(self._folder))
+        elif index == _PROFILED_STEPS.stop:
+            self.end()
+
+    def end(self) -> None:
+        """Ends the trace, if there is one, and has it copied."""
+        if self._logbook and self._folder:
+            self._stepper.wait()
+            jax.profiler.stop_trace()
+            self._writer.add(self._logbook.add_trace, self._folder)
+            self._writer.add(self._staging.close)
+            self._folder = None
+
+
 class Cohort:
-    """The main thread feeds the devices, and another writes to the workdirs."""
+    """The training loop. The main thread feeds the devices, and another writes to the workdirs."""
 
     def __init__(
         self,
         stepper: Stepper,
-        crops: Crops,
-        validation: Validation | None,
-        options: Options,
         runs: list[Run],
+        options: LaunchOptions,
         stop: int,
-        interrupted: Callable[[], bool],
+        validation: Validation | None = None,
+        interrupted: Callable[[], bool] = lambda: False,
     ):
-        self._stepper, self._crops, self._validation = stepper, crops, validation
-        self._options, self._runs, self._interrupted = options, runs, interrupted
+        """`stop` is the step to end at, and `interrupted` tells whether a signal has come."""
+        self._validation, self._interrupted = validation, interrupted
+        self._stepper, self._runs, self._options = stepper, runs, options
         self._start, self._stop = min(run.start for run in runs), stop
         self._progress = Progress("training", stop, self._start, "step", not hosts.is_primary())
-        self._writer = Background()
-        self._starved: LicError | None = None  # Why this host has no more input.
-        self._trace: tempfile.TemporaryDirectory[str] | None = None
+        self._writer = _Writer()
+        traced = runs[0].logbook if options.profile else None
+        self._profiler = _Profiler(stepper, traced, self._writer, stop - self._start)
+        self._input_error: LicError | None = None  # Why this host has no more crops.
         self._queue = collections.deque[_Queued]()
-        self._unlogged: list[Any] = []  # The statistics of the steps since the last log line.
-        self._since, self._waited = time.perf_counter(), 0.0
+        self._unlogged: list[PendingStats] = []  # Of the steps since the last log line.
+        self._line_began = time.perf_counter()
+        self._input_wait = 0.0  # The seconds since then that the devices have had no work.
 
-    def train(self) -> None:
+    def train(self, crops: Crops) -> None:
         """Returns at the last step, at a signal, or when all runs have diverged."""
-        batches = self._crops.batches(
+        batches = crops.batches(
             self._start, self._stop, self._stepper.indices, self._options.read_threads
         )
         with self._progress, contextlib.closing(batches), self._writer:
             halt = self._take_steps(batches)
             if halt in (_Halt.SIGNAL, _Halt.NO_INPUT):
                 self._save_at_once(halt)
-            self._end_trace()
+            self._profiler.end()
             for run in self._runs:
                 if run.logbook:
                     self._writer.add(run.logbook.publish)
             hosts.together(self._writer.wait)
             if halt == _Halt.NO_INPUT:
-                self._raise_starvation()
+                self._raise_input_error()
 
     def _take_steps(self, batches: Iterator[np.ndarray]) -> _Halt:
         options, alone = self._options, jax.process_count() == 1
         for step in range(self._start, self._stop):
-            self._profile(step - self._start)
-            crops, done = None if alone and self._halt() else self._next(batches), step + 1
+            self._profiler.before_step(step - self._start)
+            crops = None if alone and self._halt() else self._next_batch(batches)
             if alone and self._halt():
                 return self._halt()
+            done = step + 1
             save = done == self._stop or done % options.checkpoint_every == 0
             report = save or done % options.log_every == 0
-            tables = self._stepper.advance(step, crops, report)
-            self._unlogged.append(tables)
-            self._queue.append(_Queued(done, tables, crops, report, save))
+            stats = self._stepper.advance(step, crops, report)
+            self._unlogged.append(stats)
+            self._queue.append(_Queued(done, stats, crops, report, save))
             if report:
                 # Several hosts can agree to halt only where they meet.
                 if halt := _Halt(max(hosts.gather(int(self._halt())))):
@@ -151,27 +203,27 @@ class Cohort:
     def _halt(self) -> _Halt:
         if self._writer.failure:
             return _Halt.CANNOT_WRITE
-        if self._starved:
+        if self._input_error:
             return _Halt.NO_INPUT
         return _Halt.SIGNAL if self._interrupted() else _Halt.NONE
 
-    def _next(self, batches: Iterator[np.ndarray]) -> np.ndarray | None:
-        if self._starved:
+    def _next_batch(self, batches: Iterator[np.ndarray]) -> np.ndarray | None:
+        if self._input_error:
             return None
         asked = time.perf_counter()
         try:
             crops = next(batches)
         except LicError as error:
-            self._starved = error
+            self._input_error = error
             return None
         if self._stepper.is_idle():  # Else the devices had work all the while.
-            self._waited += time.perf_counter() - asked
+            self._input_wait += time.perf_counter() - asked
         return crops
 
-    def _raise_starvation(self) -> None:
+    def _raise_input_error(self) -> None:
         def check() -> None:
-            if self._starved:
-                raise self._starved
+            if self._input_error:
+                raise self._input_error
 
         try:
             hosts.together(check)
@@ -180,98 +232,88 @@ class Cohort:
                 f"{error}. A checkpoint holds the steps so far: the same command resumes"
             ) from None
 
-    def _profile(self, index: int) -> None:
-        """Traces a few steps of the first host."""
-        if not (self._options.profile and hosts.is_primary()):
-            return
-        if index == min(_PROFILED_STEPS.start, self._stop - self._start - 1):
-            self._trace = tempfile.TemporaryDirectory()
-            jax.profiler.start_trace(self._trace.name)
-        elif index == _PROFILED_STEPS.stop:
-            self._end_trace()
-
-    def _end_trace(self) -> None:
-        if self._trace and (logbook := self._runs[0].logbook):
-            self._stepper.wait()
-            jax.profiler.stop_trace()
-            self._writer.add(logbook.add_trace, Path(self._trace.name))
-            self._writer.add(self._trace.cleanup)
-        self._trace = None
-
     def _end_line(self) -> None:
-        self._queue[-1].window, self._unlogged = self._stepper.window(self._unlogged), []
+        """Makes the newest step the last of a log line."""
+        self._queue[-1].window = self._stepper.window(self._unlogged)
+        self._unlogged = []
 
     def _collect(self, leaving: int) -> None:
         """Waits for the oldest steps, and logs and saves what is due with them."""
         while len(self._queue) > leaving:
             queued = self._queue.popleft()
-            jax.block_until_ready(queued.tables[-1]["loss"])
+            jax.block_until_ready(queued.stats[-1]["loss"])
             self._progress.advance()
             if queued.window:
                 self._progress.show(self._report(queued, queued.window))
 
-    def _report(self, last: _Queued, window: Window) -> list[str]:
-        """Logs, and saves if that is due. Returns a line for each run."""
+    def _report(self, last: _Queued, window: StatsWindow) -> list[str]:
+        """Logs, and saves if that is due. Returns a line of text for each run."""
         steps = self._stepper.read_window(window)
-        seconds, lines = time.perf_counter() - self._since, []
+        seconds = time.perf_counter() - self._line_began
         common = {
             "phase": self._stepper.timeline.phase(last.step - 1) + 1,
             "seconds_per_step": seconds / len(steps),
-            "input_wait": min(self._waited / seconds, 1.0),
+            "input_wait": min(self._input_wait / seconds, 1.0),
         }
         if last.save:  # Slow storage must not fill the memory with states.
             hosts.together(self._writer.wait)
+        texts = []
         for index, run in enumerate(self._runs):
             if run.failure or last.step <= run.start:
                 continue
-            stats = [row[index] for row in steps[run.start - last.step :]]
-            values = summarise(stats) | common
-            if not last.measured and "bpp_rounded" in values:
-                values["bpp_rounded"] = None
+            steps_taken = last.step - run.start  # It may have resumed later than the others.
+            stats = [of_all_runs[index] for of_all_runs in steps[-steps_taken:]]
+            line = summarise(stats) | common
+            if not last.measured and "bpp_rounded" in line:
+                line["bpp_rounded"] = None
             self._judge(run, last.step, stats)
             if last.save and not run.failure:
                 state, sample = self._stepper.fetch(index)
-                hosts.on_primary(functools.partial(self._record, run, last, values, state, sample))
+                hosts.on_primary(
+                    functools.partial(self._checkpoint, run, last, line, state, sample)
+                )
             elif run.logbook:
-                self._writer.add(run.logbook.write, last.step, values, {})
-            label = [f"lmbda {run.lmbda:g}"] if len(self._runs) > 1 else []
-            shown = [
-                f"{name} {values[name]:.4g}" for name in _SHOWN if values.get(name) is not None
-            ]
-            lines.append("  ".join(label + shown))
-        self._since, self._waited = time.perf_counter() if last.save else self._since + seconds, 0.0
-        return lines
+                self._writer.add(run.logbook.write, last.step, line, {})
+            texts.append(self._as_text(run, line))
+        # The pause for a checkpoint is no part of the next steps' time.
+        self._line_began = time.perf_counter() if last.save else self._line_began + seconds
+        self._input_wait = 0.0
+        return texts
 
-    def _judge(self, run: Run, step: int, stats: list[dict[str, float]]) -> None:
-        """Stops a run that has diverged."""
-        for index, row in enumerate(stats, step - len(stats)):
+    def _as_text(self, run: Run, line: LogLine) -> str:
+        label = [f"lmbda {run.lmbda:g}"] if len(self._runs) > 1 else []
+        shown = [f"{name} {line[name]:.4g}" for name in _SHOWN if line.get(name) is not None]
+        return "  ".join(label + shown)
+
+    def _judge(self, run: Run, step: int, stats: list[StepStats]) -> None:
+        """Stops a run that has diverged. `stats` are of the steps up to `step`."""
+        for index, of_step in enumerate(stats, step - len(stats)):
             if index == self._stepper.timeline.phase2_step:  # Its loss has another scale.
                 run.divergence = divergence.Divergence()
-            run.divergence.note(row)
-        lasted = run.divergence.steps
-        if stats[-1]["bad_steps"] >= self._stepper.trainer.recipe.max_bad_steps:
+            run.divergence.note(of_step)
+        last, lasted = stats[-1], run.divergence.steps
+        if last.bad_steps >= self._stepper.trainer.recipe.max_bad_steps:
             run.failure = "its gradients stay non-finite"
         elif lasted >= divergence.PATIENCE or (lasted and step == self._stop):
-            last = stats[-1]
-            state = "non-finite gradients" if last["bad_steps"] else f"a loss of {last['loss']:.3g}"
+            state = "non-finite gradients" if last.bad_steps else f"a loss of {last.loss:.3g}"
             run.failure = f"it has diverged, to {state}"
         if run.failure:
             log.warning(f"stopping {run.workdir.path} by step {step}: {run.failure}")
-        elif skipped := sum(bool(row["bad_steps"]) for row in stats):
+        elif skipped := sum(of_step.bad_steps > 0 for of_step in stats):
             log.warning(f"{run.workdir.path}: skipped {skipped} non-finite steps")
 
-    def _record(
-        self, run: Run, last: _Queued, values: dict[str, Any], state: State, sample: np.ndarray
+    def _checkpoint(
+        self, run: Run, last: _Queued, line: LogLine, state: State, sample: np.ndarray
     ) -> None:
-        """The first host's part of a checkpoint. It adds the validation's scores to `values`."""
+        """The first host's part of a checkpoint. It adds the validation's scores to `line`."""
         assert run.logbook and last.crops is not None
         pictures = {"train": np.concatenate([last.crops[0] / 255, sample], axis=1)}
         if self._validation and not self._interrupted():
             weights = state.average if state.average.size else state.params
             scores, pictures["validation"] = self._validation(weights, run.lmbda)
-            values |= scores
+            line |= scores
         # The log comes first: a checkpoint that it does not reach could never be the best.
-        self._writer.add(run.logbook.write, last.step, values, pictures)
+        self._writer.add(run.logbook.write, last.step, line, pictures)
         self._writer.add(run.logbook.publish)
         if run.divergence.is_sound or last.step == self._stop:
             run.saved = last.step

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -18,7 +17,7 @@ def direction(recipe: Recipe, layout: Layout) -> optax.GradientTransformation:
     """From a gradient vector to the step to subtract, before the learning rate."""
     scale = optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap(layout.groups())
 
-    def hasten_prior(update: Any, _: Any) -> Any:
+    def hasten_prior(update: optax.Updates, _params: optax.Params | None) -> optax.Updates:
         if recipe.prior_rate == 1:
             return update
         return jnp.where(layout.holds("entropy/prior/"), recipe.prior_rate * update, update)
@@ -61,10 +60,12 @@ class Timeline:
 
     @property
     def phase2_step(self) -> int | None:
+        """The first step of the second phase, if there is one."""
         if not self.recipe.phase2_start or self.planned_steps < 2:
             return None
         first = -(-self.recipe.phase2_start * self.planned_steps // self.recipe.schedule_steps)
         return min(first, self.planned_steps - 1)
 
     def phase(self, step: int) -> int:
+        """0 or 1: the phase of a step."""
         return int(self.phase2_step is not None and step >= self.phase2_step)

@@ -13,7 +13,7 @@ MODEL = rb'.{8}\{"__metadata__":\{("sha256":"\w+",)?"lic_jax":'
 RESULT = rb'\{\s*"format": \d+,\s*"name":'
 PNG = rb"\x89PNG"
 _JOURNAL = rb'\["'
-_START = 8192
+_START = 8192  # The bytes that are read of a file.
 
 
 class Clash(LicError):

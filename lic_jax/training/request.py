@@ -7,46 +7,49 @@ resumed run has what it stored, whatever the preset has become since.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 from lic_jax import methods
 from lic_jax.errors import LicError, log
+from lic_jax.files import JsonObject
 from lic_jax.methods.base import Method
 from lic_jax.methods.experiment import Experiment, configure
-from lic_jax.training import carry_over, hosts, origin
-from lic_jax.training.history import History
+from lic_jax.methods.fields import Values
+from lic_jax.training import hosts, origin
+from lic_jax.training.record import History
 from lic_jax.training.workdir import Workdir
 
-_SIZE = "small"
+_DEFAULT_SIZE = "small"
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """Just what the user has named. With several hosts, all must call its methods together."""
+class RunRequest:
+    """What the user has named of one run. With several hosts, all call its methods together."""
 
     method: methods.Named | None = None  # By default, that of `init_from`.
     size: str | None = None
     lmbda: float | None = None
-    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    settings: Values = dataclasses.field(default_factory=dict)
     init_from: str | None = None
+
+    def _size_and_lmbda(self) -> Values:
+        both = {"size": self.size, "lmbda": self.lmbda}
+        return {name: value for name, value in both.items() if value is not None}
 
     def names(self) -> list[str]:
         """The settings that it gives a value."""
-        own = [name for name in ("size", "lmbda") if getattr(self, name) is not None]
-        return sorted({*own, *self.settings})
+        return sorted({*self._size_and_lmbda(), *self.settings})
 
     def experiment(self, workdir: Workdir) -> Experiment:
         """What this request trains in a workdir."""
 
-        def begun() -> dict[str, Any] | None:
+        def read_if_begun() -> JsonObject | None:
             workdir.check_ours()
             if not workdir.newest_step():
                 return None
             self._check_init_from(workdir, workdir.history())
-            return workdir.read_record()
+            return workdir.read_json()
 
-        record = hosts.from_primary(begun)
+        record = hosts.from_primary(read_if_begun)
         return self.new() if record is None else self._resumed(workdir, record)
 
     def new(self) -> Experiment:
@@ -59,7 +62,7 @@ class Request:
             return experiment
         if self.method is None:
             raise LicError("a run needs --method or --init_from")
-        return configure(self.method, self.size or _SIZE, self.lmbda, **self.settings)
+        return configure(self.method, self.size or _DEFAULT_SIZE, self.lmbda, **self.settings)
 
     def _from_weights(self, init_from: str, lmbda: float | None) -> Experiment:
         name, config = hosts.from_primary(lambda: origin.describe(init_from, lmbda))
@@ -68,14 +71,14 @@ class Request:
             code = named or methods.for_stored(name)
             settings = _architecture(code, name, config)
             distortion = self.settings.get("distortion", "mse")
-            settings |= carry_over.rate_settings(code, config, self.lmbda, distortion)
+            settings |= origin.rate_settings(code, config, self.lmbda, distortion)
             settings |= self.settings
         except LicError as error:
             raise LicError(f"cannot use --init_from={init_from}: {error}") from None
-        return configure(code, self.size or _SIZE, self.lmbda, **settings)
+        return configure(code, self.size or _DEFAULT_SIZE, self.lmbda, **settings)
 
     def _check_init_from(self, workdir: Workdir, history: History) -> None:
-        """The weights that a run has started from may be gone, or have trained on, by now."""
+        """Refuses other first weights than the run had. Its own may be gone by now."""
         if not self.init_from or self.init_from == history.init_from:
             return
         if not history.is_complete:
@@ -90,12 +93,13 @@ class Request:
                 "leave that flag out to resume, or use a new workdir"
             )
 
-    def _resumed(self, workdir: Workdir, record: dict[str, Any]) -> Experiment:
-        stored = workdir.parse(record)[0]
+    def _resumed(self, workdir: Workdir, record: JsonObject) -> Experiment:
+        """The stored experiment, unless this request contradicts it."""
+        stored = workdir.parse(record).experiment
         asked = _values(stored.replace(**self.settings))
-        asked |= {name: getattr(self, name) for name in {"size", "lmbda"} & {*self.names()}}
+        asked |= self._size_and_lmbda()
         # To leave out a flag of the first launch is to ask for the preset's value.
-        if dropped := {*History.from_record(record).flags} - {*self.names()}:
+        if dropped := set(History.from_json(record).flags) - set(self.names()):
             new = _values(self.new())
             asked |= {name: new[name] for name in dropped & new.keys()}
         for name, value in _values(stored).items():
@@ -107,16 +111,17 @@ class Request:
         return stored
 
 
-def _values(experiment: Experiment) -> dict[str, Any]:
+def _values(experiment: Experiment) -> Values:
     return {"size": experiment.size, "lmbda": experiment.lmbda, **experiment.settings()}
 
 
-def _architecture(code: type[Method], name: str, stored: dict[str, Any]) -> dict[str, Any]:
+def _architecture(code: type[Method], name: str, stored: Values) -> Values:
     """The fields that `code` takes from weights of the method `name`, which may be a relative."""
     source = code if methods.name_of(code) == name else None
     if name in methods.NAMES and not issubclass(code, source := methods.get(name)):
         return {}  # The parameters will show whether they fit.
     if source:  # A field that a user has added since has its default, and not its preset.
         stored = source.Config.from_dict(stored).to_dict()
-    free = *code.Config.training_only, *code.Config.coding_only
-    return {key: stored[key] for key in code.Config.names() if key in stored and key not in free}
+    no_architecture = *code.Config.training_only, *code.Config.coding_only
+    kept = [key for key in code.Config.names() if key in stored and key not in no_architecture]
+    return {key: stored[key] for key in kept}

@@ -7,7 +7,7 @@ of taps x inputs x outputs, which keeps every covariance small.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +24,22 @@ _REFRESH_EVERY = 32
 class _Group(NamedTuple):
     """Tensors of one shape, stacked. The moments are in the rotated basis."""
 
-    mean: Array
+    mean: Array  # [count, *axes]
     square: Array
+    # For each axis [count, size, size], or None if it is not rotated.
     covariances: tuple[Array | None, ...]
     bases: tuple[Array | None, ...]
 
 
 class SoapState(NamedTuple):
+    """The optimiser's state. Checkpoints store its leaves in this order."""
+
     steps: Array
     groups: tuple[_Group, ...]
 
 
 def _axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The sizes of the axes that get a basis each. A kernel's taps count as one axis."""
     axes = (shape[0] * shape[1], *shape[2:]) if len(shape) == 4 else shape
     return tuple(size for size in axes if size > 1) or (1,)
 
@@ -51,17 +55,19 @@ def _rotate(x: Array, bases: tuple[Array | None, ...]) -> tuple[Array, list[Arra
     return x.reshape(shape), grams
 
 
-def _solve(matrices: Array) -> Array:
+def _eigh_vectors(matrices: Array) -> Array:
     return jnp.linalg.eigh(matrices, symmetrize_input=False)[1]
 
 
 def _refresh(group: _Group) -> _Group:
+    """Finds the bases anew, and carries the moments over to them."""
+
     def eigenvectors(covariance: Array) -> Array:
         size = jnp.abs(covariance).max(axis=(1, 2), keepdims=True) + 1e-30
         scaled = covariance / size + 1e-6 * jnp.eye(covariance.shape[-1])
         # On a CPU, batched calls wait on their own thread pool, and deadlock.
         return jax.lax.platform_dependent(
-            scaled, cpu=lambda matrices: jax.lax.map(_solve, matrices), default=_solve
+            scaled, cpu=lambda matrices: jax.lax.map(_eigh_vectors, matrices), default=_eigh_vectors
         )
 
     bases = jax.tree.map(eigenvectors, group.covariances)
@@ -71,10 +77,10 @@ def _refresh(group: _Group) -> _Group:
 
 
 def scale_by_soap(groups: list[tuple[int, ...]]) -> optax.GradientTransformation:
-    """For a vector of parameters that holds `groups` = [(count, *shape), ...] in turn."""
+    """SOAP for a vector of parameters that holds `groups` = [(count, *shape), ...] in turn."""
     shapes = [(count, *_axes(tuple(shape))) for count, *shape in groups]
 
-    def init(_: Any) -> SoapState:
+    def init(_params: Array) -> SoapState:
         def start(shape: tuple[int, ...]) -> _Group:
             count, *axes = shape
             bases = tuple(
@@ -89,8 +95,11 @@ def scale_by_soap(groups: list[tuple[int, ...]]) -> optax.GradientTransformation
 
         return SoapState(jnp.zeros((), jnp.int32), tuple(map(start, shapes)))
 
-    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, SoapState]:
-        steps, updates, advanced = state.steps + 1, [], []
+    def update(
+        gradient: Array, state: SoapState, params: Array | None = None
+    ) -> tuple[Array, SoapState]:
+        steps = state.steps + 1
+        updates, advanced = [], []
         correction = jnp.sqrt(1 - _DECAY**steps) / (1 - _MOMENTUM**steps)
         for part, group in zip(split(gradient, shapes), state.groups, strict=True):
             rotated, grams = _rotate(part, group.bases)
@@ -98,7 +107,8 @@ def scale_by_soap(groups: list[tuple[int, ...]]) -> optax.GradientTransformation
             square = optax.incremental_update(rotated**2, group.square, 1 - _DECAY)
             covariances = optax.incremental_update(tuple(grams), group.covariances, 1 - _DECAY)
             direction = correction * mean / (jnp.sqrt(square) + 1e-10)
-            updates.append(_rotate(direction, jax.tree.map(lambda q: q.mT, group.bases))[0].ravel())
+            inverses = jax.tree.map(lambda basis: basis.mT, group.bases)
+            updates.append(_rotate(direction, inverses)[0].ravel())
             advanced.append(_Group(mean, square, covariances, group.bases))
         # The bases move fastest at the start, so powers of two refresh them too.
         due = (steps % _REFRESH_EVERY == 0) | (steps & (steps - 1) == 0)

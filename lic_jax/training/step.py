@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,37 +14,65 @@ from jax import Array
 from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import rates
 from lic_jax.methods import losses
-from lic_jax.methods.base import LOGGED
+from lic_jax.methods.base import LOGGED, Output
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.methods.experiment import Experiment, param_shapes
 from lic_jax.nn.rate import at_rate
 from lic_jax.training import adversary, optimizer
-from lic_jax.training.layout import Layout
+from lic_jax.training.layout import AnyArray, Layout, PyTree
 from lic_jax.training.placement import AXIS, without_empty
 
-__all__ = ["Batch", "State", "Trainer"]
+__all__ = ["Batch", "State", "StepStats", "Trainer"]
 
 TERM = "loss/"  # Starts the names of a method's own terms, among the statistics and in the log.
 
+Stats = dict[str, PyTree]  # A step's statistics on a device, by the names that `StepStats` has.
+
 
 class State(NamedTuple):
-    step: Any
-    params: Any  # One vector; `Trainer.layout.unravel` gives the Flax tree.
-    average: Any  # Like params, or empty if the recipe keeps no average.
-    optimizer: Any  # With an adversary, the pair of the codec's and its `AdversaryState`.
-    bad_steps: Any  # Non-finite steps in a row.
+    """All that training changes, and a checkpoint holds."""
+
+    step: AnyArray
+    params: AnyArray  # One vector; `Trainer.layout.unravel` gives the Flax tree.
+    average: AnyArray  # Like params, or empty if the recipe keeps no average.
+    optimizer: PyTree  # With an adversary, the pair of the codec's and its `AdversaryState`.
+    bad_steps: AnyArray  # Non-finite steps in a row.
 
 
 class Batch(NamedTuple):
     """One device's input to a step. Everything is traced, so no value causes a recompilation."""
 
-    pixels: Any  # uint8 [B, H, W, 3]
-    step: Any  # A state at any other step is left as it is.
-    lmbda: Any
-    clock: Any  # The step on the recipe's scale.
-    seed: Any = 0
-    first_index: Any = 0  # Of pixels[0] in the global batch.
-    measure: Any = False  # Whether to find the rate of rounded latents too.
+    pixels: AnyArray  # uint8 [B, H, W, 3]. All other fields are scalars.
+    step: AnyArray  # A state at any other step is left as it is.
+    lmbda: AnyArray
+    clock: AnyArray  # The step on the recipe's scale.
+    seed: AnyArray = 0
+    first_index: AnyArray = 0  # Of pixels[0] in the global batch.
+    measure: AnyArray = False  # Whether to find the rate of rounded latents too.
+
+
+class StepStats(NamedTuple):
+    """The statistics of one step of one run, on the host."""
+
+    loss: float
+    mse: float  # Of pixels in [0, 1].
+    grad_norm: float
+    learning_rate: float
+    bad_steps: float  # Non-finite steps in a row, this one included.
+    bpp: float | None = None  # With the training quantizer. None if the loss has no rate.
+    bpp_rounded: float | None = None  # Known only if the batch said `measure`.
+    terms: Mapping[str, float] = {}  # The method's own.
+
+    @classmethod
+    def from_dict(cls, stats: Mapping[str, float]) -> StepStats:
+        """From the values of what `Trainer.step` returns."""
+        terms = {k.removeprefix(TERM): v for k, v in stats.items() if k.startswith(TERM)}
+        fields = {k: v for k, v in stats.items() if not k.startswith(TERM)}
+        return cls(**fields, terms=terms)
+
+
+def _all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 class Trainer:
@@ -57,21 +85,21 @@ class Trainer:
         self.learning_rate = optimizer.learning_rate(self.recipe)
         self.adversary = self.model.adversary
 
-    def _first_optimizer(self, vector: Array) -> Any:
+    def _first_optimizer(self, vector: Array) -> PyTree:
         moments, recipe = self.direction.init(vector), self.recipe
         if not self.adversary:
             return moments
         return moments, adversary.start(self.adversary, self.model, recipe.crop_size, recipe.seed)
 
     def init(self, params: Params) -> State:
+        """The state at step 0, on the host."""
         vector = np.asarray(self.layout.ravel(params), np.float32)
         fresh = jax.device_get(jax.jit(self._first_optimizer)(vector))
-        return State(
-            np.int32(0), vector, vector if self.recipe.ema else vector[:0], fresh, np.int32(0)
-        )
+        average = vector if self.recipe.ema else vector[:0]
+        return State(np.int32(0), vector, average, fresh, bad_steps=np.int32(0))
 
     def restarted(self, state: State) -> State:
-        """With the codec's optimiser as new, for a second phase. An adversary goes on."""
+        """The state for a second phase: the codec's optimiser is new, and an adversary goes on."""
         fresh = jax.device_get(jax.jit(self.direction.init)(state.params))
         return state._replace(optimizer=(fresh, state.optimizer[1]) if self.adversary else fresh)
 
@@ -83,12 +111,19 @@ class Trainer:
         return State(count, vector, average, jax.eval_shape(self._first_optimizer, vector), count)
 
     def _draw_positions(self, key: Array, indices: Array) -> Array:
-        """In the range of λ. They are evenly spaced over the global batch, from a random start."""
+        """Each example's place in the range of λ: evenly spaced, from a random start."""
         return (jax.random.uniform(key) + indices / self.recipe.batch_size) % 1
 
     def _micro_batch(
-        self, params: Params, second: Any, batch: Batch, phase: int, pixels: Array, indices: Array
-    ) -> tuple[Array, dict[str, Any], Array]:
+        self,
+        params: Params,
+        adversary_state: PyTree,
+        batch: Batch,
+        phase: int,
+        pixels: Array,
+        indices: Array,
+    ) -> tuple[Array, Stats, Array]:
+        """Like `gradient`, for the examples of the global batch with these indices."""
         x = pixels.astype(jnp.float32) / 255
         step_key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
         keys = jax.vmap(lambda index: jax.random.fold_in(step_key, index))(indices)
@@ -98,31 +133,31 @@ class Trainer:
         lmbda = rates.lmbda(ends, positions) if ends else batch.lmbda
 
         @at_rate(positions)
-        def objective(params: Params) -> tuple[Array, Any]:
+        def objective(params: Params) -> tuple[Array, tuple[Output, Stats]]:
             frozen = self.model.frozen(phase)
             params = {k: jax.lax.stop_gradient(v) if k in frozen else v for k, v in params.items()}
             arguments = (x, keys, lmbda, batch.clock, phase)
             (loss, out), sown = self.model.apply(
                 {"params": params}, *arguments, method="loss", mutable=[LOGGED]
             )
-            terms = {
-                k: v for part in sown.get(LOGGED, {}).get("terms", ()) for k, v in part.items()
-            }
+            terms: Stats = {}
+            for logged in sown.get(LOGGED, {}).get("terms", ()):
+                terms |= logged
             if self.adversary:
-                fooling = adversary.codec_loss(self.adversary, second, x, out, keys[0])
+                fooling = adversary.codec_loss(self.adversary, adversary_state, x, out, keys[0])
                 loss, terms = loss + fooling, terms | {"adversarial": fooling}
             return loss, (out, terms)
 
         @at_rate(positions)
         def rounded_bpp(y: Array) -> Array:
-            estimate: Any = self.model.apply({"params": params}, y, method="estimate")
+            estimate: PyTree = self.model.apply({"params": params}, y, method="estimate")
             return estimate.total().mean() / (x.shape[1] * x.shape[2])
 
         (loss, (out, terms)), gradient = jax.value_and_grad(objective, has_aux=True)(params)
-        stats: dict[str, Any] = {"loss": loss, "mse": losses.mse(x, out.x_hat)}
+        stats: Stats = {"loss": loss, "mse": losses.mse(x, out.x_hat)}
         if self.adversary:
             terms["adversary"], stats["change"] = adversary.change(
-                self.adversary, second, x, out, keys[0]
+                self.adversary, adversary_state, x, out, keys[0]
             )
         stats |= {TERM + name: value for name, value in terms.items()}
         if out.bpp is not None:
@@ -132,23 +167,19 @@ class Trainer:
         return self.layout.ravel(gradient), stats, out.x_hat[0]
 
     def gradient(
-        self, vector: Array, batch: Batch, phase: int = 0, second: Any = None
-    ) -> tuple[Array, dict[str, Any], Array]:
-        """This device's gradient, its statistics, and the reconstruction of its first image.
+        self, vector: Array, batch: Batch, phase: int = 0, adversary_state: PyTree = None
+    ) -> tuple[Array, Stats, Array]:
+        """This device's gradient, its statistics, and its first image's reconstruction [H, W, 3].
 
-        `second` is the state of the adversary, if any. The statistics then hold its "change".
+        With an adversary, the statistics also hold its "change".
         """
-        run = functools.partial(
-            self._micro_batch, self.layout.unravel(vector), second, batch, phase
-        )
-        inputs, count = (
-            (batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))),
-            self.recipe.accumulate,
-        )
+        params, count = self.layout.unravel(vector), self.recipe.accumulate
+        run = functools.partial(self._micro_batch, params, adversary_state, batch, phase)
+        inputs = batch.pixels, batch.first_index + jnp.arange(len(batch.pixels))
         if count == 1:
             return run(*inputs)
 
-        def accumulate(total: Array, part: tuple[Array, Array]) -> tuple[Array, Any]:
+        def accumulate(total: Array, part: tuple[Array, Array]) -> tuple[Array, PyTree]:
             gradient, *rest = run(*part)
             return total + gradient / count, rest
 
@@ -161,19 +192,23 @@ class Trainer:
         state: State,
         batch: Batch,
         phase: int = 0,
-        average: Callable[[Any], Any] = lambda v: v,
-    ) -> tuple[State, dict[str, Array], Array]:
-        """One update. `average` takes the mean over the devices that train this state."""
-        second: Any
-        moments, second = state.optimizer if self.adversary else (state.optimizer, None)
-        gradient, stats, sample = self.gradient(state.params, batch, phase, second)
+        average: Callable[[PyTree], PyTree] = lambda tree: tree,
+    ) -> tuple[State, Stats, Array]:
+        """One update. Returns the new state, the statistics and a reconstruction [H, W, 3].
+
+        `average` takes the mean over the devices that train this state.
+        """
+        adversary_state: PyTree
+        moments, adversary_state = state.optimizer if self.adversary else (state.optimizer, None)
+        gradient, stats, sample = self.gradient(state.params, batch, phase, adversary_state)
         gradient, stats = average((gradient, stats))
         norm, rate = jnp.linalg.norm(gradient), self.learning_rate(batch.clock)
         # After averaging, one device's NaN is every replica's, so they all decide alike.
         finite = jnp.isfinite(norm) & jnp.isfinite(stats["loss"])
         if self.adversary:
-            second = adversary.update(self.adversary, second, stats.pop("change"))
-            finite &= jnp.stack([jnp.isfinite(v).all() for v in jax.tree.leaves(second)]).all()
+            adversary_state = adversary.update(self.adversary, adversary_state, stats.pop("change"))
+            finite &= _all_finite(adversary_state)
+        # A run that has resumed further on than its cohort, or has diverged, stands still.
         due = (state.step == batch.step) & (state.bad_steps < self.recipe.max_bad_steps)
 
         direction, moments = self.direction.update(jnp.where(finite, gradient, 0), moments)
@@ -183,7 +218,7 @@ class Trainer:
             averaged += (1 - decay) * (params - averaged)
         params, averaged, moments = jax.tree.map(
             lambda new, old: jnp.where(due & finite, new, old),
-            (params, averaged, (moments, second) if self.adversary else moments),
+            (params, averaged, (moments, adversary_state) if self.adversary else moments),
             (state.params, state.average, state.optimizer),
         )
         bad_steps = jnp.where(due, jnp.where(finite, 0, state.bad_steps + 1), state.bad_steps)
@@ -192,8 +227,8 @@ class Trainer:
         return State(state.step + due, params, averaged, moments, bad_steps), stats, sample
 
     def pmap(
-        self, devices: Sequence[Any], group_size: int, phase: int = 0, spare: int = 0
-    ) -> Callable[..., Any]:
+        self, devices: Sequence[jax.Device], group_size: int, phase: int = 0, spare: int = 0
+    ) -> Callable[[State, Batch], tuple[State, Stats, Array]]:
         """The step over equal groups of devices, with gradients averaged only within a group.
 
         Every device gets the statistics of all groups, so that any host can log them. The last
@@ -201,7 +236,7 @@ class Trainer:
         """
         groups = np.arange(len(devices)).reshape(-1, group_size).tolist()
 
-        def average(tree: Any) -> Any:
+        def average(tree: PyTree) -> PyTree:
             if group_size == 1:
                 return tree
             if spare:
@@ -210,10 +245,11 @@ class Trainer:
             total = jax.lax.psum(tree, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
             return jax.tree.map(lambda v: v / (group_size - spare), total)
 
-        def train_step(state: State, batch: Batch) -> tuple[State, dict[str, Array], Array]:
+        def train_step(state: State, batch: Batch) -> tuple[State, Stats, Array]:
             # A host that has no input gives the step -1, which holds every device's state.
             batch = batch._replace(step=jax.lax.pmin(batch.step, AXIS))
             state, stats, sample = self.step(state, batch, phase, average)
+            # [groups, names], in one collective.
             table = jax.lax.all_gather(jnp.stack(list(stats.values())), AXIS)[::group_size]
             return without_empty(state), dict(zip(stats, table.T, strict=True)), sample
 

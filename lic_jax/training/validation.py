@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +17,7 @@ from lic_jax.errors import LicError, log
 from lic_jax.methods import losses
 from lic_jax.nn.rate import at_rate
 from lic_jax.nn.ssim import ms_ssim
+from lic_jax.training.layout import PyTree
 from lic_jax.training.step import Trainer
 
 MAX_IMAGES = 32
@@ -27,12 +26,13 @@ _POSITIONS = (1 / 2, 1 / 6, 5 / 6)  # In a range of λ.
 
 
 def centre_crops(pool: Pool, crop_size: int, multiple: int = 64) -> list[np.ndarray]:
-    """Crops of one size, so that validation compiles once: 256 if the images allow it."""
-    pictures = (pool.read(index, crop_size) for index in range(len(pool)))
-    usable = (
-        _centre(p, min(*p.shape[:2], max(_SIDE, crop_size))) for p in pictures if p is not None
-    )
-    crops = list(itertools.islice(usable, MAX_IMAGES))
+    """Crops, uint8 [side, side, 3], of one size so that validation compiles once: 256 at best."""
+    crops: list[np.ndarray] = []
+    for index in range(len(pool)):
+        if (pixels := pool.read(index, crop_size)) is not None:
+            crops.append(_centre(pixels, min(*pixels.shape[:2], max(_SIDE, crop_size))))
+        if len(crops) == MAX_IMAGES:
+            break
     if not crops:
         raise LicError(
             f"{pool.label} has no readable image of at least {crop_size}x{crop_size} pixels"
@@ -44,6 +44,7 @@ def centre_crops(pool: Pool, crop_size: int, multiple: int = 64) -> list[np.ndar
 
 
 def digest(crops: list[np.ndarray]) -> str:
+    """Tells these crops from others, whose losses would not compare."""
     return hashlib.sha256(np.stack(crops).data).hexdigest()[:16]
 
 
@@ -75,7 +76,7 @@ class Validation:
             if model.lmbda_range:
                 lmbda = rates.lmbda(model.lmbda_range, position[None])
             with at_rate(position), jax.default_matmul_precision("highest"):
-                result: Any = model.apply(variables, x, None, lmbda, jnp.inf, 0, method="loss")
+                result: PyTree = model.apply(variables, x, None, lmbda, jnp.inf, 0, method="loss")
             loss, out = result
             x_hat = jnp.round(out.x_hat.clip(0, 1) * 255) / 255
             scores = {"val_loss": loss, "val_psnr": -10 * jnp.log10(losses.mse(x, x_hat) + 1e-10)}

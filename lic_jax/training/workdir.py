@@ -7,7 +7,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import filelock
 import jax
@@ -17,40 +17,47 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from lic_jax import files, methods
 from lic_jax.bitstream import migrations
 from lic_jax.bitstream.model_format import Params
+from lic_jax.data.sources import SourceSummary
 from lic_jax.errors import LicError, log, reason
 from lic_jax.methods.experiment import Experiment
 from lic_jax.training import checkpoints, outputs
-from lic_jax.training.history import History
 from lic_jax.training.layout import Layout
+from lic_jax.training.record import History, RunRecord
 from lic_jax.training.step import State
 
 FORMAT = 2
 METRICS, EVENTS = "metrics.jsonl", "tensorboard"
+# The keys by which run.json is known as ours.
 _RECORDED = {"format", "method", "config", "recipe", "planned_steps"}
 
 
 def _named(prefix: str, params: Params) -> checkpoints.Arrays:
+    """A Flax tree as entries of a checkpoint, such as "params:encoder:Conv_0:bias"."""
     return flatten_dict({prefix: params}, sep=":")
 
 
 def _tree(prefix: str, arrays: checkpoints.Arrays) -> Params:
+    """Undoes `_named`."""
     return unflatten_dict(arrays, sep=":").get(prefix, {})
 
 
 class Workdir:
+    """A run's folder, on a disk or in a bucket. To make this object touches no file."""
+
     def __init__(self, path: files.PathLike, method: methods.Named | None = None):
         """`method` names the code of an outside method, which `record` needs."""
         self.path, self._method = files.locate(path), method
         self.checkpoints = self.path / "checkpoints"
         self._record, self._owner = self.path / "run.json", self.path / ".owner"
-        self._token = os.urandom(16).hex().encode()
+        self._token = os.urandom(16).hex().encode()  # In .owner while this launch has the run.
         self._damaged: set[int] = set()  # The steps that `restore` had to pass over.
 
     def is_run(self) -> bool:
+        """Whether the folder has a run.json."""
         return files.kind(self._record) == "file"
 
     def newest_step(self) -> int:
-        """Of its finished checkpoints, or 0 for a run that has none."""
+        """The step of the newest finished checkpoint, or 0 if there is none."""
         return max(checkpoints.steps(self.checkpoints), default=0)
 
     def check_ours(self) -> None:
@@ -76,11 +83,12 @@ class Workdir:
         return [run for path in folders if (run := Workdir(path, self._method)).is_run()]
 
     def for_lmbda(self, lmbda: float) -> Workdir:
+        """The folder that a sweep in this one has for a λ."""
         return Workdir(self.path / f"lmbda_{lmbda:.12g}", self._method)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system drops the lock when its process dies, so none is ever stale.
+        """Keeps other processes out. The system drops the lock with its process.
 
         A bucket has no locks, and a shared disk may have none, or only within each machine. There
         the newer launch wins, and `check_owner` stops the older.
@@ -101,15 +109,17 @@ class Workdir:
             yield
 
     def check_owner(self) -> None:
+        """Stops this launch if another has claimed the folder since `begin`."""
         if files.retried(files.read_bytes)(self._owner) != self._token:
             raise LicError(f"stopping, because another process has taken over {self.path}")
 
     def check_is_run(self) -> None:
+        """Refuses a folder that holds no run."""
         if not self.is_run():
             problem = "holds no training run" if files.kind(self.path) else "does not exist"
             raise LicError(f"the workdir {self.path} {problem}")
 
-    def read_record(self) -> dict[str, Any]:
+    def read_json(self) -> files.JsonObject:
         """The content of run.json with today's settings. Its method need not be known."""
         self.check_is_run()
         record = files.read_json(self._record)
@@ -123,47 +133,47 @@ class Workdir:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
         return record | {"config": config, "recipe": recipe}
 
-    def parse(self, record: dict[str, Any]) -> tuple[Experiment, int]:
-        """`record`, from what `read_record` has returned on this host or another."""
+    def parse(self, stored: files.JsonObject) -> RunRecord:
+        """The record in what `read_json` has returned, on this host or another."""
         try:
-            return Experiment.from_dict(record, self._method), int(record["planned_steps"])
+            experiment = Experiment.from_dict(stored, self._method)
+            return RunRecord(experiment, int(stored["planned_steps"]))
         except LicError as error:
             raise LicError(f"cannot use the workdir {self.path}: {error}") from None
         except (KeyError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 
-    def record(self) -> tuple[Experiment, int]:
-        """The experiment, and the number of steps that its schedule is stretched over."""
-        return self.parse(self.read_record())
+    def record(self) -> RunRecord:
+        """What the first launch has fixed."""
+        return self.parse(self.read_json())
 
-    def begin(self, experiment: Experiment, steps: int, history: History) -> None:
+    def begin(self, record: RunRecord, history: History) -> None:
         """Records the run, unless it has a checkpoint already, and claims the folder."""
+        experiment = record.experiment.to_dict()
         if not self.newest_step():
-            record = {"format": FORMAT, **experiment.to_dict(), "planned_steps": steps}
-            files.write_json(self._record, {**record, **dataclasses.asdict(history)})
-        elif self.record()[0].to_dict() != experiment.to_dict():
+            stored = {"format": FORMAT, **experiment, "planned_steps": record.planned_steps}
+            files.write_json(self._record, stored | dataclasses.asdict(history))
+        elif self.record().experiment.to_dict() != experiment:
             raise LicError(f"another process has just started another run in {self.path}")
         files.write_bytes(self._owner, self._token)
 
     def history(self) -> History:
+        """What the launches so far have been given."""
         try:
-            return History.from_record(files.read_json(self._record))
+            return History.from_json(files.read_json(self._record))
         except (LookupError, TypeError, ValueError) as error:
             raise LicError(f"{self._record} is damaged: {reason(error)}") from None
 
-    def crops_per_image(self) -> int:
-        return self.history().crops_per_image
-
     def note_launch(
         self,
-        data: list[dict[str, Any]],
+        data: list[SourceSummary],
         held_out: str | None,
         keep_checkpoints: int | None,
         crops_per_image: int | None,
     ) -> None:
         """Records what this launch trains and validates on, and the options that it names."""
         history, step = self.history(), self.newest_step()
-        for warning in history.note(step, data, held_out):
+        for warning in history.add_launch(step, data, held_out):
             log.warning(f"{self.path} {warning}")
         history.keep_checkpoints = keep_checkpoints or history.keep_checkpoints
         history.crops_per_image = crops_per_image or history.crops_per_image
@@ -189,8 +199,8 @@ class Workdir:
 
     def prune(self, whole: int) -> None:
         """Of the checkpoints up to one that has been read, keeps the last few and the best."""
-        steps = [s for s in checkpoints.steps(self.checkpoints) if s <= whole]
-        steps = [step for step in steps if step not in self._damaged]
+        finished = checkpoints.steps(self.checkpoints)
+        steps = [step for step in finished if step <= whole and step not in self._damaged]
         best = self._best(steps)
         kept = steps[: self.history().keep_checkpoints] + ([] if best is None else [best])
         self.check_owner()
@@ -209,7 +219,7 @@ class Workdir:
         self._damaged.discard(int(state.step))
 
     def restore(self, like: State, layout: Layout) -> State | None:
-        """The newest whole state, shaped like `like`."""
+        """The newest whole state, shaped like `like`, or None if there has been no checkpoint."""
         if (found := checkpoints.restore(self.checkpoints)) is None:
             return None
         step, arrays = found
@@ -225,15 +235,11 @@ class Workdir:
             raise LicError(
                 f"the checkpoint in {self.path} does not fit its run.json: {reason(error)}"
             ) from None
-        return State(
-            np.int32(step),
-            params,
-            average,
-            jax.tree.unflatten(structure, moments),
-            arrays["bad_steps"][0],
-        )
+        optimizer = jax.tree.unflatten(structure, moments)
+        return State(np.int32(step), params, average, optimizer, arrays["bad_steps"][0])
 
     def find_step(self, wanted: int | Literal["best"]) -> int:
+        """The step that the user means. It must have a checkpoint."""
         steps = checkpoints.steps(self.checkpoints)
         if not steps:
             raise LicError(f"the workdir {self.path} has no checkpoint yet")

@@ -14,9 +14,8 @@ from lic_jax import files, metrics
 from lic_jax.errors import require
 from lic_jax.evaluation import classical
 from lic_jax.pictures import images
-from lic_jax.training import export, launch, outputs
-from lic_jax.training.loop import Options
-from lic_jax.training.request import Request
+from lic_jax.training import export, launch, outputs, plan
+from lic_jax.training.request import RunRequest
 
 TRAINING = ("astronaut.png", "coffee.png", "rocket.jpg", "motorcycle_left.png")
 HELD_OUT = "chelsea.png"
@@ -70,7 +69,7 @@ def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
     root = files.locate(workdir)
     # A second phase would take longer to compile than it trains.
     settings = {"crop_size": 128, "color_jitter": 0.5, "phase2_start": 0}
-    (job,) = launch.single_job(Request("compact", "small", settings=settings), root / "run")
+    job = plan.single_job(RunRequest("compact", "small", settings=settings), root / "run")
     model = root / "model.safetensors"
     outputs.check(model, outputs.MODEL, job.workdir.checkpoints)
     for name, after in ("shipped", None), ("trained", model):
@@ -80,6 +79,6 @@ def run(workdir: files.PathLike, steps: int | None = None) -> Iterator[str]:
     yield "The shipped model, on a photograph that it did not train on:"
     yield from _show(None, root / "shipped")
     yield f"Now a new model, trained from nothing on {len(TRAINING)} other photographs:"
-    options = Options(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
-    launch.run_jobs([job], [str(sample(name)) for name in TRAINING], options)
+    options = plan.LaunchOptions(steps=steps or _STEPS, checkpoint_every=250, cache_mb=64)
+    launch.train(plan.make([job], [str(sample(name)) for name in TRAINING], options))
     yield from _show(export.export_run(job.workdir, model), root / "trained")

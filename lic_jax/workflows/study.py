@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
@@ -14,10 +14,28 @@ from lic_jax.data import sources
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation import evaluate, points
 from lic_jax.evaluation.results import pixel_digest, set_digest
-from lic_jax.training import dry_run, export, hosts, launch, outputs
+from lic_jax.training import dry_run, export, hosts, launch, outputs, plan
 from lic_jax.training.workdir import Workdir
 from lic_jax.workflows import study_plan, study_table
-from lic_jax.workflows.study_plan import Plan, Variant
+from lic_jax.workflows.study_plan import Variant, VariantJobs
+
+
+class StudyEstimate(NamedTuple):
+    """What `study --dry_run` has measured."""
+
+    runs: int
+    reports: dict[str, dry_run.DryRunReport | None]  # By variant. None if it shares all its runs.
+
+    def to_json(self) -> files.JsonObject:
+        """The object that the command prints. Times are sums, and the rest is of the longest."""
+        measured = [report for report in self.reports.values() if report]
+        total = dry_run.in_turn([report.total for report in measured])
+        longest = max(measured, key=lambda report: report.total.hours)
+        flagfiles = {
+            name: report.to_json() if report else {"hours": 0.0}
+            for name, report in self.reports.items()
+        }
+        return total._asdict() | longest.machine() | {"runs": self.runs, "flagfiles": flagfiles}
 
 
 def _check_root(root: Path) -> None:
@@ -27,10 +45,10 @@ def _check_root(root: Path) -> None:
         raise LicError(f"{root} holds a run or a sweep: a study needs a folder of its own")
 
 
-def _check_outputs(plans: list[Plan], root: Path) -> None:
+def _check_outputs(planned: list[VariantJobs], root: Path) -> None:
     """Refuses a folder in which the study would overwrite what it has not written."""
     outputs.check(root / ".lock", None)
-    for variant, jobs, _ in plans:
+    for variant, jobs, _ in planned:
         folder, result = _places(variant, root)
         for job in jobs:
             outputs.check(export.model_path(job.workdir, folder), outputs.MODEL, root / "runs")
@@ -39,7 +57,7 @@ def _check_outputs(plans: list[Plan], root: Path) -> None:
 
 
 def _places(variant: Variant, root: Path) -> tuple[Path, Path]:
-    """The folder of its models, and its result."""
+    """The folder of a variant's models, and the file of its result."""
     return root / "models" / variant.name, root / "results" / f"{variant.name}.json"
 
 
@@ -50,45 +68,43 @@ def _image_digest(data: str) -> str:
     return set_digest(map(pixel_digest, pictures))
 
 
-def _prepare(variants: Sequence[Variant], data: str | None, root: Path) -> tuple[list[Plan], Any]:
+def _prepare(
+    variants: Sequence[Variant], eval_data: str | None, root: Path
+) -> tuple[list[VariantJobs], str | None]:
+    """Makes all checks. Returns the jobs and, on the first host, the digest of `eval_data`."""
     hosts.on_primary(lambda: _check_root(root))
-    images = hosts.on_primary(lambda: data and _image_digest(data))
-    plans = study_plan.make(variants, root / "runs")
-    hosts.on_primary(lambda: _check_outputs(plans, root))
-    return plans, images
+    images = hosts.on_primary(lambda: eval_data and _image_digest(eval_data))
+    planned = study_plan.make(variants, root / "runs")
+    hosts.on_primary(lambda: _check_outputs(planned, root))
+    return planned, images
+
+
+def _launch_plan(variant: Variant, jobs: list[plan.TrainingJob]) -> plan.LaunchPlan:
+    """Made when its turn has come, so that only one variant's images are in memory."""
+    return plan.make(jobs, variant.train_data, variant.options)
 
 
 def measure(
     variants: Sequence[Variant], eval_data: str | None, workdir: files.PathLike
-) -> dict[str, Any]:
-    """`dry_run.measure` for what is left to train. Times are sums, and the rest of the longest."""
-    plans, _ = _prepare(variants, eval_data, files.locate(workdir))
+) -> StudyEstimate:
+    """A dry run of all that is left to train."""
+    planned, _ = _prepare(variants, eval_data, files.locate(workdir))
     reports = {
-        variant.name: dry_run.measure(own, variant.train_data, variant.options)
-        for variant, _, own in plans
-        if own
+        variant.name: dry_run.measure(_launch_plan(variant, own)) if own else None
+        for variant, _, own in planned
     }
-    return {
-        **{
-            k: v
-            for k, v in max(reports.values(), key=lambda r: r["hours"]).items()
-            if k != "cohorts"
-        },
-        **{key: sum(r[key] for r in reports.values()) for key in ("compile_seconds", "hours")},
-        "runs": sum(len(plan.own) for plan in plans),
-        "flagfiles": {v.name: reports.get(v.name, {"hours": 0.0}) for v in variants},
-    }
+    return StudyEstimate(sum(len(each.own) for each in planned), reports)
 
 
-def _train(plans: list[Plan]) -> dict[str, str]:
-    """Returns the runs that diverged, which must not keep the others from training."""
+def _train(planned: list[VariantJobs]) -> dict[str, str]:
+    """Trains every variant. Returns the cause for each run that has diverged, by its path."""
     diverged: dict[str, str] = {}
-    for number, (variant, runs, own) in enumerate(plans, 1):
+    for number, (variant, runs, own) in enumerate(planned, 1):
         shared = f": it shares {len(runs) - len(own)} of its runs" if len(own) < len(runs) else ""
-        log.info(f"{variant.name}, flagfile {number} of {len(plans)}{shared}")
+        log.info(f"{variant.name}, flagfile {number} of {len(planned)}{shared}")
         try:
             if own:
-                launch.run_jobs(own, variant.train_data, variant.options)
+                launch.train(_launch_plan(variant, own))
         except launch.Diverged as error:
             log.warning(str(error))
             diverged |= error.causes
@@ -98,41 +114,45 @@ def _train(plans: list[Plan]) -> dict[str, str]:
     return diverged
 
 
-def _is_current(output: Path, name: str, curve: points.CodecUnderTest, images: str) -> bool:
+def _is_current(output: Path, name: str, codec: points.CodecUnderTest, images: str) -> bool:
     """Whether a result is of just these models and images."""
     try:
         result = files.read_json(output)
         measured = {point["fingerprint"] for point in result["points"]}
-        wanted = {point.facts["fingerprint"] for point in curve.points}
+        wanted = {point.facts["fingerprint"] for point in codec.points}
         return (result["name"], result["image_set"]["digest"], measured) == (name, images, wanted)
     except (LicError, LookupError, TypeError):
         return False
 
 
 def _evaluate(variant: Variant, runs: list[Workdir], data: str, images: str, root: Path) -> Path:
+    """Exports and scores a variant, unless that has been done. Returns its result's file."""
     folder, output = _places(variant, root)
     models = export.export_sweep(runs, folder, switches=variant.switches)
-    curve = points.learned_codec([*map(str, models)], method=variant.experiments[0].code)
-    with curve.resources:
-        if not _is_current(output, variant.name, curve, images):
+    codec = points.learned_codec([*map(str, models)], method=variant.experiments[0].code)
+    with codec.resources:
+        if not _is_current(output, variant.name, codec, images):
             log.info(f"evaluating {variant.name}")
-            evaluate.run(curve, data, output, variant.name)
+            evaluate.run(codec, data, output, variant.name)
     return output
 
 
 def run(variants: Sequence[Variant], eval_data: str, workdir: files.PathLike) -> Iterator[str]:
-    """Yields the table, on the first host. If some variants failed, it then raises."""
+    """Runs the study, and yields its table on the first host. It then raises if a part failed."""
     root = files.locate(workdir)
-    plans, images = _prepare(variants, eval_data, root)
+    planned, images = _prepare(variants, eval_data, root)
     with contextlib.ExitStack() as stack:
         hosts.on_primary(lambda: stack.enter_context(Workdir(root).locked()))
-        diverged, primary = _train(plans), hosts.is_primary()
+        diverged = _train(planned)
+        primary = hosts.is_primary()
         hosts.leave()
         if not primary:
             return
-        _check_outputs(plans, root)
-        results, failures = [], [str(launch.Diverged(diverged))] if diverged else []
-        for variant, jobs, _ in plans:
+        assert images
+        _check_outputs(planned, root)
+        results = []
+        failures = [str(launch.Diverged(diverged))] if diverged else []
+        for variant, jobs, _ in planned:
             runs = [job.workdir for job in jobs if str(job.workdir.path) not in diverged]
             try:
                 if runs:

@@ -4,38 +4,40 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lic_jax import files
+from lic_jax.data.sources import SourceSummary
 from lic_jax.errors import LicError
 from lic_jax.methods.experiment import Experiment
-from lic_jax.training import hosts, launch
-from lic_jax.training.loop import Options
-from lic_jax.training.placement import Placement
-from lic_jax.training.request import Request
+from lic_jax.methods.fields import Values
+from lic_jax.training import hosts, plan, record
+from lic_jax.training.plan import LaunchOptions, RunPlan, TrainingJob
+from lic_jax.training.request import RunRequest
 from lic_jax.training.workdir import Workdir
 
 
 @dataclasses.dataclass(frozen=True)
 class Variant:
-    """One flagfile."""
+    """What one flagfile asks for."""
 
     name: str  # Of its rows and its folders.
-    requests: list[Request]  # One for each λ.
+    requests: list[RunRequest]  # One for each λ.
     experiments: list[Experiment]  # What a new run of each would be.
-    switches: dict[str, Any]  # What `export` sets.
+    switches: Values  # What `export` sets.
     train_data: list[str]
-    options: Options
+    options: LaunchOptions
     published: str = ""  # The paper's figures for it.
 
 
-class Plan(NamedTuple):
+class VariantJobs(NamedTuple):
+    """A variant, and the runs that it needs."""
+
     variant: Variant
-    runs: list[launch.Job]  # One for each λ.
-    own: list[launch.Job]  # Those that no variant before it has.
+    jobs: list[TrainingJob]  # One for each λ.
+    own: list[TrainingJob]  # Those that no variant before it has.
 
 
 class _Training(NamedTuple):
@@ -49,17 +51,18 @@ class _Training(NamedTuple):
 
 
 @contextlib.contextmanager
-def blaming(variant: Variant) -> Iterator[None]:
+def _blaming(variant: Variant) -> Iterator[None]:
+    """Puts the variant's name before an error."""
     try:
         yield
     except LicError as error:
         raise LicError(f"{variant.name}: {error}") from None
 
 
-def _job(request: Request, experiment: Experiment, folder: Path) -> launch.Job:
+def _job(request: RunRequest, experiment: Experiment, folder: Path) -> TrainingJob:
     if experiment.lmbda is None:
-        return launch.single_job(request, folder)[0]
-    return launch.sweep_jobs([dataclasses.replace(request, lmbda=experiment.lmbda)], folder)[0]
+        return plan.single_job(request, folder)
+    return plan.sweep_jobs([dataclasses.replace(request, lmbda=experiment.lmbda)], folder)[0]
 
 
 def _holds(run: Workdir, wanted: _Training) -> bool:
@@ -68,17 +71,24 @@ def _holds(run: Workdir, wanted: _Training) -> bool:
         if not 0 < run.newest_step() <= wanted.steps:
             return False
         history = run.history()
-        (launched,) = history.data
-        data = tuple(source["digest"] for source in launched["sources"])
-        return wanted == (*run.record(), data, history.crops_per_image, history.init_from)
+        if len(history.data) != 1:  # It has resumed on other data, or has no record of any.
+            return False
+        experiment, steps = run.record()
+        data = record.digests(history.sources)
+        return wanted == _Training(
+            experiment, steps, data, history.crops_per_image, history.init_from
+        )
     except files.StorageError:
         raise
-    except (LicError, ValueError):  # Of an outside method, damaged, or resumed on other data.
+    except (LicError, ValueError):  # Of an outside method, or damaged.
         return False
 
 
 def _folders(users: dict[_Training, list[str]], root: Path) -> list[str]:
-    """For each training: a folder that holds it, one of its flagfiles' that has begun, or a new."""
+    """The folder of each training, given the names of the variants that use it.
+
+    First choice is any that holds it, then one of its variants' that has begun, then a new one.
+    """
 
     def run(wanted: _Training, name: str) -> Workdir:
         folder, lmbda = Workdir(root / name, wanted.experiment.code), wanted.experiment.lmbda
@@ -104,50 +114,51 @@ def _folders(users: dict[_Training, list[str]], root: Path) -> list[str]:
     return [chosen[wanted] for wanted in users]
 
 
-def _trainings(variant: Variant) -> tuple[list[_Training], list[dict[str, Any]]]:
-    """Checks all that a first launch needs. Also returns the record of its data."""
-    options, init_from = variant.options, variant.requests[0].init_from
-    Placement.plan(len(variant.experiments), variant.experiments[0].recipe)
-    data = launch.open_data(variant.experiments[0], variant.train_data, options)
+def _trainings(variant: Variant) -> tuple[list[_Training], list[SourceSummary]]:
+    """Checks a variant's settings and data. Returns what it has to train, and on which sources."""
+    data = plan.open_data(variant.experiments, variant.train_data, variant.options)
+    digests, init_from = record.digests(data.sources), variant.requests[0].init_from
+    trainings = []
     for experiment in variant.experiments:
-        hosts.on_primary(functools.partial(launch.check_start, experiment, init_from))
-    digests = tuple(source["digest"] for source in data.sources)
-    per_image = options.crops_per_image or hosts.from_primary(lambda: data.crops_per_image)
-    return [
-        _Training(e, options.steps or e.recipe.schedule_steps, digests, per_image, init_from)
-        for e in variant.experiments
-    ], data.sources
+        _, steps, per_image = RunPlan.new(experiment, data, variant.options)
+        trainings.append(_Training(experiment, steps, digests, per_image, init_from))
+    return trainings, data.sources
 
 
-def make(variants: Sequence[Variant], root: Path) -> list[Plan]:
-    """Checks every variant, and writes nothing. The runs are below `root`."""
-    needs, users = [], dict[_Training, list[str]]()
+def _check_init_from(jobs: list[TrainingJob]) -> None:
+    """`train` may leave --init_from out when it resumes, but a row must be what its flags say."""
+
+    def check() -> None:
+        for _, workdir, request in jobs:
+            init_from = workdir.newest_step() and workdir.history().init_from
+            if init_from and not request.init_from:
+                raise LicError(f"{workdir.path} was started with --init_from={init_from}")
+
+    hosts.on_primary(check)
+
+
+def make(variants: Sequence[Variant], root: Path) -> list[VariantJobs]:
+    """Checks every variant as its launch would, and writes nothing. The runs are below `root`."""
+    needs = []
+    users: dict[_Training, list[str]] = {}
     for variant in variants:
-        with blaming(variant):
+        with _blaming(variant):
             trainings, sources = _trainings(variant)
-        needs.append((trainings, sources))
-        for wanted in trainings:
-            users.setdefault(wanted, []).append(variant.name)
+        needs.append((variant, trainings, sources))
+        for training in trainings:
+            users.setdefault(training, []).append(variant.name)
     folders = dict(zip(users, hosts.from_primary(lambda: _folders(users, root)), strict=True))
 
-    plans, jobs = [], dict[_Training, launch.Job]()
-    for variant, (trainings, sources) in zip(variants, needs, strict=True):
-        with blaming(variant):
-            new = {
-                wanted: _job(request, wanted.experiment, root / folders[wanted])
-                for request, wanted in zip(variant.requests, trainings, strict=True)
-                if wanted not in jobs
-            }
-            for job in new.values():
-                hosts.on_primary(functools.partial(_check_begun, job, sources, variant.options))
-        jobs |= new
-        plans.append(Plan(variant, [jobs[wanted] for wanted in trainings], list(new.values())))
-    return plans
-
-
-def _check_begun(job: launch.Job, sources: list[dict[str, Any]], options: Options) -> None:
-    launch.check_data(job.workdir, sources, options)
-    # `train` may leave --init_from out when it resumes, but a row must be what its flagfile says.
-    init_from = job.workdir.newest_step() and job.workdir.history().init_from
-    if init_from and not job.request.init_from:
-        raise LicError(f"{job.workdir.path} was started with --init_from={init_from}")
+    planned = []
+    jobs: dict[_Training, TrainingJob] = {}
+    for variant, trainings, sources in needs:
+        own = []
+        with _blaming(variant):
+            for request, training in zip(variant.requests, trainings, strict=True):
+                if training not in jobs:
+                    jobs[training] = _job(request, training.experiment, root / folders[training])
+                    own.append(jobs[training])
+            plan.check_jobs(own, sources, variant.options)
+            _check_init_from(own)
+        planned.append(VariantJobs(variant, [jobs[training] for training in trainings], own))
+    return planned

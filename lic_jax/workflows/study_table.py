@@ -6,7 +6,7 @@ import dataclasses
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from lic_jax import files, metrics
 from lic_jax.errors import LicError, log, one_line
@@ -17,12 +17,50 @@ from lic_jax.training import outputs
 from lic_jax.workflows.study_plan import Variant
 
 _PUBLISHED = "Paper's figures"
-_FORMATS = {
-    "lmbda": ".12g", "Quality": "g", "Steps": "d", "bpp": ".4f", "PSNR": ".3f", "MS-SSIM": ".5f",
-    "Loss": ".4f", "Loss change (%)": "+.2f", "BD-rate (%)": "+.2f", "Over": "s", _PUBLISHED: "s",
-}  # fmt: skip
 
-Row = dict[str, Any]
+
+@dataclasses.dataclass
+class _Row:
+    """One point of one variant. None is an empty cell."""
+
+    flagfile: str
+    lmbda: float | None
+    quality: float | None
+    steps: int
+    bpp: float
+    psnr: float | None
+    ms_ssim: float | None
+    loss: float | None
+    loss_change: float | None = None  # In percent, as is the BD-rate.
+    bd_rate: float | None = None
+    bd_range: str | None = None  # The qualities over which the BD-rate is taken.
+    published: str | None = None
+
+
+class _Column(NamedTuple):
+    heading: str
+    field: str  # Of `_Row`.
+    format: str
+
+    def cell(self, row: _Row) -> str:
+        value = getattr(row, self.field)
+        return "" if value is None else format(value, self.format)
+
+
+_COLUMNS = (
+    _Column("Flagfile", "flagfile", "s"),
+    _Column("lmbda", "lmbda", ".12g"),
+    _Column("Quality", "quality", "g"),
+    _Column("Steps", "steps", "d"),
+    _Column("bpp", "bpp", ".4f"),
+    _Column("PSNR", "psnr", ".3f"),
+    _Column("MS-SSIM", "ms_ssim", ".5f"),
+    _Column("Loss", "loss", ".4f"),
+    _Column("Loss change (%)", "loss_change", "+.2f"),
+    _Column("BD-rate (%)", "bd_rate", "+.2f"),
+    _Column("Over", "bd_range", "s"),
+    _Column(_PUBLISHED, "published", "s"),
+)
 
 
 def _distortion(variant: Variant) -> str | None:
@@ -33,7 +71,8 @@ def _distortion(variant: Variant) -> str | None:
     return distortion if distortion in ("mse", "ms_ssim") else None
 
 
-def _loss(point: dict[str, Any], distortion: str | None) -> float | None:
+def _loss(point: files.JsonObject, distortion: str | None) -> float | None:
+    """A point's bpp + λ D, from its images' real files."""
     images = point["images"]
     if distortion is None or point["quality"] is not None:  # A quality has a λ of its own.
         return None
@@ -47,76 +86,76 @@ def _loss(point: dict[str, Any], distortion: str | None) -> float | None:
     return rate + point["lmbda"] * statistics.fmean(errors)
 
 
-def _points(variant: Variant, result: dict[str, Any]) -> list[Row]:
-    names = {"bpp": "bpp", "psnr-rgb": "PSNR", "ms-ssim-rgb": "MS-SSIM"}
-    columns = {names[key]: values for key, values in result["results"].items() if key in names}
+def _rows(variant: Variant, result: files.JsonObject) -> list[_Row]:
+    """The rows of a variant's own measurements, by λ and quality."""
+    means, distortion = result["results"], _distortion(variant)
     rows = [
-        {
-            "Flagfile": variant.name,
-            "lmbda": point["lmbda"],
-            "Quality": point["quality"],
-            "Steps": point["step"],
-            "Loss": _loss(point, _distortion(variant)),
-            **{name: values[index] for name, values in columns.items()},
-        }
+        _Row(
+            flagfile=variant.name,
+            lmbda=point["lmbda"],
+            quality=point["quality"],
+            steps=point["step"],
+            bpp=means["bpp"][index],
+            psnr=means["psnr-rgb"][index] if "psnr-rgb" in means else None,
+            ms_ssim=means["ms-ssim-rgb"][index] if "ms-ssim-rgb" in means else None,
+            loss=_loss(point, distortion),
+        )
         for index, point in enumerate(result["points"])
     ]
-    return sorted(rows, key=lambda row: (row["lmbda"] or 0, row["Quality"] or 0))
+    return sorted(rows, key=lambda row: (row.lmbda or 0, row.quality or 0))
 
 
-def _bd_rate(anchor: curves.Curve, curve: curves.Curve, metric: str) -> Row:
-    """The cells of the BD-rate and of its range, if the curves have enough points."""
+def _add_bd_rate(rows: list[_Row], anchor: curves.Curve, curve: curves.Curve, metric: str) -> None:
+    """Fills in the BD-rate and its range, if the curves have enough points."""
     if min(len(anchor.bpp), len(curve.bpp)) < metrics.MIN_POINTS:
-        return {}
+        return
     bd_rate = compare.bd_rate(anchor, curve, metric)
     shared = compare.overlap(anchor.quality(metric), curve.quality(metric))
-    return {"BD-rate (%)": bd_rate, "Over": shared and AXES[metric].span(shared)}
+    for row in rows:
+        row.bd_rate = bd_rate
+        row.bd_range = AXES[metric].span(shared) if shared else None
 
 
 def table(results: Sequence[tuple[Variant, Path]], metric: str) -> tables.Table:
-    """A row for each point. Differences are to the first variant."""
-    first, (anchor,) = results[0][0], curves.load(str(results[0][1]))
-    base = files.read_json(results[0][1])
-    losses = {row["lmbda"]: row["Loss"] for row in _points(first, base)}
+    """A row for each point of each variant's result. Differences are to the first variant."""
+    first, first_path = results[0]
+    (anchor,) = curves.load(str(first_path))
+    first_result = files.read_json(first_path)
+    first_losses = {row.lmbda: row.loss for row in _rows(first, first_result)}
     rows, problems = [], []
     for variant, path in results:
-        own = _points(variant, files.read_json(path))
+        own = _rows(variant, files.read_json(path))
         try:
-            bd_rate = _bd_rate(anchor, curves.load(str(path))[0], metric)
+            _add_bd_rate(own, anchor, curves.load(str(path))[0], metric)
         except LicError as error:
-            bd_rate = {}
             problems.append(f"{variant.name} has no BD-rate: {error}.")
         for row in own:
-            row |= bd_rate
-            reference = losses.get(row["lmbda"])
-            if row["Loss"] and reference and _distortion(variant) == _distortion(first):
-                row["Loss change (%)"] = 100 * (row["Loss"] / reference - 1)
+            reference = first_losses.get(row.lmbda)
+            if row.loss and reference and _distortion(variant) == _distortion(first):
+                row.loss_change = 100 * (row.loss / reference - 1)
         if variant.published:
-            own[0][_PUBLISHED] = f"published: {variant.published}"
+            own[0].published = f"published: {variant.published}"
         rows += own
 
-    shown = [name for name in _FORMATS if any(row.get(name) is not None for row in rows)]
-    images = base["image_set"]
+    columns = [column for column in _COLUMNS if any(map(column.cell, rows))]
+    images = first_result["image_set"]
     notes = {
         "bpp": f"Measured from real files, over {images['images']} images of {images['name']}.",
-        "Loss": "The loss is bpp + lmbda x distortion.",
-        "Loss change (%)": f"Its change is against {first.name} at the same lmbda.",
-        "BD-rate (%)": f"BD-rate is on {curves.METRICS[metric]}, against {first.name}.",
-        _PUBLISHED: "Published figures are quoted from the flagfiles, and not measured here.",
+        "loss": "The loss is bpp + lmbda x distortion.",
+        "loss_change": f"Its change is against {first.name} at the same lmbda.",
+        "bd_rate": f"BD-rate is on {curves.METRICS[metric]}, against {first.name}.",
+        "published": "Published figures are quoted from the flagfiles, and not measured here.",
     }
-    cells = [
-        [
-            row["Flagfile"],
-            *("" if row.get(n) is None else format(row[n], _FORMATS[n]) for n in shown),
-        ]
-        for row in rows
-    ]
-    note = " ".join([*(notes[name] for name in shown if name in notes), *problems])
-    return tables.Table(["Flagfile", *shown], cells, note)
+    explained = [notes[column.field] for column in columns if column.field in notes]
+    return tables.Table(
+        [column.heading for column in columns],
+        [[column.cell(row) for column in columns] for row in rows],
+        " ".join(explained + problems),
+    )
 
 
 def _for_terminal(table: tables.Table) -> str:
-    """The long quotations go below the rows."""
+    """The table as text, with the long quotations below the rows."""
     if table.header[-1] != _PUBLISHED:
         return tables.render(table, ".txt").rstrip()
     narrow = tables.Table(table.header[:-1], [row[:-1] for row in table.rows], table.note)

@@ -13,19 +13,17 @@ from lic_jax.training.workdir import Workdir
 
 
 def table(result: Result, metric: str) -> tables.Table:
-    """A larger λ should give both a higher rate and a higher quality."""
+    """A row for each λ, flagged unless both its rate and its quality exceed the last one's."""
     columns = result.columns()
-    quality = columns.get("ms-ssim-rgb" if metric == "ms_ssim" else "psnr-rgb", columns["psnr-rgb"])
+    bpp, psnr, ms_ssim = columns["bpp"], columns["psnr-rgb"], columns.get("ms-ssim-rgb")
+    quality = ms_ssim if ms_ssim and metric == "ms_ssim" else psnr
     lmbdas = [point.facts["lmbda"] for point in result.points]
-    rows, before = [], None
+    rows, last = [], None
     for i in sorted(range(len(lmbdas)), key=lmbdas.__getitem__):
-        ordered = before is None or (
-            columns["bpp"][i] > columns["bpp"][before] and quality[i] > quality[before]
-        )
-        ms_ssim = f"{columns['ms-ssim-rgb'][i]:.5f}" if "ms-ssim-rgb" in columns else ""
-        scores = f"{columns['bpp'][i]:.4f}", f"{columns['psnr-rgb'][i]:.3f}", ms_ssim
-        rows.append([f"{lmbdas[i]:g}", *scores, "ok" if ordered else "out of order"])
-        before = i
+        in_order = last is None or (bpp[i] > bpp[last] and quality[i] > quality[last])
+        scores = f"{bpp[i]:.4f}", f"{psnr[i]:.3f}", f"{ms_ssim[i]:.5f}" if ms_ssim else ""
+        rows.append([f"{lmbdas[i]:g}", *scores, "ok" if in_order else "out of order"])
+        last = i
     note = f"From real files, over {len(result.images)} images."
     return tables.Table(["lmbda", "bpp", "PSNR", "MS-SSIM", "Order"], rows, note)
 
@@ -33,7 +31,7 @@ def table(result: Result, metric: str) -> tables.Table:
 def check_outputs(runs: list[Workdir], root: Path) -> None:
     """Refuses a folder in which `summarise` would overwrite what it has not written."""
     begun = [run.checkpoints for run in Workdir(root).sweep_runs() if run.newest_step()]
-    trained = begun[0] if begun else runs[0].checkpoints
+    trained = begun[0] if begun else runs[0].checkpoints  # No summary comes before a checkpoint.
     for run in runs:
         outputs.check(export.model_path(run, root / "models"), outputs.MODEL, run.checkpoints)
     outputs.check_result(root / "results.json", trained)
@@ -43,7 +41,7 @@ def check_outputs(runs: list[Workdir], root: Path) -> None:
 
 def summarise(runs: list[Workdir], workdir: files.PathLike, data: str) -> str:
     """Writes models/, results.json, summary.txt and rd.png into the workdir. Returns the table."""
-    root, experiment = files.locate(workdir), runs[0].record()[0]
+    root, experiment = files.locate(workdir), runs[0].record().experiment
     metric = experiment.config.to_dict()["distortion"]
     check_outputs(runs, root)
     models = export.export_sweep(runs, root / "models")
