@@ -245,7 +245,7 @@ class Model:
 
 def parts_of(data):
     """Height, width, setting and streams, of a file with no alpha and no profile."""
-    assert data[:4] == b"LIC\x01" and zlib.crc32(data[:-4]) == int.from_bytes(data[-4:])
+    assert data[:3] == b"LIC" and zlib.crc32(data[:-4]) == int.from_bytes(data[-4:])
     rest = iter(data[14:])
 
     def varint():
@@ -253,6 +253,7 @@ def parts_of(data):
         return byte if byte < 128 else byte - 128 + 128 * varint()
 
     width, height, setting, *lengths = (varint() for _ in range(3 + (data[13] >> 5)))
+    assert data[3] == 1 or varint() == 0  # The length of the tags.
     return height, width, setting, [bytes(itertools.islice(rest, n)) for n in lengths]
 
 

@@ -274,11 +274,9 @@ def test_jpeg(draw):
         "-sample " + draw.pick("1x1", "2x1", "2x2", "1x2", "4x1", "4x2", "3x1", "2x2,2x1,1x2"),
     ]
     data = draw.run(f"cjpeg {' '.join(options)} a.ppm", a_ppm=pnm(draw.samples(3)))
-    if options[0] != "-grayscale" and options[3].split()[1] in ("4x2", "3x1", "2x2,2x1,1x2"):
-        with pytest.raises(LicError, match="rare subsampling"):
-            read(data)
-        return
-    assert not draw.check(data, opened(draw.run("djpeg a.jpg", a_jpg=data)), levels=1).notices
+    rare = options[0] != "-grayscale" and options[3].split()[1] in ("4x2", "3x1", "2x2,2x1,1x2")
+    notices = draw.check(data, opened(draw.run("djpeg a.jpg", a_jpg=data)), levels=1).notices
+    assert ["rare kind" in notice for notice in notices] == [True] * rare
     draw.check_cut(data)
 
 

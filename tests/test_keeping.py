@@ -369,3 +369,10 @@ def test_pillow_passes_metadata_both_ways():
     back = opened(saved(source, "LIC", lossless=True, dpi=(300, 150), exif=exif(Artist="me")))
     assert (back.info["gamma"], back.info["dpi"], back.getexif()[315]) == (1, (300, 150), "me")
     assert_array_equal(back, RGB)
+
+
+def test_exif_tags_that_a_tiff_file_does_not_get_are_named():
+    tags = Image.Exif()
+    tags.update({271: "Maker", 531: 1, 50341: b"PrintIM"})
+    picture = Picture(photo(8, 8), Metadata(exif=tags.tobytes()[6:]))
+    assert writing.encode(picture, "TIFF")[1] == ["the EXIF tags 50341 are dropped in TIFF"]

@@ -14,6 +14,7 @@ import lic_jax
 import outside
 import support
 from lic_jax import LicError, methods
+from lic_jax.bitstream import model_format
 from lic_jax.codec import model_file
 from lic_jax.codec.codec import Codec
 from lic_jax.codec.rate_control import Request
@@ -285,9 +286,9 @@ def test_a_model_needs_its_code_named_and_never_imports_it(cli, photos, tmp_path
 
     (tmp_path / "planted.py").write_text("raise SystemExit('imported')")
     monkeypatch.syspath_prepend(tmp_path)
-    loaded = model_file.read(model, outside.Simple)
     for name in "planted:Simple", f"{tmp_path}/planted.py:Simple":
-        model_file.write(tmp_path / "m", name, loaded.module, loaded.params, None, 0)
+        fields = {"method": name, "config": {}, "lmbda": None, "step": 0}
+        (tmp_path / "m").write_bytes(model_format.pack(fields, {})[0])
         cli("info", tmp_path / "m").fails("unknown method")
 
 

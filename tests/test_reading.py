@@ -222,8 +222,10 @@ def test_a_jpeg_too_short_for_its_size_is_not_decoded(monkeypatch):
         read(blank.replace(struct.pack(">HH", 2000, 2000), struct.pack(">HH", 15800, 15800)))
 
 
-def test_a_lossless_jpeg():
+def test_a_lossless_or_deep_jpeg():
     assert_array_equal(read(imagecodecs.jpeg_encode(GREY.copy(), lossless=True)).pixels, GREY)
+    deep = imagecodecs.jpeg_encode(GREY.astype("u2") * 16, 100, bitspersample=12)
+    assert abs(read(deep).pixels - GREY.astype(int)).max() <= 1
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "TIFF", "WEBP"])
@@ -439,7 +441,6 @@ def test_jpeg_xl_keeps_its_profile_and_exif():
         ("a.png", saved(RGB)[:-99] + bytes(87) + saved(RGB)[-12:], "damaged"),
         ("a.png", with_chunks(saved(RGB), chunk(b"tRNS", bytes(6))[:-1] + b"?"), "checksum"),
         ("a.tif", tiff(DEEP[..., :3], photometric="ycbcr", subsampling=(1, 1)), "YCbCr"),
-        ("a.jpg", imagecodecs.jpeg_encode(DEEP[..., 0] >> 4, bitspersample=12), "12-bit samples"),
         ("a.bmp", bmp(16, 3, struct.pack("<3I", 0xF, 0xF0, 0xF00), bytes(4)), "bitfields"),
         ("a.bmp", bmp(8, 0, bytes(4) + b"\xff\xff\xff\0", bytes(4)), "grey palette"),
         ("a.webp", saved(RGB, "WEBP")[:-9], "truncated"),

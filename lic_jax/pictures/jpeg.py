@@ -100,10 +100,8 @@ def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) 
         raise LicError(stored.TRUNCATED)
     if _CORRUPT.search(flaw):
         raise LicError(f"its data is damaged: {flaw}")
-    if "subsampling" in flaw:  # The bindings that read it report no damage.
-        raise LicError("JPEG with this rare subsampling of colour is not supported")
-    # Cameras leave harmless flaws, which that binding may not get past. This one hides libjpeg's
-    # warnings, but if pixels depend on what follows the data, the data is short.
+    # Cameras leave harmless flaws, and the strict binding lacks deep samples and rare subsampling.
+    # This one hides libjpeg's warnings, but if pixels depend on what follows the data, it is short.
     import imagecodecs
 
     samples = imagecodecs.jpeg_decode(body + _END_MARKER, outcolorspace=space)
@@ -111,7 +109,10 @@ def _decode(body: bytes, components: int, arithmetic: bool, notices: list[str]) 
         padded = imagecodecs.jpeg_decode(body + _FILLER + _END_MARKER, outcolorspace=space)
         if not np.array_equal(samples, padded):
             raise LicError(stored.TRUNCATED)
-    notices.append(f"its data has a flaw, so check the picture: {flaw}")
+    if "subsampling" in flaw or samples.dtype != np.uint8:
+        notices.append("a JPEG of this rare kind cannot be checked for damage")
+    else:
+        notices.append(f"its data has a flaw, so check the picture: {flaw}")
     return samples
 
 
@@ -125,8 +126,6 @@ def read(data: bytes, max_pixels: int | None) -> StoredPicture:
     picture.check_size(height, width, max_pixels)
     if components not in (1, 3, 4):
         raise LicError(f"JPEG with {components} channels is not supported")
-    if bits != 8:  # No binding reports their damage.
-        raise LicError(f"JPEG with {bits}-bit samples is not supported")
     arithmetic = kind >= _FIRST_ARITHMETIC
     # Huffman codes spend at least a bit on a block. The decoder would fill in all the rest first.
     if not arithmetic and height * width > 1024 * len(data):
@@ -136,7 +135,7 @@ def read(data: bytes, max_pixels: int | None) -> StoredPicture:
             raise LicError(stored.TRUNCATED)
         notices.append("its end marker is missing, but all its pixels are there")
     samples = _decode(data[:end].rstrip(b"\xff"), components, arithmetic, notices)
-    metadata = _metadata(segments, notices)
+    samples, metadata = stored.rescale(samples, (1 << bits) - 1), _metadata(segments, notices)
     frames, lost = _attached(segments, metadata.xmp, data[end:] if end else b"")
     if cmyk := components == 4:
         samples = ~samples  # JPEG stores what the inks leave.

@@ -26,6 +26,8 @@ _DESCRIPTIVE = {
     Base.Artist, Base.HostComputer, Base.Copyright, Base.Rating, Base.RatingPercent, Base.XPTitle,
     Base.XPComment, Base.XPAuthor, Base.XPKeywords, Base.XPSubject, IFD.Exif, IFD.GPSInfo,
 }  # fmt: skip
+# TIFF's other baseline tags, which each file sets for itself.
+_OF_STORAGE = {*range(Base.NewSubfileType, Base.XMLPacket + 1), Base.InterColorProfile}
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
 _COLOURS = {_WHITE_IS_ZERO: 1, _GREY: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4, _YCBCR: 3, _LAB: 3}
 _PREMULTIPLIED, _ALPHA = 1, 2
@@ -213,6 +215,8 @@ def write(samples: np.ndarray, metadata: Metadata, notices: list[str]) -> bytes:
     try:
         (source := Image.Exif()).load(metadata.exif)
         (tags := _descriptive(source)).tobytes()
+        if others := sorted(source.keys() - _DESCRIPTIVE - _OF_STORAGE):
+            notices.append(f"the EXIF tags {', '.join(map(str, others))} are dropped in TIFF")
     except Exception:  # Bad metadata raises many types, and costs no picture.
         tags = Image.Exif()
         notices.append(stored.DAMAGED_EXIF)
