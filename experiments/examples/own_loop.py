@@ -1,6 +1,6 @@
 """The parts of lic_jax.nn in a model and an Optax loop of one's own, down to real bytes.
 
-python own_loop.py [STEPS]
+python own_loop.py [STEPS]    Its photographs are scikit-image's, from the `demo` extra.
 """
 
 import sys
