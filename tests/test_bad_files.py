@@ -16,7 +16,8 @@ from lic_jax.bitstream import container, model_format
 from lic_jax.codec import codec, model_file
 from lic_jax.codec.rate_control import Request
 from lic_jax.pictures.picture import Metadata, Picture
-from lic_jax.pyramid.integer import early_checks, level
+from lic_jax.pyramid.integer import level
+from lic_jax.pyramid.integer.stream import crc_after_zeros
 from support import FIXTURES, mutations, needs_tfc, photo, pipeline, stored
 
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()
@@ -189,19 +190,19 @@ def test_the_crc_after_zeros_is_zlibs():
     random = np.random.default_rng(0)
     for count in [0, 1, 2, *random.integers(1 << 20, size=20).tolist()]:
         crc = int(random.integers(1 << 32))
-        assert early_checks.crc_after_zeros(crc, count) == zlib.crc32(bytes(count), crc)
+        assert crc_after_zeros(crc, count) == zlib.crc32(bytes(count), crc)
 
 
 @pytest.fixture
 def levels_decoded(monkeypatch):
     """The shapes of the pyramid's levels that are coded from here on."""
-    shapes, code = [], level.Level.code
+    shapes, code = [], level.IntegerLevel.code
 
     def counting(self, streams, coarser, points):
         shapes.append(points.shape)
         return code(self, streams, coarser, points)
 
-    monkeypatch.setattr(level.Level, "code", counting)
+    monkeypatch.setattr(level.IntegerLevel, "code", counting)
     return shapes
 
 
@@ -221,7 +222,7 @@ def test_a_flat_picture_decodes_and_its_damage_shows_long_before_the_end(grey, l
 
 def test_streams_of_zeros_with_the_right_checksum_must_still_be_long_enough(levels_decoded):
     file = container.unpack((FIXTURES / "pyramid-1.lic").read_bytes())
-    crc = early_checks.crc_after_zeros(0, 2 * 3 * 8192**2)
+    crc = crc_after_zeros(0, 2 * 3 * 8192**2)
     zeros = {"latent_crc": crc, "payloads": (bytes(200), bytes(200))}
     with pytest.raises(LicError, match="too short"):
         pipeline("pyramid-1").coder.decode(

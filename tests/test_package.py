@@ -116,6 +116,15 @@ def test_a_package_imports_only_those_before_it(package):
             assert not [module for module in imported if f"{module}.".startswith(later)], name
 
 
+def test_only_the_compiler_imports_numba_or_llvmlite():
+    users = {
+        name
+        for name, imported in imports().items()
+        if {module.split(".")[0] for module in imported} & {"numba", "llvmlite"}
+    }
+    assert users == {"lic_jax.native.compiler"}
+
+
 def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(imports()).prepare()
 

@@ -34,10 +34,8 @@ for model in map(Path, sys.argv[2:]):
     pixels = codec.decompress(model.with_suffix(".lic").read_bytes())
     numpy.save(Path(sys.argv[1], model.stem), pixels)
 assert "tensorflow" not in sys.modules
-from lic_jax.native import gather_dot
-from lic_jax.native import compiler
-kernel = compiler._llvm().parse_assembly(gather_dot._ir(gather_dot.panel_width()))
-assembly = compiler._machine().emit_assembly(kernel)
+from lic_jax.native import compiler, gather_dot
+assembly = compiler.assembly(gather_dot.llvm_ir(gather_dot.panel_width()))
 print(next((name for name in ("zmm", "ymm", "xmm") if name in assembly), None))
 """
 

@@ -24,7 +24,7 @@ from lic_jax.pictures.images import Picture
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, slices, viterbi, wavelet
 from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
-from lic_jax.pyramid.integer.layers import Grid, Layer
+from lic_jax.pyramid.integer.layers import Grid, IntegerConv
 from lic_jax.pyramid.networks import trellis
 from support import FIXTURES, photo, pipeline, stored
 
@@ -83,7 +83,7 @@ def test_a_layer_is_exact_also_where_it_overflows(taps, inputs, outputs, scale):
     random = np.random.default_rng(0)
     kernel = (scale * random.normal(size=(taps, taps, inputs, outputs))).astype(np.float32)
     bias, x = random.normal(size=outputs), random.integers(-32768, 32768, (5, 7, inputs))
-    found = Layer(kernel, bias)(Grid.of(x)).inside[..., :outputs]
+    found = IntegerConv(kernel, bias)(Grid.of(x)).inside[..., :outputs]
     np.testing.assert_array_equal(
         found, reference_pyramid.layer(kernel, bias)(x).clip(-32768, 32767)
     )
@@ -145,7 +145,7 @@ def test_threads_and_slices_leave_no_trace(monkeypatch):
     monkeypatch.setattr(slices, "threads", lambda: 1)
     whole = both()
     monkeypatch.setattr(slices, "threads", lambda: 2)
-    monkeypatch.setattr(slices, "_MOST", 100)
+    monkeypatch.setattr(slices, "_MAX_AREA", 100)
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
         assert set(pool.map(both, range(3))) == {whole}
 

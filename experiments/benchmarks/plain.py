@@ -27,8 +27,8 @@ def numba_cache() -> None:
     from lic_jax.native import compiler
 
     def call(kernel: Any) -> Any:
-        kernel.compiled = kernel.cfunc(cache=True)
-        types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in kernel._kinds]
+        kernel.compiled = kernel.compile(numba_cache=True)
+        types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in kernel.c_types]
         return ctypes.CFUNCTYPE(ctypes.c_int64, *types)(kernel.compiled.address)
 
     compiler.Kernel._call = functools.cached_property(call)

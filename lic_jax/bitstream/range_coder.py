@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from collections.abc import Sequence
-from typing import Any, Protocol
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +18,7 @@ TOTAL = 1 << PRECISION
 SLACK_BYTES = 16  # How far past its end chance can take the decoder of a valid stream.
 
 
-class RanOut(LicError):
+class StreamTooShort(LicError):
     """A decoder has needed more than its stream holds."""
 
 
@@ -47,23 +49,43 @@ class Bank:
 
     @classmethod
     def from_counts(cls, rows: Sequence[np.ndarray], escapes: Sequence[bool]) -> Bank:
-        """Each row's counts are positive and sum to 2^16."""
+        """A bank of these rows of counts, which are positive and sum to 2^16."""
         parts = [
             np.concatenate([[-PRECISION if escape else PRECISION, 0], np.cumsum(counts)])
             for counts, escape in zip(rows, escapes, strict=True)
         ]
         return cls(np.concatenate(parts))
 
+    @functools.cached_property
+    def _bits_of_bins(self) -> np.ndarray:
+        return PRECISION - np.log2(np.diff(self.flat).clip(1))
 
-class Encoder(Protocol):
+    def bits(self, rows: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+        """What each symbol costs with its row. All three are vectors."""
+        last = self.bins[rows] - 1
+        escaped = self.escapes[rows] & ((symbols < 0) | (symbols >= last))
+        bits = self._bits_of_bins[self.starts[rows] + np.where(escaped, last, symbols)]
+        far = symbols[escaped].astype(np.int64)
+        gamma = np.where(far < 0, -far, far - last[escaped] + 1)
+        bits[escaped] += 2 * np.frexp(gamma)[1]  # Elias gamma code, and a sign.
+        return bits
+
+
+class RangeEncoder(Protocol):
+    """Writes one stream. Each engine has a class of this name."""
+
     def write(self, rows: np.ndarray, symbols: np.ndarray) -> None:
         """Codes symbols[i] with the bank's row rows[i]. Both are int32 vectors."""
 
-    def finish(self) -> bytes: ...
+    def finish(self) -> bytes:
+        """The stream's bytes, without trailing zeros."""
 
 
-class Decoder(Protocol):
-    def read(self, rows: np.ndarray) -> np.ndarray: ...
+class RangeDecoder(Protocol):
+    """Reads one stream. Each engine has a class of this name."""
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """The next symbols, one for each of these rows of the bank. Both are int32 vectors."""
 
 
 def resolve(name: str) -> str:
@@ -73,14 +95,16 @@ def resolve(name: str) -> str:
     return "builtin" if name == "auto" else name
 
 
-def _engine(name: str) -> Any:
+def _engine(name: str) -> ModuleType:
     return importlib.import_module(f"lic_jax.bitstream.{resolve(name)}_engine")
 
 
-def encoder(engine: str, bank: Bank) -> Encoder:
-    return _engine(engine).Encoder(bank)
+def encoder(engine: str, bank: Bank) -> RangeEncoder:
+    """A new stream on one of ENGINES."""
+    return _engine(engine).RangeEncoder(bank)
 
 
-def decoder(engine: str, bank: Bank, data: bytes) -> Decoder:
+def decoder(engine: str, bank: Bank, data: bytes) -> RangeDecoder:
+    """A reader of `data` on one of ENGINES."""
     # An empty stream is mostly a damaged file's, which is not worth TensorFlow's start-up.
-    return _engine(engine if data else "builtin").Decoder(bank, data)
+    return _engine(engine if data else "builtin").RangeDecoder(bank, data)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lic_jax import tensorflow_guard
 from lic_jax.bitstream import builtin_engine
-from lic_jax.bitstream.range_coder import PRECISION, SLACK_BYTES, Bank
+from lic_jax.bitstream.range_coder import SLACK_BYTES, Bank
 from lic_jax.errors import require
 
 with tensorflow_guard.importing():
@@ -19,7 +19,9 @@ _CHUNK = 1 << 16
 _BACKSTOP = bytes(4096) + b"\xff" * (10 * _CHUNK)
 
 
-class Encoder:
+class RangeEncoder:
+    """A `range_coder.RangeEncoder` on TFC's ops."""
+
     def __init__(self, bank: Bank):
         with tf.device("CPU"):
             self._handle = ops.create_range_encoder([], bank.flat)
@@ -35,15 +37,17 @@ class Encoder:
             return ops.entropy_encode_finalize(self._handle).numpy().rstrip(b"\0")
 
 
-class Decoder:
-    """TFC cannot tell when a stream has run out, so from there the built-in engine takes over."""
+class RangeDecoder:
+    """A `range_coder.RangeDecoder` on TFC's ops.
+
+    TFC cannot tell when a stream has run out, so from there the built-in engine takes over.
+    """
 
     def __init__(self, bank: Bank, data: bytes):
         self._bank, self._stream = bank, data
         self._bits_left = 8.0 * (len(data) + SLACK_BYTES)
-        self._costs = PRECISION - np.log2(np.diff(bank.flat).clip(1), dtype=np.float32)
         self._rows_read: list[np.ndarray] = []
-        self._successor: builtin_engine.Decoder | None = None
+        self._builtin: builtin_engine.RangeDecoder | None = None
         with tf.device("CPU"):
             self._data = tf.constant(data + _BACKSTOP)  # The decoder only points into this.
             self._handle = ops.create_range_decoder(self._data, bank.flat)
@@ -55,25 +59,18 @@ class Decoder:
         return symbols
 
     def _read(self, rows: np.ndarray) -> np.ndarray:
-        if self._successor is None:
+        if self._builtin is None:
             with tf.device("CPU"):
                 self._handle, tensor = ops.entropy_decode_index(
                     self._handle, rows, rows.shape, tf.int32
                 )
-            self._bits_left -= self._bits(rows, symbols := tensor.numpy())
+            symbols = tensor.numpy()
+            self._bits_left -= self._bank.bits(rows, symbols).sum()
             if self._bits_left >= 0:
+                # Kept small, since the built-in engine would have to read them all again.
                 self._rows_read.append(rows.astype(np.min_scalar_type(len(self._bank.starts))))
                 return symbols
-            self._successor = builtin_engine.Decoder(self._bank, self._stream)
+            self._builtin = builtin_engine.RangeDecoder(self._bank, self._stream)
             for earlier in self._rows_read:
-                self._successor.read(earlier.astype(np.int32))
-        return self._successor.read(rows)
-
-    def _bits(self, rows: np.ndarray, symbols: np.ndarray) -> float:
-        bank = self._bank
-        last = bank.bins[rows] - 1
-        escaped = ((symbols < 0) | (symbols >= last)) & bank.escapes[rows]
-        costs = self._costs[bank.starts[rows] + np.where(escaped, last, symbols)]
-        far = symbols[escaped].astype(np.int64)
-        gamma = np.where(far < 0, -far, far - last[escaped] + 1)
-        return float(costs.sum(dtype=np.float64) + 2 * np.frexp(gamma)[1].sum())
+                self._builtin.read(earlier.astype(np.int32))
+        return self._builtin.read(rows)

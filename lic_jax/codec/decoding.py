@@ -43,7 +43,7 @@ def read_streams(coder: PictureCoder, file: Container) -> CodedPicture:
     hint = "" if methods.is_portable(file.method) else f"; {methods.MACHINE_BOUND}"
     try:
         coded = coder.decode(file)
-    except range_coder.RanOut as error:
+    except range_coder.StreamTooShort as error:
         raise LicError(f"{error}{hint}") from None
     if coded.crc != file.latent_crc:
         cause = "the decoded latents differ from the encoder's: their checksum does not match"

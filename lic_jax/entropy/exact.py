@@ -21,6 +21,13 @@ from lic_jax.errors import LicError
 from lic_jax.native import gather_dot
 
 _BAND = 1536  # Positions at a time, which bounds memory and keeps the inputs in the CPU's cache.
+_ACTIVATIONS = {
+    "none": fixed_point.IDENTITY,
+    "relu": fixed_point.LEAKY,
+    "leaky": fixed_point.LEAKY,
+    "gelu": fixed_point.GELU,
+    "half_tanh": fixed_point.HALF_TANH,
+}
 
 Tap = tuple[int, int, int, int]  # Input offset (down, across), then kernel index (row, column).
 
@@ -74,10 +81,11 @@ class ExactLayer:
             )
             for taps in sets
         ]
-        curve = tables.curves.get(layer.activation, tables.curves["gelu"])
-        relu = layer.activation == "relu"
-        kind = fixed_point.ACTIVATIONS.index("leaky" if relu else layer.activation)
-        self._activation = kind, 0 if relu else round(slope * 65536), curve
+        self._activation = (
+            _ACTIVATIONS[layer.activation],
+            0 if layer.activation == "relu" else round(slope * fixed_point.SLOPE_ONE),
+            tables.curves["half_tanh" if layer.activation == "half_tanh" else "gelu"],
+        )
 
     def at(self, grid: np.ndarray, positions: np.ndarray, phase: int = 0) -> np.ndarray:
         """Outputs [P, O] at flat positions of a padded grid [h, w, I] of `fixed_point.integers`."""
@@ -106,7 +114,9 @@ class ExactLayer:
             bottom = min(top + rows, height)
             first, last = max(top - edge, 0), min(bottom + edge, height)
             above, below = first - top + edge, bottom + edge - last
-            grid = fixed_point.grid([part[0, first:last] for part in parts], above, below, edge)
+            grid = fixed_point.padded_integers(
+                [part[0, first:last] for part in parts], above, below, edge
+            )
             places = np.arange(edge, edge + bottom - top, stride)[:, None] * grid.shape[1]
             places = places + np.arange(edge, edge + width, stride)
             if where is not None:

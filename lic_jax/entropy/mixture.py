@@ -8,49 +8,49 @@ then by halving. A round asks one question of every symbol that is still open.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from lic_jax.entropy.tables import Tables
+from lic_jax.entropy.tables import BERNOULLI_ROWS, ONE, Tables
 from lic_jax.errors import LicError
-from lic_jax.native import compiler
+from lic_jax.native.compiler import Float32s, Int32s, Int64s, Kernel, int64
 
 MAX_SYMBOL = 1 << 24
-_i32 = np.int32
-_i64: Any = np.int64  # In compiled code, the same as int.
-
 MAX_COMPONENTS = 7  # The masses of more would overflow 64 bits.
+_SCALE_FLOOR = 451  # 0.11, in 2^-12.
 
-# The fields of a symbol's record. Then come each component's weight, mean and scale.
+# The fields of a symbol's record. The symbol lies in [LOW, HIGH), and the current question is
+# whether it is at least SPLIT. BELOW_x is the mass below x, and LIKELY the likelier answer.
 _CENTRE, _LOW, _HIGH, _BELOW_LOW, _BELOW_HIGH, _SPLIT, _BELOW_SPLIT, _LIKELY = range(8)
-_WEIGHT, _MEAN, _SCALE = range(8, 11)
+_WEIGHT, _MEAN, _SCALE = range(8, 11)  # Of the first component. The others follow it.
 
 
 def check_components(count: int) -> None:
+    """Refuses a number of components that cannot be coded."""
     if not 1 <= count <= MAX_COMPONENTS:
         raise LicError(f"a mixture has 1 to {MAX_COMPONENTS} components, got {count}")
 
 
-def _curve(table: Any, x: int) -> int:
-    """The curve at x / 2^16, for x >= 0."""
+def _curve_at(curve: Int64s, x: int) -> int:
+    """A curve of the tables at x / 2^16, for x >= 0."""
     x = min(x, (16 << 16) - 1)
     index, part = x >> 10, x & 1023
-    return (table[index] * (1024 - part) + table[index + 1] * part) >> 10
+    return (curve[index] * (1024 - part) + curve[index + 1] * part) >> 10
 
 
-@compiler.kernel(np.float32, int, int, int, _i64, int, _i64, _i64, _i32)
+@Kernel
 def _prepare(
-    raw: Any,
+    raw: Float32s,  # [positions, components, (logit, mean, scale), width]
     positions: int,
     components: int,
     width: int,
-    channels: Any,
+    channels: Int64s,  # [count]: those of the `width` that are coded.
     count: int,
-    exp: Any,
-    records: Any,
-    open_: Any,
+    exp: Int64s,
+    records: Int64s,
+    pending: Int32s,
 ) -> int:
+    """Starts each symbol's record, and lists all symbols as pending. Returns their number."""
     for i in range(positions * count):
         source = (i // count) * 3 * components * width + channels[i % count]
         at = i * (_WEIGHT + 3 * components)
@@ -58,30 +58,31 @@ def _prepare(
         for k in range(1, components):
             if raw[source + 3 * k * width] > raw[source + 3 * best * width]:
                 best = k
-        top, total = _i64(raw[source + 3 * best * width] * 4096), 0
+        top_logit, total = int64(raw[source + 3 * best * width] * ONE), 0
         for k in range(components):
-            weight = _curve(exp, (top - _i64(raw[source + 3 * k * width] * 4096)) << 4)
+            logit = int64(raw[source + 3 * k * width] * ONE)
+            weight = _curve_at(exp, (top_logit - logit) << 4)
             records[at + _WEIGHT + 3 * k] = weight
-            records[at + _MEAN + 3 * k] = _i64(raw[source + (3 * k + 1) * width] * 4096)
-            scale = abs(_i64(raw[source + (3 * k + 2) * width] * 4096))
-            records[at + _SCALE + 3 * k] = max(scale, 451)
+            records[at + _MEAN + 3 * k] = int64(raw[source + (3 * k + 1) * width] * ONE)
+            scale = abs(int64(raw[source + (3 * k + 2) * width] * ONE))
+            records[at + _SCALE + 3 * k] = max(scale, _SCALE_FLOOR)
             total += weight
-        records[at + _CENTRE] = (records[at + _MEAN + 3 * best] + 2048) >> 12
-        records[at + _LOW], records[at + _HIGH] = -MAX_SYMBOL, MAX_SYMBOL
-        records[at + _BELOW_LOW], records[at + _BELOW_HIGH] = (
-            -(total << 22),
-            (total << 40) + (total << 22),
-        )
-        open_[i] = i
+        records[at + _CENTRE] = (records[at + _MEAN + 3 * best] + ONE // 2) >> 12
+        records[at + _LOW] = -MAX_SYMBOL
+        records[at + _HIGH] = MAX_SYMBOL
+        records[at + _BELOW_LOW] = -(total << 22)  # What `_mass_below` gives far from the centre.
+        records[at + _BELOW_HIGH] = (total << 40) + (total << 22)
+        pending[i] = i
     return positions * count
 
 
-def _mass_below(records: Any, at: int, components: int, value: int, tail: Any) -> int:
+def _mass_below(records: Int64s, at: int, components: int, value: int, tail: Int64s) -> int:
+    """The mass of the integers below `value`. A component has 2^40 times its weight in all."""
     # Each integer near the centre gets 2^-30 more, as the estimate floors its likelihood.
     mass, floor = 0, min(max(value - records[at + _CENTRE], -4096), 4096) << 10
     for k in range(components):
-        distance = (value << 12) - 2048 - records[at + _MEAN + 3 * k]
-        beyond = _curve(tail, (abs(distance) << 16) // records[at + _SCALE + 3 * k])
+        distance = (value << 12) - ONE // 2 - records[at + _MEAN + 3 * k]
+        beyond = _curve_at(tail, (abs(distance) << 16) // records[at + _SCALE + 3 * k])
         mass += records[at + _WEIGHT + 3 * k] * (
             floor + (beyond if distance < 0 else (1 << 40) - beyond)
         )
@@ -95,24 +96,24 @@ def _bernoulli_row(rare: int, total: int) -> int:
     doubled, shift = (rare << 17) // total, 0
     while doubled >> shift >= 64:
         shift += 1
-    return min(max(16 * shift + (((doubled >> shift) + 1) >> 1) - 1, 0), 191)
+    return min(max(16 * shift + (((doubled >> shift) + 1) >> 1) - 1, 0), BERNOULLI_ROWS - 1)
 
 
-@compiler.kernel(_i64, int, _i32, int, _i64, _i32, _i32, int, _i32)
+@Kernel
 def _ask(
-    records: Any,
+    records: Int64s,
     components: int,
-    open_: Any,
+    pending: Int32s,
     count: int,
-    tail: Any,
-    rows: Any,
-    values: Any,
-    known: int,
-    answers: Any,
+    tail: Int64s,
+    rows: Int32s,
+    values: Int32s,
+    writing: int,
+    answers: Int32s,
 ) -> int:
-    """Picks each question and its row. With `known` values it answers too: 1 if as expected."""
+    """Picks each pending symbol's question and row. A writer answers too: 1 if as expected."""
     for j in range(count):
-        at = _i64(open_[j]) * (_WEIGHT + 3 * components)
+        at = int64(pending[j]) * (_WEIGHT + 3 * components)
         centre, low, high = records[at + _CENTRE], records[at + _LOW], records[at + _HIGH]
         middle, split = (low + high) >> 1, centre
         if low >= centre:
@@ -122,31 +123,29 @@ def _ask(
         below = _mass_below(records, at, components, split, tail)
         no = max(below - records[at + _BELOW_LOW], 0) + 1
         yes = max(records[at + _BELOW_HIGH] - below, 0) + 1
-        records[at + _SPLIT], records[at + _BELOW_SPLIT], records[at + _LIKELY] = (
-            split,
-            below,
-            yes >= no,
-        )
+        records[at + _SPLIT] = split
+        records[at + _BELOW_SPLIT] = below
+        records[at + _LIKELY] = yes >= no
         rows[j] = _bernoulli_row(min(yes, no), yes + no)
-        if known:
-            answers[j] = (values[open_[j]] >= split) == (yes >= no)
+        if writing:
+            answers[j] = (values[pending[j]] >= split) == (yes >= no)
     return 0
 
 
-@compiler.kernel(_i64, int, _i32, int, _i32, _i32)
+@Kernel
 def _narrow(
-    records: Any, components: int, open_: Any, count: int, answers: Any, values: Any
+    records: Int64s, components: int, pending: Int32s, count: int, answers: Int32s, values: Int32s
 ) -> int:
     """Applies the answers, stores the values that are now certain, and counts the rest."""
     left = 0
     for j in range(count):
-        i = open_[j]
-        at = _i64(i) * (_WEIGHT + 3 * components)
-        no = _i64(answers[j] != records[at + _LIKELY])
+        i = pending[j]
+        at = int64(i) * (_WEIGHT + 3 * components)
+        no = int64(answers[j] != records[at + _LIKELY])  # Yes raises LOW, and no lowers HIGH.
         records[at + _LOW + no] = records[at + _SPLIT]
         records[at + _BELOW_LOW + no] = records[at + _BELOW_SPLIT]
         if records[at + _HIGH] - records[at + _LOW] > 1:
-            open_[left] = i
+            pending[left] = i
             left += 1
         else:
             values[i] = records[at + _LOW]
@@ -165,16 +164,20 @@ def code(
 
     `exchange(rows, answers, their positions)` writes or reads answers, and returns them.
     """
-    shape = len(parameters), len(channels)
-    size, known = shape[0] * shape[1], values is not None
-    result = np.empty(shape, _i32) if values is None else values.astype(_i32, order="C")
-    records = np.empty((size, _WEIGHT + 3 * components), _i64)
-    open_, rows, answers = np.empty((3, size), _i32)
-    layout = shape[0], components, parameters.shape[1] // (3 * components), channels, shape[1]
-    count = _prepare(parameters, *layout, tables.curves["exp"], records, open_)
-    tail = tables.curves["normal_tail"]
+    positions, coded = len(parameters), len(channels)
+    width, writing = parameters.shape[1] // (3 * components), values is not None
+    if values is None:
+        symbols = np.empty((positions, coded), np.int32)
+    else:
+        symbols = values.astype(np.int32, order="C")
+    records = np.empty((symbols.size, _WEIGHT + 3 * components), np.int64)
+    pending, rows, answers = np.empty((3, symbols.size), np.int32)
+    exp, tail = tables.curves["exp"], tables.curves["normal_tail"]
+    count = _prepare(
+        parameters, positions, components, width, channels, coded, exp, records, pending
+    )
     while count:
-        _ask(records, components, open_, count, tail, rows, result, known, answers)
-        given = exchange(rows[:count], answers[:count], open_[:count] // shape[1])
-        count = _narrow(records, components, open_, count, given, result)
-    return result
+        _ask(records, components, pending, count, tail, rows, symbols, writing, answers)
+        given = exchange(rows[:count], answers[:count], pending[:count] // coded)
+        count = _narrow(records, components, pending, count, given, symbols)
+    return symbols

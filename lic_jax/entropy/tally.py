@@ -6,19 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lic_jax.bitstream.range_coder import PRECISION, Bank
 from lic_jax.entropy.distributions import Distribution
 from lic_jax.entropy.passes import LatentCoder, Reader
 from lic_jax.entropy.schedules import EVERYWHERE, Cells, in_cells
 from lic_jax.entropy.streams import RangeStream, blanks
-
-
-def _bits(bank: Bank, rows: np.ndarray, symbols: np.ndarray) -> np.ndarray:
-    last = bank.bins[rows] - 1
-    escaped = bank.escapes[rows] & ((symbols < 0) | (symbols >= last))
-    at = bank.starts[rows] + np.where(escaped, last, symbols)
-    gamma = np.where(symbols < 0, -symbols, symbols - last + 1)
-    return PRECISION - np.log2(bank.flat[at + 1] - bank.flat[at]) + 2 * escaped * np.frexp(gamma)[1]
 
 
 class _Metered(RangeStream):
@@ -30,7 +21,7 @@ class _Metered(RangeStream):
         self, rows: np.ndarray, symbols: np.ndarray, positions: np.ndarray | None = None
     ) -> np.ndarray:
         symbols = super().exchange(rows, symbols)
-        bits = _bits(self.tables.bank, rows, symbols)
+        bits = self.tables.bank.bits(rows, symbols)
         if positions is None:
             positions = (self._done + np.arange(len(rows))) // self._channels
             self._done += len(rows)

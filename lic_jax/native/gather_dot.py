@@ -12,7 +12,7 @@ import concurrent.futures
 import ctypes
 import functools
 import os
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,12 +33,16 @@ def _stores_floats(width: int) -> bool:
     return width < 32
 
 
-def _ir(n: int) -> str:
-    """`gather_dot` for whole blocks of ROWS positions and panels of n outputs."""
+def llvm_ir(n: int) -> str:
+    """`gather_dot` for whole blocks of ROWS positions and panels of n outputs.
+
+    Its loops run over panels, blocks, taps and channels, the last innermost.
+    """
     v = f"<{n} x double>"
     stored, widen = ("float", "fpext") if _stores_floats(n) else ("i16", "sitofp")
 
     def rows(template: str) -> str:
+        """The template once for each position of a block, whose number stands in for #."""
         return "\n".join(template.replace("#", str(r)) for r in range(ROWS))
 
     return f"""
@@ -116,10 +120,10 @@ attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"
 
 
 @functools.cache
-def _function(width: int) -> Any:
-    text, pointer, number = _ir(width), ctypes.c_void_p, ctypes.c_int64
+def _function(width: int) -> Callable[..., int]:
+    pointer, number = ctypes.c_void_p, ctypes.c_int64
     types = (pointer, pointer, number, pointer, number, number, pointer, number, pointer, number)
-    return ctypes.CFUNCTYPE(number, *types)(compiler.load(text, lambda: ("gather_dot", text)))
+    return ctypes.CFUNCTYPE(number, *types)(compiler.load_ir("gather_dot", llvm_ir(width)))
 
 
 @functools.cache
@@ -152,21 +156,32 @@ def gather_dot(
     offsets = taps.astype(np.int64) * channels
     out = np.empty((blocks * ROWS, panels * width))
 
-    def call(rows: range, columns: range) -> tuple[int, ...]:
-        inputs = x.ctypes.data, starts[rows.start * ROWS :].ctypes.data, len(rows)
-        kernel = offsets.ctypes.data, tap_count, channels, packed[columns.start].ctypes.data
-        corner = out[rows.start * ROWS :, columns.start * width :].ctypes.data
-        return *inputs, *kernel, len(columns), corner, out.shape[1]
+    def arguments(some_blocks: range, some_panels: range) -> tuple[int, ...]:
+        """Those of the compiled function, for a rectangle of the output."""
+        row, column = some_blocks.start * ROWS, some_panels.start * width
+        return (
+            x.ctypes.data,
+            starts[row:].ctypes.data,
+            len(some_blocks),
+            offsets.ctypes.data,
+            tap_count,
+            channels,
+            packed[some_panels.start].ctypes.data,
+            len(some_panels),
+            out[row:, column:].ctypes.data,
+            out.shape[1],
+        )
 
+    # Threads share the longer side. On a wavefront, each then reads only its own weights.
     pool, threads = _threads()
-    longer = max(blocks, panels)  # On a wavefront, each thread then reads only its own weights.
+    longer = max(blocks, panels)
     parts = min(threads, longer, 1 + len(out) * packed.size // _PARALLEL_MACS)
-    shares = (range(longer * part // parts, longer * (part + 1) // parts) for part in range(parts))
-    first, *rest = (
-        call(share, range(panels)) if longer == blocks else call(range(blocks), share)
-        for share in shares
-    )
-    others = [pool.submit(_function(width), *arguments) for arguments in rest]
+    shares = [range(longer * part // parts, longer * (part + 1) // parts) for part in range(parts)]
+    if longer == blocks:
+        first, *rest = (arguments(share, range(panels)) for share in shares)
+    else:
+        first, *rest = (arguments(range(blocks), share) for share in shares)
+    others = [pool.submit(_function(width), *values) for values in rest]
     try:
         _function(width)(*first)
     finally:

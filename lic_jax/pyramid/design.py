@@ -1,18 +1,21 @@
 """What the float model and the integer coder of `pyramid` must agree on.
 
-Values are in steps of the quantizer's lattice. A level's nine bands are numbered
-3 x colour + orientation.
+Values are in steps of the quantizer's lattice, and a *point* is a quantized coefficient. A level's
+nine bands are numbered 3 x colour + orientation. *Planes* are arrays with their channels first.
+Each level has a *trunk*, a residual network that works on *cells* of 2x2 positions.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from lic_jax.entropy import contrast
 from lic_jax.entropy.payload import Size
 
+UNIT = 256  # The integer networks' activations count 2^-8.
 GAIN = 7.7  # Lattice steps per unit of pixel value, at a contrast of 1.
 BITS_PER_SQUARE = contrast.LMBDA * (255 / GAIN) ** 2 / 3  # What an error of one step is worth.
 
@@ -38,29 +41,52 @@ NEIGHBOURS = (
 GROUPS = (range(0, 1), range(1, 2), range(2, 3), range(3, 6), range(6, 9))
 OUTPUTS = 8  # Numbers per band that describe its distribution.
 LOG_SCALES = (-3.0, 7.0)
-# The numbers per band that guide the trellis search, each as (slope, start) on a network's output.
+# The guide's *prices* steer the trellis search: a shift of the coefficient, and the bits of 0 in an
+# odd state, of ±1, of ±2 and of the rest. Each is slope x output + start, given as (slope, start).
 PRICE_LINES = ((0.25, 0.0), (1.0, 0.5), (2.0, 2.5), (2.0, 3.5), (2.0, 4.5))
 PRICES = len(PRICE_LINES)
 
 # Ungerboeck's code: the next state is state >> 1, xor these for an odd state and an odd symbol.
 STATES, FROM_ODD, FROM_PARITY = 8, 0b101, 0b010
 
+# The names under which models store two layers of a level.
+PRIOR_LAYER = "tell"  # From the trunk to the context of each position.
+UPDATE_LAYER = "news"  # From the level's decoded points into the trunk.
+
+ArrayT = TypeVar("ArrayT")
+
+
+class Coarser(NamedTuple, Generic[ArrayT]):
+    """What a level hands to the next finer one, which has h x w positions.
+
+    The float model's arrays also have a batch axis before the rows.
+    """
+
+    low: ArrayT  # [3, h, w]
+    trunk: ArrayT  # [h / 4, w / 4, C]
+    features: ArrayT  # [h / 2, w / 2, FEATURES]
+
 
 def pixel_weights(setting: int) -> np.ndarray:
-    """float32 [red, green, blue] x [planes]. Rounding to that hides how a machine takes powers."""
+    """From the last low band to pixels, as float32 [red, green, blue] x [planes].
+
+    Rounding to float32 hides how a machine takes powers.
+    """
     return (COLOURS.T * 255 / (GAIN * contrast.of(setting))).astype(np.float32)
 
 
 def even(size: Size) -> Size:
+    """The size, rounded up to even sides."""
     return size[0] + size[0] % 2, size[1] + size[1] % 2
 
 
 def halved(size: Size) -> Size:
+    """Half the size, rounded up."""
     return -(-size[0] // 2), -(-size[1] // 2)
 
 
 def level_count(size: Size) -> int:
-    """As many as bring the longer side down to 4, from 3 to 8."""
+    """A picture's number of levels: as many as bring its longer side down to 4, from 3 to 8."""
     return min(max((math.ceil(max(size) / 4) - 1).bit_length(), 3), 8)
 
 
@@ -73,5 +99,5 @@ def sizes(size: Size) -> list[Size]:
 
 
 def weight_set(level: int) -> int:
-    """The two finest levels have networks of their own, and all others share theirs."""
+    """Which of the three sets of networks a level uses. All but the two finest share theirs."""
     return min(level, 2)

@@ -25,9 +25,8 @@ from lic_jax.progress import Progress
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, viterbi, wavelet
 from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
-from lic_jax.pyramid.integer.layers import ONE
 from lic_jax.pyramid.networks import guide, planes, trellis
-from lic_jax.pyramid.networks.context import Known, Logistic
+from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
 from lic_jax.runtime import tiles
 from lic_jax.runtime.programs import Programs
 
@@ -65,10 +64,10 @@ def _round(
 ) -> list[tuple[Array, Array, Array]]:
     """Each level's new changes, and its branches' costs and choices."""
     levels = [_Level(*part) for part in parts]  # A stored program takes only plain tuples.
-    known = [Known.of(_stacked(level.choices >> 1)[0]) for level in levels]
+    known = [Quantized.of(_stacked(level.choices >> 1)[0]) for level in levels]
     odd = [_stacked(level.choices & 1)[0] > 0 for level in levels]
 
-    def loss(forms: list[Known]) -> tuple[Array, list[Logistic]]:
+    def loss(forms: list[Quantized]) -> tuple[Array, list[DeadZoneLogistic]]:
         x_hat, distributions = module.bind({"params": params}).descend(planes.to_planes(low), forms)
         rates = (
             d.bits(k.value, o).sum() for d, k, o in zip(distributions, known, odd, strict=True)
@@ -79,11 +78,11 @@ def _round(
     for level, now, slopes, distribution in zip(
         levels, known, *jax.grad(loss, has_aux=True)(known), strict=True
     ):
-        prices = guide.as_prices(_stacked(level.prices) / ONE)
+        prices = guide.as_prices(_stacked(level.prices) / design.UNIT)
         points, guessed = trellis.candidates(_stacked(level.values)[0], prices)
         truth = distribution.bits(points, trellis.ODD > 0)
         truth += _CURVATURE * design.BITS_PER_SQUARE * (points - now.value) ** 2
-        for steepness, then, before in zip(slopes, Known.of(points), now, strict=True):
+        for steepness, then, before in zip(slopes, Quantized.of(points), now, strict=True):
             truth += steepness * (then - before)
         miss = jnp.nan_to_num(truth - (guessed - guessed.min(0))).clip(-_DEAREST, _DEAREST)
         changes = (1 - share) * _stacked(level.changes) + share * miss

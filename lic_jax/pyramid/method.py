@@ -26,19 +26,19 @@ from lic_jax.methods.fields import Between, Settings, Width
 from lic_jax.nn.quantizers import with_identity_gradient
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import tables
-from lic_jax.pyramid.networks import guide, low_band, trellis, walk
-from lic_jax.pyramid.networks.context import Known, Logistic
-from lic_jax.pyramid.networks.level import Level, Shape
+from lic_jax.pyramid.networks import guide, trellis, wavelet
+from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized, low_band_bits
+from lic_jax.pyramid.networks.level import Level, LevelShape, descend
 from lic_jax.runtime.coder import Macs
 
 Depth = Annotated[int, Between(0, 12)]
-_AFTER_CODING = ("news", "after", "correction")  # The layers that follow a level's points.
+_AFTER_CODING = (design.UPDATE_LAYER, "after", "correction")  # They follow a level's points.
 _PER_SET = ("trunk", "before", "after", "context", "head", "guide")
 
 
 @dataclasses.dataclass(frozen=True)
 class PyramidConfig(Settings):
-    """Each is for the finest level, the next one, and all others. See `Shape`."""
+    """Each is for the finest level, the next one, and all others. See `LevelShape`."""
 
     trunk: tuple[Width, ...] = (64, 96, 96)
     before: tuple[Depth, ...] = (0, 1, 1)
@@ -114,18 +114,18 @@ class Pyramid(all_rates.ByContrast, Method):
 
     def setup(self) -> None:
         c = self.config
-        shapes = map(Shape, c.trunk, c.before, c.after, c.context, c.head)
+        shapes = map(LevelShape, c.trunk, c.before, c.after, c.context, c.head)
         self.levels = [Level(shape, not i, style=self.style) for i, shape in enumerate(shapes)]
         self.guides = [guide.Guide(width, self.dtype) for width in c.guide]
 
-    def descend(self, low: Array, known: list[Known]) -> tuple[Array, list[Logistic]]:
+    def descend(self, low: Array, known: list[Quantized]) -> tuple[Array, list[DeadZoneLogistic]]:
         """From the low band through all levels: the images, and each level's distributions."""
-        return walk.descend(self.levels, self.config.trunk[-1], low, known, self.dtype)
+        return descend(self.levels, self.config.trunk[-1], low, known, self.dtype)
 
     def decoded(self, y_hat: Latents) -> tuple[Array, list[Array]]:
         """The images of a file's latents, and the planes of bits of each level."""
         *points, low = _planes(y_hat)
-        x_hat, distributions = self.descend(low, list(map(Known.of, points)))
+        x_hat, distributions = self.descend(low, list(map(Quantized.of, points)))
         bits = [
             distribution.bits(level, trellis.odd_states(level))
             for distribution, level in zip(distributions, points, strict=True)
@@ -141,7 +141,7 @@ class Pyramid(all_rates.ByContrast, Method):
 
     def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
         """Its quantizer has no random form, so the keys change nothing."""
-        details, low = walk.transform(x)
+        details, low = wavelet.transform(x)
         points, states = [], []
         for detail, options in zip(
             details, self._candidates(jax.lax.stop_gradient(details)), strict=True
@@ -150,24 +150,24 @@ class Pyramid(all_rates.ByContrast, Method):
             points.append(with_identity_gradient(detail + guide.soft_choice(options), chosen))
             states.append(odd)
         low = with_identity_gradient(low, 2 * jnp.round(low / 2))
-        x_hat, distributions = self.descend(low, list(map(Known.of, points)))
+        x_hat, distributions = self.descend(low, list(map(Quantized.of, points)))
         bits = [d.bits(p, odd) for d, p, odd in zip(distributions, points, states, strict=True)]
         names = [*(f"level_{index}" for index in range(len(points))), "low"]
         return Simulation(
             x_hat,
             dict(zip(names, _latents(*points, low), strict=True)),
-            dict(zip(names, _latents(*bits, low_band.bits(low)), strict=True)),
+            dict(zip(names, _latents(*bits, low_band_bits(low)), strict=True)),
         )
 
     def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
         """Codes images, and gives the bpp of each. If `learning`, gradients reach the guides."""
-        details, low = walk.transform(x)
+        details, low = wavelet.transform(x)
         options = self._candidates(details)
         chosen = [trellis.search(candidates) for candidates in options]
-        known = [Known.of(points) for points, _ in chosen]
+        known = [Quantized.of(points) for points, _ in chosen]
         rounded = 2 * jnp.round(low / 2)
         x_hat, distributions = self.descend(
-            rounded, list(map(guide.listening, known, options)) if learning else known
+            rounded, list(map(guide.with_cost_gradient, known, options)) if learning else known
         )
         bits = jnp.zeros(len(x))
         for (points, odd), candidates, distribution in zip(
@@ -175,7 +175,7 @@ class Pyramid(all_rates.ByContrast, Method):
         ):
             bits += distribution.bits(points, odd).sum((0, 2, 3))
             if learning:
-                bits += guide.lesson(points, candidates, distribution)
+                bits += guide.cost_fitting_term(points, candidates, distribution)
         bpp, y_hat = bits / math.prod(x.shape[1:3]), _latents(*(k.value for k in known), rounded)
         return Output(x_hat, _latents(*details, low), y_hat, bpp.mean()), bpp
 

@@ -15,10 +15,11 @@ from lic_jax.entropy import contrast
 from lic_jax.entropy.payload import Latents, Size
 from lic_jax.errors import LicError
 from lic_jax.pyramid import design
-from lic_jax.pyramid.integer import analysis, context, early_checks, slices, tables
-from lic_jax.pyramid.integer.analysis import Bands, Guide
-from lic_jax.pyramid.integer.level import Coarser, Level, Open
-from lic_jax.pyramid.integer.stream import Stream
+from lic_jax.pyramid.design import Coarser
+from lic_jax.pyramid.integer import analysis, context, slices, tables
+from lic_jax.pyramid.integer.analysis import Bands, IntegerGuide
+from lic_jax.pyramid.integer.level import CodedLevel, IntegerLevel
+from lic_jax.pyramid.integer.stream import BinaryStream, check_rest
 
 _NAMES = "even", "odd"  # Of the streams, after their strips.
 
@@ -39,7 +40,7 @@ class Coded(NamedTuple):
     size: Size
     setting: int
     crc: int
-    finest: Open  # What `IntegerCoder.pixels` goes on from.
+    finest: CodedLevel  # What `IntegerCoder.pixels` goes on from.
     likelihoods: list[np.ndarray]  # [h, w] for each of the bands.
     streams: dict[str, bytes]
 
@@ -54,12 +55,12 @@ class IntegerCoder:
     def __init__(self, params: Params, stored_tables: Tables):
         self._tables = tables.checked(stored_tables)
         self._params = params
-        self._levels = [Level(params[f"levels_{i}"], self._tables, not i) for i in range(3)]
+        self._levels = [IntegerLevel(params[f"levels_{i}"], self._tables, not i) for i in range(3)]
 
     @functools.cached_property
-    def guides(self) -> list[Guide]:
+    def guides(self) -> list[IntegerGuide]:
         """The encoder's own networks, for each set of weights."""
-        return [Guide(self._params[f"guides_{i}"], self._tables["log"]) for i in range(3)]
+        return [IntegerGuide(self._params[f"guides_{i}"], self._tables.log) for i in range(3)]
 
     def encode(self, pixels: np.ndarray, setting: int) -> Coded:
         """Writes uint8 [H, W, 3], with the points that the guides choose."""
@@ -71,9 +72,11 @@ class IntegerCoder:
         return self._write(map(np.ascontiguousarray, reversed(bands)), size, setting)
 
     def _write(self, points: Iterator[np.ndarray], size: Size, setting: int) -> Coded:
-        streams = [Stream() for _ in _NAMES]
+        streams = [BinaryStream() for _ in _NAMES]
         coded = self._code(streams, points, size, setting)
-        return coded._replace(streams=dict(zip(_NAMES, map(Stream.finish, streams), strict=True)))
+        return coded._replace(
+            streams=dict(zip(_NAMES, map(BinaryStream.finish, streams), strict=True))
+        )
 
     def decode(
         self, streams: Sequence[bytes], size: Size, setting: int, expected_crc: int | None = None
@@ -81,12 +84,12 @@ class IntegerCoder:
         """Reads the points. It stops as soon as it knows that they cannot have `expected_crc`."""
         if len(streams) != len(_NAMES):
             raise LicError(f"the file is damaged: it has {len(streams)} streams in place of two")
-        coded = self._code(list(map(Stream, streams)), None, size, setting, expected_crc)
+        coded = self._code(list(map(BinaryStream, streams)), None, size, setting, expected_crc)
         return coded._replace(streams=dict(zip(_NAMES, streams, strict=True)))
 
     def _code(
         self,
-        streams: list[Stream],
+        streams: list[BinaryStream],
         given: Iterator[np.ndarray] | None,
         size: Size,
         setting: int,
@@ -103,7 +106,7 @@ class IntegerCoder:
         likelihoods = [context.code_low_band(self._tables, streams[0], bands[0])]
         crc = _add_to_crc(0, bands[0])
         cells = design.halved(sizes[-1])
-        coarser = Coarser(
+        coarser: Coarser[np.ndarray] = Coarser(
             bands[0].astype(np.float32),
             np.zeros((*design.halved(cells), self._levels[-1].channels), np.int16),
             np.zeros((*cells, design.FEATURES), np.int16),
@@ -111,14 +114,14 @@ class IntegerCoder:
         for index in reversed(range(len(sizes) - 1)):
             if expected_crc is not None:
                 points_left = design.BANDS * sum(map(math.prod, sizes[1 : index + 2]))
-                early_checks.check_rest(streams, points_left, crc, expected_crc)
+                check_rest(streams, points_left, crc, expected_crc)
             networks = self._levels[design.weight_set(index)]
             bands.append(points_of(design.BANDS, sizes[index + 1]))
             level = networks.code(streams, coarser, bands[-1])
-            likelihoods.append(level.coded.likelihoods)
+            likelihoods.append(level.likelihoods)
             crc = _add_to_crc(crc, bands[-1])
             if index:
-                coarser = networks.close(level, sizes[index])
+                coarser = networks.reconstruct(level, sizes[index])
         return Coded(tuple(bands[::-1]), size, setting, crc, level, likelihoods[::-1], {})
 
     def pixels(self, coded: Coded) -> np.ndarray:

@@ -1,32 +1,86 @@
-"""The compiled loop that writes or reads coefficients, with their contexts and the range code.
+"""The compiled loops that write or read points, with their contexts and the range code.
 
-Positions with equal column + 3 x row do not depend on each other, so they go through the
-networks together. Writing and reading share every line but those of `_answer`.
+A wavefront, or front, is the positions of a strip with equal column + 3 x row. They do not depend
+on each other, so they go through the networks together. Writing and reading share every line but
+those of `_code_answer`. docs/pyramid_format.md specifies the arithmetic.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from lic_jax.native import compiler
+from lic_jax.native.compiler import Float64s, Int16s, Int32s, Int64s, Kernel, int64
 from lic_jax.pyramid import design
-from lic_jax.pyramid.design import BANDS, FEATURES, SLOW_FEATURES
-from lic_jax.pyramid.integer import product, tables
-from lic_jax.pyramid.integer.layers import ONE
-from lic_jax.pyramid.integer.tables import CERTAIN, EXP_ZERO, FINE
+from lic_jax.pyramid.design import BANDS, FEATURES, SLOW_FEATURES, UNIT
+from lic_jax.pyramid.integer import product
+from lic_jax.pyramid.integer.tables import (
+    CERTAIN,
+    EXP_ZERO,
+    LOG_ENTRIES,
+    TAIL_END,
+    TAIL_STEPS,
+    Lookups,
+)
 
-# The fields of a range coder. LOW is the decoder's offset, and END its number of words.
-LOW, SIZE, AT, END, WRITING = range(5)
 MAX_SYMBOL = 16383
 WORDS_PER_SYMBOL = 32  # At worst: a word for each question.
-SLOW_WIDTH = SLOW_FEATURES + 1
+SLOW_WIDTH = SLOW_FEATURES + 1  # Layers take their inputs in pairs.
 _GROUP_STARTS = np.array([*(group.start for group in design.GROUPS), BANDS])
-_LOG_SCALES = tuple(int(ONE * limit) for limit in design.LOG_SCALES)
-_TAIL_LIMIT = tables.TAIL_STEPS * tables.TAIL_END << 10
-_i16, _i32 = np.int16, np.int32
-_i64: Any = np.int64  # In compiled code, the same as int.
+_LEAST_LOG_SCALE, _MOST_LOG_SCALE = (int(UNIT * limit) for limit in design.LOG_SCALES)
+_TAIL_LIMIT = TAIL_STEPS * TAIL_END << 10
+
+# The fields of a range coder's state. For a reader, LOW is the offset into the range. AT is the
+# index of the next word, and END the number of words.
+LOW, SIZE, AT, END, WRITING = range(5)
+# The networks' outputs for a band. The last three weigh the points to the left, above and in luma.
+_OFFSET, _LOG_SCALE, _EVEN_WIDTH, _ODD_WIDTH, _GATE, _LEFT, _ABOVE, _LUMA = range(design.OUTPUTS)
+
+
+class BinaryCoder(NamedTuple):
+    """A range coder of yes-or-no answers."""
+
+    state: Int64s  # By the fields above.
+    words: Int32s  # The stream, 16 bits in each.
+
+
+class LevelArrays(NamedTuple):
+    """What the strips of one level share."""
+
+    height: int
+    width: int
+    points: Int16s  # [BANDS, height, width]
+    features: Int16s  # [height + 2, width + 4, FEATURES], with zeros above and on both sides.
+    features_address: int
+    likelihoods: Float64s  # [height, width]
+    column_sums: Int32s  # [width, SLOW_WIDTH]: the running sums behind the slow features.
+
+
+class Strip(NamedTuple):
+    """Some rows of a level."""
+
+    top: int
+    rows: int
+    states: Int32s  # [rows, BANDS], of the trellis.
+    prior_address: int  # Of int16 [rows + 2, width + 2, prior_channels].
+    prior_channels: int
+
+
+class FrontLayers(NamedTuple):
+    """The context's layers as jobs for `product`, and their arrays, with a row per position."""
+
+    product_address: int
+    jobs: Int64s  # Addresses: of the slow, near and middle layers, then of two for each group.
+    slow_job: Int64s  # The first two again, whose inputs move with the front.
+    near_job: Int64s
+    slow: Int16s  # [positions, SLOW_WIDTH]
+    hidden: Int16s  # Each row has the signed logarithms, the unsigned ones, and the hidden values.
+    hidden_width: int
+    linear_start: int  # Where in such a row the linear predictions are.
+    outputs: Int16s  # Each row is [design.OUTPUTS, the bands of the current group].
+    outputs_width: int
 
 
 def _share(no: int, yes: int) -> int:
@@ -34,30 +88,37 @@ def _share(no: int, yes: int) -> int:
     return ((max(no, 0) + 1) << 16) // (max(no, 0) + max(yes, 0) + 2)
 
 
-def _answer(coder: Any, words: Any, share: int, truth: bool) -> tuple[bool, float]:
-    """Codes an answer. Also returns its probability."""
+def _code_answer(coder: BinaryCoder, share: int, answer: bool) -> tuple[bool, float]:
+    """Writes the answer, or reads one in its place. Returns it, and its probability."""
+    state, words = coder
     share = min(max(share, 1), 65535)
-    low, size, at = coder[LOW], coder[SIZE], coder[AT]
+    low, size, at = state[LOW], state[SIZE], state[AT]
     split = (size * share) >> 16
-    if not coder[WRITING]:
-        truth = low >= split
-    if truth:
-        low, size = low + split if coder[WRITING] else low - split, size - split
+    if not state[WRITING]:
+        answer = low >= split
+    if answer:
+        low = low + split if state[WRITING] else low - split
+        size -= split
     else:
         size = split
     if size <= 0x10000:
-        if coder[WRITING]:
+        if state[WRITING]:
             words[at] = low >> 16  # With its carry, which is passed on at the end.
             low = (low & 0xFFFF) << 16
         else:
-            low = (low << 16) | (words[at] if at < coder[END] else 0)
-        size, coder[AT] = size << 16, at + 1
-    coder[LOW], coder[SIZE] = low, size
-    return truth, (65536 - share if truth else share) / 65536
+            low = (low << 16) | (words[at] if at < state[END] else 0)
+        size <<= 16
+        state[AT] = at + 1
+    state[LOW], state[SIZE] = low, size
+    return answer, (65536 - share if answer else share) / 65536
 
 
-def _beyond(tail: Any, symbol: int, odd: int, mean: int, inverse: int, width: int) -> int:
-    """The mass of the symbols from this positive one up. Lengths count 2^-10."""
+def _mass_from(tail: Int32s, symbol: int, odd: int, mean: int, inverse: int, width: int) -> int:
+    """The mass of the symbols from this positive one up, under a logistic with a dead zone.
+
+    `odd` is the parity of the trellis state, and `inverse` that of the scale, in 2^-16. The mean
+    and the dead zone's `width` count 2^-10.
+    """
     distance = (max(1024 * (2 * symbol - odd - 1), 512) + width - mean) * inverse >> 11
     place = min(abs(distance), _TAIL_LIMIT)
     step, part = place >> 10, place & 1023
@@ -65,173 +126,182 @@ def _beyond(tail: Any, symbol: int, odd: int, mean: int, inverse: int, width: in
     return mass if distance >= 0 else CERTAIN - mass
 
 
-def _symbol(
-    coder: Any, words: Any, tail: Any, symbol: int, odd: int, mean: int, inverse: int, width: int
+def _code_symbol(
+    coder: BinaryCoder, tail: Int32s, symbol: int, odd: int, mean: int, inverse: int, width: int
 ) -> tuple[int, float]:
-    """Asks whether it is not zero, whether it is negative, and then searches for its size."""
-    above = _beyond(tail, 1, odd, mean, inverse, width)
-    below = _beyond(tail, 1, odd, -mean, inverse, width)
-    some, likelihood = _answer(coder, words, (CERTAIN - above - below) >> 14, symbol != 0)
-    if not some:
+    """Writes the symbol, or reads one in its place. Returns it, and its probability.
+
+    It asks whether the symbol is not zero, whether it is negative, and then searches for its size.
+    """
+    above = _mass_from(tail, 1, odd, mean, inverse, width)
+    below = _mass_from(tail, 1, odd, -mean, inverse, width)
+    nonzero, likelihood = _code_answer(coder, (CERTAIN - above - below) >> 14, symbol != 0)
+    if not nonzero:
         return 0, likelihood
-    negative, chance = _answer(coder, words, _share(above, below), symbol < 0)
+    negative, chance = _code_answer(coder, _share(above, below), symbol < 0)
     likelihood *= chance
     mean = -mean if negative else mean
-    low, high, at_low, at_high = 1, MAX_SYMBOL + 1, below if negative else above, 0
+    low, high = 1, MAX_SYMBOL + 1
+    from_low, from_high = below if negative else above, 0
     while high - low > 1:
         middle = min(2 * low, (low + high) >> 1)
-        mass = _beyond(tail, middle, odd, mean, inverse, width)
-        share = _share(at_low - mass, mass - at_high)
-        more, chance = _answer(coder, words, share, abs(symbol) >= middle)
+        from_middle = _mass_from(tail, middle, odd, mean, inverse, width)
+        share = _share(from_low - from_middle, from_middle - from_high)
+        at_least_middle, chance = _code_answer(coder, share, abs(symbol) >= middle)
         likelihood *= chance
-        if more:
-            low, at_low = middle, mass
+        if at_least_middle:
+            low, from_low = middle, from_middle
         else:
-            high, at_high = middle, mass
+            high, from_high = middle, from_middle
     return -low if negative else low, likelihood
 
 
-@compiler.kernel(_i64, _i32, _i32, _i16, int, int, np.float64)
+@Kernel
 def code_low_band(
-    coder: Any, words: Any, tail: Any, points: Any, height: int, width: int, likelihoods: Any
+    coder: BinaryCoder, tail: Int32s, points: Int16s, height: int, width: int, likelihoods: Float64s
 ) -> int:
-    """Even numbers, each around its neighbour, at a scale that follows the last misses."""
+    """Codes even points [3, height, width] around their neighbours, at a scale that adapts."""
     for plane in range(3):
         scale = 64 * 16
         for place in range(height * width):
             at = plane * height * width + place
-            last = 0 if place == 0 else _i64(points[at - (1 if place % width else width)])
-            symbol, likelihood = _symbol(
-                coder, words, tail, points[at] >> 1, 0, 1024 * last, (1 << 20) // scale, 0
+            neighbour = 0 if place == 0 else int64(points[at - (1 if place % width else width)])
+            symbol, likelihood = _code_symbol(
+                coder, tail, points[at] >> 1, 0, 1024 * neighbour, (1 << 20) // scale, 0
             )
             points[at] = 2 * symbol
             likelihoods[place] *= likelihood
-            scale = (scale + 12 * abs(2 * symbol - last) + 8) >> 1
+            scale = (scale + 12 * abs(2 * symbol - neighbour) + 8) >> 1
     return 0
 
 
-def _remember(features: Any, above: int, memory: Any, column: int, slow: Any, row: int) -> None:
-    """Moves a column's running mean down by a row. `above` is the record up and two to the left."""
+def _update_slow(level: LevelArrays, above: int, x: int, slow: Int16s, row: int) -> None:
+    """Moves column x's running mean down by one position, and stores it in a row of `slow`.
+
+    `above` is where the features of the position one up and two to the left start.
+    """
+    sums = level.column_sums
     for channel in range(SLOW_FEATURES):
-        total, at = 0, column * SLOW_WIDTH + channel
+        total, at = 0, x * SLOW_WIDTH + channel
         for step in range(1, 6):
-            total += features[above + step * FEATURES - SLOW_FEATURES + channel]
-        memory[at] += total - (memory[at] >> 3)
-        slow[row * SLOW_WIDTH + channel] = (memory[at] * 1638 + 32768) >> 16
+            total += level.features[above + step * FEATURES - SLOW_FEATURES + channel]
+        sums[at] += total - (sums[at] >> 3)
+        slow[row * SLOW_WIDTH + channel] = (sums[at] * 1638 + 32768) >> 16  # Over 5 x MEMORY.
 
 
-def _conclude(features: Any, record: int, hidden: Any, start: int) -> None:
-    """Stores a finished position's features."""
+def _store_features(features: Int16s, to: int, hidden: Int16s, start: int) -> None:
+    """Makes a finished position's features from the logarithms in its row of `hidden`."""
     for channel in range(2 * BANDS):
-        features[record + channel] = hidden[start + channel]
+        features[to + channel] = hidden[start + channel]
     for colour in (1, 2):
         total = 0
         for orientation in range(3):
-            total += _i64(hidden[start + orientation]) * hidden[start + 3 * colour + orientation]
-        features[record + 2 * BANDS + colour - 1] = (total + 512) >> 10
+            total += int64(hidden[start + orientation]) * hidden[start + 3 * colour + orientation]
+        features[to + 2 * BANDS + colour - 1] = (total + 512) >> 10
 
 
-@compiler.kernel(
-    *(_i32, _i32, _i32, _i16, _i16, np.float64, _i32, _i32, _i16, _i16, _i16),
-    *[int] * 11,
-    *(_i64, _i64, _i64, _i64, _i32, int, int),
-)
+@compiler.inline
+def _code_group(
+    tables: Lookups,
+    level: LevelArrays,
+    strip: Strip,
+    layers: FrontLayers,
+    coder: BinaryCoder,
+    group: int,
+    i: int,
+    row: int,
+    x: int,
+) -> None:
+    """Codes one group of bands at a front's position i, which is in this row of the strip."""
+    points, outputs, hidden, width = level.points, layers.outputs, layers.hidden, level.width
+    plane, y, own = level.height * width, strip.top + row, i * layers.hidden_width
+    first_band = _GROUP_STARTS[group]
+    bands = _GROUP_STARTS[group + 1] - first_band
+    for band in range(first_band, first_band + bands):
+        at = band * plane + y * width + x
+        out = i * layers.outputs_width + band - first_band
+        state = int64(strip.states[row * BANDS + band])
+        odd = state & 1
+
+        # The distribution, as `networks.context.Context` computes it in floats.
+        log_scale = min(max(outputs[out + _LOG_SCALE * bands], _LEAST_LOG_SCALE), _MOST_LOG_SCALE)
+        linear = hidden[own + layers.linear_start + band]
+        relative = outputs[out + _OFFSET] + ((128 + outputs[out + _GATE * bands]) * linear >> 10)
+        mean = relative * (32768 + tables.exp[EXP_ZERO + log_scale]) >> 14
+        if x:
+            mean += int64(outputs[out + _LEFT * bands]) * points[at - 1]
+        if y:
+            mean += int64(outputs[out + _ABOVE * bands]) * points[at - width]
+        if band >= 3:
+            mean += int64(outputs[out + _LUMA * bands]) * points[at - band // 3 * 3 * plane]
+        raw_width = int64(outputs[out + (_EVEN_WIDTH + odd) * bands])
+        # A soft sign. Dividing 32 bits is faster than dividing 64.
+        soft = int64(np.uint32(1024 * abs(raw_width)) // np.uint32(UNIT + abs(raw_width)))
+
+        point = int64(points[at])
+        size = (abs(point) + odd) >> 1
+        symbol, likelihood = _code_symbol(
+            coder,
+            tables.tail,
+            -size if point < 0 else size,
+            odd,
+            mean,
+            int64(tables.exp[EXP_ZERO - log_scale]),
+            512 - soft if raw_width < 0 else 512 + soft,
+        )
+
+        size = max(2 * abs(symbol) - odd, 0)
+        magnitude = tables.log[LOG_ENTRIES + min(size, LOG_ENTRIES - 1)]
+        points[at] = -size if symbol < 0 else size
+        hidden[own + band] = -magnitude if symbol < 0 else magnitude
+        hidden[own + BANDS + band] = magnitude
+        level.likelihoods[y * width + x] *= likelihood
+        flips = (odd * design.FROM_ODD) ^ ((symbol & 1) * design.FROM_PARITY)
+        strip.states[row * BANDS + band] = (state >> 1) ^ flips
+
+
+@Kernel
 def code_strip(
-    log: Any,
-    exp: Any,
-    tail: Any,
-    points: Any,  # [BANDS, height, width]
-    features: Any,  # [height + 2, width + 4, FEATURES]
-    likelihoods: Any,  # [height, width]
-    memory: Any,  # [width, SLOW_WIDTH]
-    states: Any,  # [rows, BANDS]
-    slow: Any,  # These three are the networks' arrays, with a row per position of a front.
-    hidden: Any,
-    out: Any,
-    hidden_width: int,
-    out_width: int,
-    linear: int,  # Where in a row of `hidden` the linear predictions start.
-    height: int,
-    width: int,
-    top: int,
-    rows: int,
-    function: int,
-    features_address: int,
-    prior_address: int,  # [rows + 2, width + 2, prior_width]
-    prior_width: int,
-    jobs: Any,  # Addresses: of the next two, of the middle layer, and two for each group.
-    slow_job: Any,
-    near_job: Any,
-    coder: Any,
-    words: Any,
+    tables: Lookups,
+    level: LevelArrays,
+    strip: Strip,
+    layers: FrontLayers,
+    coder: BinaryCoder,
     front: int,
     last_front: int,
 ) -> int:
-    """Goes on from `front` to `last_front`, while `words` lasts. Returns the next front."""
-    plane, line = height * width, (width + 4) * FEATURES
+    """Codes the fronts from `front` to `last_front`, while the words last. Returns the next one."""
+    width, state = level.width, coder.state
+    line = (width + 4) * FEATURES  # From a position's features to those below,
+    step = line - 3 * FEATURES  # and to those of the front's next position.
     while front <= last_front:
-        spare = WORDS_PER_SYMBOL * BANDS * rows if coder[WRITING] else -2
-        if coder[AT] + spare > coder[END]:
+        words_needed = WORDS_PER_SYMBOL * BANDS * strip.rows if state[WRITING] else -2
+        if state[AT] + words_needed > state[END]:
             break
-        first, stop = max((front - width + 3) // 3, 0), min(front // 3 + 1, rows)
-        count, column = stop - first, front - 3 * first
-        corner = (top + first + 2) * line + (column + 2) * FEATURES
-        step = line - 3 * FEATURES
+        # The front has `count` positions, from this row and column of the strip down to the left.
+        row = max((front - width + 3) // 3, 0)
+        count = min(front // 3 + 1, strip.rows) - row
+        column = front - 3 * row
+        start = (strip.top + row + 2) * line + (column + 2) * FEATURES
         front += 1
         if count <= 0:
             continue
+
         for i in range(count):
-            above = corner + i * step - line - 2 * FEATURES
-            _remember(features, above, memory, column - 3 * i, slow, i)
-        place = (first + 1) * (width + 2) + column + 1
-        slow_job[product.EXTRA] = prior_address + 2 * place * prior_width
-        near_job[product.X] = features_address + 2 * corner
+            above = start + i * step - line - 2 * FEATURES
+            _update_slow(level, above, column - 3 * i, layers.slow, i)
+        in_prior = (row + 1) * (width + 2) + column + 1
+        layers.slow_job[product.ADDEND] = strip.prior_address + 2 * in_prior * strip.prior_channels
+        layers.near_job[product.X] = level.features_address + 2 * start
         for job in range(3):
-            compiler.call(function, jobs[job], count)
+            compiler.call(layers.product_address, layers.jobs[job], count)
 
         for group in range(len(_GROUP_STARTS) - 1):
-            compiler.call(function, jobs[3 + 2 * group], count)
-            compiler.call(function, jobs[4 + 2 * group], count)
-            start, bands = _GROUP_STARTS[group], _GROUP_STARTS[group + 1] - _GROUP_STARTS[group]
+            compiler.call(layers.product_address, layers.jobs[3 + 2 * group], count)
+            compiler.call(layers.product_address, layers.jobs[4 + 2 * group], count)
             for i in range(count):
-                y, x, row = top + first + i, column - 3 * i, i * hidden_width
-                for band in range(start, start + bands):
-                    at, told = band * plane + y * width + x, i * out_width + band - start
-                    state = _i64(states[(first + i) * BANDS + band])
-                    odd = state & 1
-
-                    log_scale = min(max(out[told + bands], _LOG_SCALES[0]), _LOG_SCALES[1])
-                    gated = (128 + out[told + 4 * bands]) * hidden[row + linear + band] >> 10
-                    mean = (out[told] + gated) * (32768 + exp[EXP_ZERO + log_scale]) >> 14
-                    if x:
-                        mean += _i64(out[told + 5 * bands]) * points[at - 1]
-                    if y:
-                        mean += _i64(out[told + 6 * bands]) * points[at - width]
-                    if band >= 3:
-                        mean += _i64(out[told + 7 * bands]) * points[at - band // 3 * 3 * plane]
-                    raw = _i64(out[told + (2 + odd) * bands])
-                    bent = _i64(np.uint32(1024 * abs(raw)) // np.uint32(ONE + abs(raw)))
-
-                    point = _i64(points[at])
-                    size = (abs(point) + odd) >> 1
-                    symbol, likelihood = _symbol(
-                        coder,
-                        words,
-                        tail,
-                        -size if point < 0 else size,
-                        odd,
-                        mean,
-                        _i64(exp[EXP_ZERO - log_scale]),
-                        512 - bent if raw < 0 else 512 + bent,
-                    )
-                    size = max(2 * abs(symbol) - odd, 0)
-                    magnitude = log[FINE + min(size, FINE - 1)]
-                    points[at] = -size if symbol < 0 else size
-                    hidden[row + band] = -magnitude if symbol < 0 else magnitude
-                    hidden[row + BANDS + band] = magnitude
-                    likelihoods[y * width + x] *= likelihood
-                    state = state >> 1 ^ odd * design.FROM_ODD ^ (symbol & 1) * design.FROM_PARITY
-                    states[(first + i) * BANDS + band] = state
+                _code_group(tables, level, strip, layers, coder, group, i, row + i, column - 3 * i)
         for i in range(count):
-            _conclude(features, corner + i * step, hidden, i * hidden_width)
+            to = start + i * step
+            _store_features(level.features, to, layers.hidden, i * layers.hidden_width)
     return front

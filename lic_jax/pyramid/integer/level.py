@@ -1,42 +1,40 @@
-"""What a decoder does at one level, around its coefficients. See `pyramid/networks/level.py`."""
+"""What a decoder does at one level, around its points. `networks/level.py` is the float twin."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy.payload import Size
 from lic_jax.pyramid import design
+from lic_jax.pyramid.design import FEATURES, UNIT, Coarser
 from lic_jax.pyramid.integer import context, slices, tables, wavelet
-from lic_jax.pyramid.integer.context import Coded, Context
-from lic_jax.pyramid.integer.layers import ONE, Grid, Layer, whole_panels
-from lic_jax.pyramid.integer.stream import Stream
+from lic_jax.pyramid.integer.context import IntegerContext
+from lic_jax.pyramid.integer.layers import Grid, IntegerConv, whole_panels
+from lic_jax.pyramid.integer.stream import BinaryStream
 
-_CORRECTION = np.float32(1 / (8 * ONE))
+_CORRECTION_STEP = np.float32(1 / (8 * UNIT))
 _WAVELET_REACH = 3  # Cells: of the synthesis and the blur before the trunk, and the one after it.
 
-
-class Coarser(NamedTuple):
-    """What a level hands to the next finer one."""
-
-    low: np.ndarray  # float32 planes.
-    state: np.ndarray  # int16 [h, w, C], like the features.
-    features: np.ndarray
+_TrunkBlocks = list[tuple[IntegerConv, IntegerConv]]  # The inner and outer layer of each.
 
 
-class Open(NamedTuple):
-    """A level whose coefficients are known, but not yet turned into the next low band."""
+class CodedLevel(NamedTuple):
+    """A level whose points are known, but not yet turned into the next low band."""
 
-    low: np.ndarray
-    trunk: np.ndarray
-    coded: Coded
+    low: np.ndarray  # float32 [3, h, w]
+    trunk: np.ndarray  # int16 [h / 2, w / 2, C]
+    points: np.ndarray  # int16 [BANDS, h, w]
+    features: np.ndarray  # int16 [h, w, FEATURES]
+    likelihoods: np.ndarray  # [h, w], of all the points at a position.
 
 
-def _four_ways(params: dict[str, Any]) -> Layer:
-    """A layer that feeds 2x2 places, with each one's channels filled up to whole panels."""
+def _subpixel_conv(params: Params) -> IntegerConv:
+    """A layer before `_depth_to_space`. Each of the four phases is filled up to whole panels."""
     channels = len(params["bias"]) // 4
 
     def filled(x: np.ndarray) -> np.ndarray:
@@ -44,121 +42,147 @@ def _four_ways(params: dict[str, Any]) -> Layer:
         out[..., :channels] = x.reshape(*x.shape[:-1], 4, channels)
         return out.reshape(*x.shape[:-1], -1)
 
-    return Layer(filled(params["kernel"]), filled(params["bias"]))
+    return IntegerConv(filled(params["kernel"]), filled(params["bias"]))
 
 
-def _spread(cells: Grid, size: Size) -> Grid:
+def _depth_to_space(cells: Grid, size: Size) -> Grid:
     out = Grid(size, cells.array.shape[2] // 4)
-    for index, part in enumerate(np.split(cells.inside, 4, axis=2)):
-        places = out.inside[index // 2 :: 2, index % 2 :: 2]
+    for phase, part in enumerate(np.split(cells.inside, 4, axis=2)):
+        places = out.inside[phase // 2 :: 2, phase % 2 :: 2]
         places[:] = part[: places.shape[0], : places.shape[1]]
     return out
 
 
-def _news(features: np.ndarray, sharp: np.ndarray, cells: Size) -> Grid:
-    """For each cell, the features of its 2x2 positions and then its 4x4 samples."""
-    out = Grid(cells, 4 * design.FEATURES + 48)
+def _by_cell(features: np.ndarray, high_pass: np.ndarray, cells: Size) -> Grid:
+    """For each cell, the features of its 2x2 positions and then its 4x4 samples of three planes."""
+    out = Grid(cells, 4 * FEATURES + 16 * 3)
     for i, j in np.ndindex(2, 2):
-        part, start = features[i::2, j::2], (2 * i + j) * design.FEATURES
-        out.inside[: len(part), : part.shape[1], start : start + design.FEATURES] = part
-    out.put(sharp, 4 * design.FEATURES, side=4)
+        part, start = features[i::2, j::2], (2 * i + j) * FEATURES
+        out.inside[: len(part), : part.shape[1], start : start + FEATURES] = part
+    out.put(high_pass, 4 * FEATURES, side=4)
     return out
 
 
-class Level:
-    def __init__(self, params: dict[str, Any], curves: dict[str, np.ndarray], finest: bool):
-        self._tables, self._log, self._finest = curves, curves["log"], finest
-        self._up, self._tell = _four_ways(params["up"]), _four_ways(params["tell"])
-        self._parent, self._news, self._correction = (
-            Layer.of(params[name]) for name in ("parent", "news", "correction")
-        )
-        self._low, self._context = Layer.of(params["context"]["low"]), Context(params["context"])
-        self._before, self._after = (self._steps(params, name) for name in ("before", "after"))
+def _trunk_blocks(params: Params, prefix: str) -> _TrunkBlocks:
+    count = sum(name.startswith(prefix) for name in params)
+    blocks = (params[f"{prefix}{index}"] for index in range(count))
+    return [(IntegerConv.of(b["inner"], relu=True), IntegerConv.of(b["outer"])) for b in blocks]
+
+
+def _run_blocks(blocks: _TrunkBlocks, trunk: Grid) -> None:
+    for inner, outer in blocks:
+        outer(inner(trunk), onto=trunk)
+
+
+class IntegerLevel:
+    """The networks of one level, from the parameters of a `networks.level.Level`."""
+
+    def __init__(self, params: Params, lookups: tables.Lookups, finest: bool):
+        self._tables, self._finest = lookups, finest
+        self._up = _subpixel_conv(params["up"])
+        self._parent = IntegerConv.of(params["parent"])
+        self._before = _trunk_blocks(params, "before")
+        self._prior_from_trunk = _subpixel_conv(params[design.PRIOR_LAYER])
+        self._prior_from_low = IntegerConv.of(params["context"]["low"])
+        self._context = IntegerContext(params["context"])
+        self._update = IntegerConv.of(params[design.UPDATE_LAYER])
+        self._after = _trunk_blocks(params, "after")
+        self._correction = IntegerConv.of(params["correction"])
         self.channels = self._parent.outputs
 
-    @staticmethod
-    def _steps(params: dict[str, Any], prefix: str) -> list[tuple[Layer, Layer]]:
-        found = [params[f"{prefix}{i}"] for i in range(sum(k.startswith(prefix) for k in params))]
-        return [(Layer.of(step["inner"], relu=True), Layer.of(step["outer"])) for step in found]
+    def code(
+        self, streams: Sequence[BinaryStream], coarser: Coarser[np.ndarray], points: np.ndarray
+    ) -> CodedLevel:
+        """Writes int16 points [BANDS, h, w], or fills them in if the streams read."""
+        trunk = self._trunk(coarser)
+        prior = functools.partial(self._prior, coarser.low, trunk)
+        features, likelihoods = context.code(self._context, self._tables, streams, points, prior)
+        return CodedLevel(coarser.low, trunk, points, features, likelihoods)
 
-    def _trunk(self, coarser: Coarser) -> np.ndarray:
+    def _trunk(self, coarser: Coarser[np.ndarray]) -> np.ndarray:
+        """The trunk before the level's points are known."""
         height, width, _ = coarser.features.shape
         out = np.empty((height, width, self.channels), np.int16)
 
-        def work(read: slice, give: slice) -> None:
-            state = Grid.of(coarser.state[slices.halved(read)])
-            trunk = _spread(self._up(state), (read.stop - read.start, width))
-            self._parent(Grid.of(coarser.features[read]), trunk)
-            for inner, outer in self._before:
-                outer(inner(trunk), trunk)
-            out[give] = trunk.inside[slices.within(give, read)]
+        def work(read: slice, write: slice) -> None:
+            upsampled = self._up(Grid.of(coarser.trunk[slices.halved(read)]))
+            trunk = _depth_to_space(upsampled, (read.stop - read.start, width))
+            self._parent(Grid.of(coarser.features[read]), onto=trunk)
+            _run_blocks(self._before, trunk)
+            out[write] = trunk.inside[slices.within(write, read)]
 
-        slices.each(work, height, width, halo=len(self._before) + len(self._before) % 2)
+        depth = len(self._before)
+        slices.each(work, height, width, halo=depth + depth % 2)
         return out
 
     def _prior(self, low: np.ndarray, trunk: np.ndarray, top: int, bottom: int) -> Grid:
-        """What the coarser levels say about some rows. The first is even."""
+        """What the coarser levels say about the rows from `top`, which is even, to `bottom`."""
         width = low.shape[2]
-        prior = _spread(
-            self._tell(Grid.of(trunk[top // 2 : (bottom + 1) // 2])), (bottom - top, width)
-        )
+        cells = self._prior_from_trunk(Grid.of(trunk[top // 2 : (bottom + 1) // 2]))
+        prior = _depth_to_space(cells, (bottom - top, width))
+
         reach = design.BLUR // 2 + 1
         start = max(top - reach, 0)
         part = low[:, start : bottom + reach]
-        logs = np.concatenate(tables.logarithms(part - wavelet.blur(part), self._log))
-        around = Grid((len(logs[0]), width), len(logs))
+        logs = np.concatenate(tables.logarithms(part - wavelet.blur(part), self._tables.log))
+        around = Grid((logs.shape[1], width), len(logs))
         around.put(logs, 0)
-        near = Grid(
-            prior.size, len(logs)
-        )  # The rows around the strip take the place of its border.
-        near.array[:] = around.array[top - start : bottom - start + 2]
-        return self._low(near, prior)
+        # The rows around the strip take the place of its border.
+        strip = Grid(prior.size, len(logs))
+        strip.array[:] = around.array[top - start : bottom - start + 2]
+        return self._prior_from_low(strip, onto=prior)
 
-    def code(self, streams: Sequence[Stream], coarser: Coarser, points: np.ndarray) -> Open:
-        trunk = self._trunk(coarser)
-        prior = functools.partial(self._prior, coarser.low, trunk)
-        coded = context.code(self._context, self._tables, streams, points, prior)
-        return Open(coarser.low, trunk, coded)
+    def _high_pass(self, planes: np.ndarray) -> np.ndarray:
+        """The planes less their blur, companded for the trunk. It overwrites them."""
+        planes -= wavelet.blur(planes)
+        if not self._finest:
+            return tables.logarithms(planes, self._tables.log)[0]
+        planes /= np.abs(planes) / np.float32(design.SOFT_LIMIT) + np.float32(1)
+        return planes
+
+    def _corrections(self, trunk: Grid, size: Size) -> np.ndarray:
+        """float32 [3 + BANDS, *size], to add to the low band and to the points."""
+        cells, planes = self._correction(trunk).inside, 3 + design.BANDS
+        out = np.empty((planes, 2 * len(cells), 2 * cells.shape[1]), np.float32)
+        for channel, (i, j, plane) in enumerate(np.ndindex(2, 2, planes)):
+            out[plane, i::2, j::2] = cells[..., channel]
+        return out[:, : size[0], : size[1]] * _CORRECTION_STEP
 
     def synthesize(
-        self, level: Open, size: Size, take: Callable[[slice, np.ndarray, np.ndarray], None]
+        self, level: CodedLevel, size: Size, take: Callable[[slice, np.ndarray, np.ndarray], None]
     ) -> None:
-        """Calls take(rows of cells, their part of the next low band, their trunk)."""
+        """Makes the next low band, of this size, in slices that several threads may work on.
 
-        def work(read: slice, give: slice) -> None:
+        For each it calls take(rows of cells, their part of the low band, their trunk).
+        """
+
+        def work(read: slice, write: slice) -> None:
             rows = slices.scaled(read, 2)
-            low, points = level.low[:, rows], level.coded.points[:, rows].astype(np.float32)
-            part = min(4 * read.stop, size[0]) - 4 * read.start, size[1]
-            sharp = wavelet.merge(low, points, part)
-            sharp -= wavelet.blur(sharp)
-            if self._finest:
-                sharp /= np.abs(sharp) / np.float32(design.SOFT_LIMIT) + np.float32(1)
-            else:
-                sharp = tables.logarithms(sharp, self._log)[0]
-            trunk = Grid.of(level.trunk[read])
-            self._news(_news(level.coded.features[rows], sharp, trunk.size), trunk)
-            for inner, outer in self._after:
-                outer(inner(trunk), trunk)
+            low, points = level.low[:, rows], level.points[:, rows].astype(np.float32)
+            part_size = min(4 * read.stop, size[0]) - 4 * read.start, size[1]
 
-            cells = self._correction(trunk).inside
-            change = np.empty((12, 2 * len(cells), 2 * cells.shape[1]), np.float32)
-            for index, (i, j, plane) in enumerate(np.ndindex(2, 2, 12)):
-                change[plane, i::2, j::2] = cells[..., index]
-            change = change[:, : low.shape[1], : low.shape[2]] * _CORRECTION
-            change[:3] += low
-            change[3:] += points
-            planes = wavelet.merge(change[:3], change[3:], part)
-            kept = slices.within(give, read)
-            take(give, planes[:, slices.scaled(kept, 4)], trunk.inside[kept])
+            high_pass = self._high_pass(wavelet.merge(low, points, part_size))
+            trunk = Grid.of(level.trunk[read])
+            self._update(_by_cell(level.features[rows], high_pass, trunk.size), onto=trunk)
+            _run_blocks(self._after, trunk)
+
+            corrected = self._corrections(trunk, low.shape[1:])
+            corrected[:3] += low
+            corrected[3:] += points
+            planes = wavelet.merge(corrected[:3], corrected[3:], part_size)
+            kept = slices.within(write, read)
+            take(write, planes[:, slices.scaled(kept, 4)], trunk.inside[kept])
 
         height, width, _ = level.trunk.shape
         slices.each(work, height, width, halo=len(self._after) + _WAVELET_REACH)
 
-    def close(self, level: Open, size: Size) -> Coarser:
-        low, state = np.empty((3, *size), np.float32), np.empty_like(level.trunk)
+    def reconstruct(self, level: CodedLevel, size: Size) -> Coarser[np.ndarray]:
+        """All of `synthesize`, as the next finer level takes it."""
+        low, trunk = np.empty((3, *size), np.float32), np.empty_like(level.trunk)
 
-        def take(rows: slice, planes: np.ndarray, trunk: np.ndarray) -> None:
-            low[:, slices.scaled(rows, 4)], state[rows] = planes, trunk
+        def take(rows: slice, low_part: np.ndarray, trunk_part: np.ndarray) -> None:
+            low[:, slices.scaled(rows, 4)] = low_part
+            trunk[rows] = trunk_part
 
         self.synthesize(level, size, take)
-        return Coarser(low, state, level.coded.features)
+        return Coarser(low, trunk, level.features)

@@ -7,30 +7,50 @@ library that is quick to import has them, so the loop is written for LLVM.
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 from lic_jax.native import compiler
 
 PANEL = 16  # Outputs per pass over the inputs.
 _ROWS = 6  # Positions that share a pass: with PANEL, as many sums as AVX2's registers hold.
 
-# The int64 fields of a job. Addresses and strides are in bytes. For each row, the job stores
-#     clip(max((bias + x . weights) >> shift, floor) + extra, floors, 32767),
-# where x is read in runs: `segments` holds pairs of an offset and a number of pairs of inputs.
-FIELDS = (
-    *("x", "x_stride", "extra", "extra_stride", "out", "out_stride"),
-    *("segments", "segment_count", "weights", "panels", "bias", "shift", "floor", "floors"),
-)
-X, EXTRA = FIELDS.index("x"), FIELDS.index("extra")
+
+class Job(NamedTuple):
+    """The int64 fields that the compiled function reads. Arrays are addresses, strides are bytes.
+
+    For each position, it stores
+    clip(max((bias + x . weights) >> shift, floor) + addend, floors, 32767).
+    """
+
+    x: int  # int16, like the next two arrays.
+    x_stride: int
+    addend: int
+    addend_stride: int
+    out: int
+    out_stride: int
+    segments: int  # int64 [segment_count, 2]: an offset into x, and a number of pairs of inputs.
+    segment_count: int
+    weights: int  # int16 [panels, pairs of inputs, PANEL, 2]
+    panels: int
+    bias: int  # int32, for each output.
+    shift: int
+    floor: int
+    floors: int  # int16, for each output.
 
 
-def source() -> str:
-    sums, shorts, pairs = (f"<{n} x i{bits}>" for n, bits in ((16, 32), (16, 16), (32, 16)))
+X, ADDEND = Job._fields.index("x"), Job._fields.index("addend")
+
+
+def llvm_ir() -> str:
+    """The function, with loops over blocks of positions, panels, segments and pairs of inputs."""
+    sums, shorts, pairs = "<16 x i32>", "<16 x i16>", "<32 x i16>"
     even, odd = (", ".join(f"i32 {2 * i + start}" for i in range(PANEL)) for start in (0, 1))
 
     def rows(template: str) -> str:
+        """The template once for each position of a block, whose number stands in for #."""
         return "\n".join(template.replace("#", str(row)) for row in range(_ROWS))
 
-    def spread(name: str, value: str) -> str:
+    def broadcast(name: str, value: str) -> str:
         return (
             f"  %{name}.one = insertelement {sums} poison, i32 {value}, i32 0\n"
             f"  %{name} = shufflevector {sums} %{name}.one, {sums} poison, {sums} zeroinitializer"
@@ -42,19 +62,20 @@ def source() -> str:
             f"  %{name} = getelementptr i8, ptr {base}, i64 %{name}.offset"
         )
 
-    pointers = "x", "extra", "out", "segments", "weights", "bias", "floors"
+    pointers = "x", "addend", "out", "segments", "weights", "bias", "floors"
     fields = "\n".join(
         f"  %{name}.field = getelementptr i64, ptr %job, i64 {index}\n"
         f"  %{name} = load {'ptr' if name in pointers else 'i64'}, ptr %{name}.field"
-        for index, name in enumerate(FIELDS)
+        for index, name in enumerate(Job._fields)
     )
-    # The last block repeats its last row, and so must read all extras before it stores anything.
+    # The last block repeats its last row, and so must read all addends before it stores anything.
     starts = rows(f"""  %wanted# = add i64 %first, #
   %row# = call i64 @llvm.smin.i64(i64 %wanted#, i64 %last)
 {address("x#", "%x", "%row#", "%x_stride")}""")
+    # LLVM makes one instruction of each product and the sum of its halves, such as pmaddwd.
     products = rows(f"""  %x.at# = getelementptr i8, ptr %x#, i64 %at
   %two# = load i32, ptr %x.at#, align 2
-{spread("twos#", "%two#")}
+{broadcast("twos#", "%two#")}
   %inputs# = bitcast {sums} %twos# to {pairs}
   %wide# = sext {pairs} %inputs# to <32 x i32>
   %products# = mul <32 x i32> %wide#, %w.wide
@@ -62,8 +83,8 @@ def source() -> str:
   %odd# = shufflevector <32 x i32> %products#, <32 x i32> poison, {sums} <{odd}>
   %both# = add {sums} %even#, %odd#
   %sum# = add {sums} %partial#, %both#""")
-    results = rows(f"""{address("extra#", "%extra.panel", "%row#", "%extra_stride")}
-  %more# = load {shorts}, ptr %extra#, align 2
+    results = rows(f"""{address("addend#", "%addend.panel", "%row#", "%addend_stride")}
+  %more# = load {shorts}, ptr %addend#, align 2
   %more.wide# = sext {shorts} %more# to {sums}
   %scaled# = ashr {sums} %sum#, %shifts
   %active# = call {sums} @llvm.smax.v16i32({sums} %scaled#, {sums} %floor.all)
@@ -86,8 +107,8 @@ entry:
   %last = sub i64 %rows, 1
   %shift.short = trunc i64 %shift to i32
   %floor.short = trunc i64 %floor to i32
-{spread("shifts", "%shift.short")}
-{spread("floor.all", "%floor.short")}
+{broadcast("shifts", "%shift.short")}
+{broadcast("floor.all", "%floor.short")}
   br label %block
 block:
   %first = phi i64 [0, %entry], [%first.next, %block.end]
@@ -126,7 +147,7 @@ segment.end:
   %segment.more = icmp slt i64 %s.next, %segment_count
   br i1 %segment.more, label %segment, label %panel.end
 panel.end:
-  %extra.panel = getelementptr {shorts}, ptr %extra, i64 %p
+  %addend.panel = getelementptr {shorts}, ptr %addend, i64 %p
   %out.panel = getelementptr {shorts}, ptr %out, i64 %p
   %least.at = getelementptr {shorts}, ptr %floors, i64 %p
   %least = load {shorts}, ptr %least.at, align 2
@@ -148,6 +169,5 @@ attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"
 
 @functools.cache
 def address() -> int:
-    """For `native.call`, with the address of a job and its number of rows."""
-    text = source()
-    return compiler.load(text, lambda: ("product", text))
+    """The compiled function. `compiler.call` it with a job's address and a number of positions."""
+    return compiler.load_ir("product", llvm_ir())

@@ -6,38 +6,42 @@ it is context for, and to the picture after the decoder's corrections.
 
 from __future__ import annotations
 
-from typing import Any
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from lic_jax.nn.conv import Conv
 from lic_jax.pyramid import design
 from lic_jax.pyramid.networks import planes, trellis, wavelet
-from lic_jax.pyramid.networks.context import Known, Logistic
+from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
 
 _TEMPERATURE = 2.0  # Bits. A candidate that is far dearer than the best needs no exact price.
 
 
 class Guide(nn.Module):
-    width: int
-    dtype: Any
+    """The network that steers the trellis search of one level."""
+
+    width: int  # Channels.
+    dtype: DTypeLike
 
     @nn.compact
     def __call__(self, detail: Array, parent: Array | None, child: Array | None) -> Array:
-        """The prices of `trellis.candidates`, from the planes of three levels."""
+        """The prices [PRICES, BANDS, B, h, w] of the planes `detail`.
+
+        `parent` and `child` are the planes of the next coarser and the next finer level.
+        """
         _, _, height, width = detail.shape
         own = planes.magnitude(detail)
-        above = below = jnp.zeros_like(own)
+        coarser = finer = jnp.zeros_like(own)
         if parent is not None:
-            above = planes.magnitude(parent).repeat(2, 2).repeat(2, 3)[..., :height, :width]
+            coarser = planes.magnitude(parent).repeat(2, 2).repeat(2, 3)[..., :height, :width]
         if child is not None:
-            below = wavelet.blur(planes.magnitude(child))[..., ::2, ::2]
+            finer = wavelet.blur(planes.magnitude(child))[..., ::2, ::2]
         near = planes.from_planes(planes.signed(detail), own).astype(self.dtype)
-        around = planes.from_planes(wavelet.blur(own), above, below).astype(self.dtype)
+        around = planes.from_planes(wavelet.blur(own), coarser, finer).astype(self.dtype)
         hidden = Conv(3, self.width, name="near")(near)
         hidden = nn.relu(hidden + Conv(1, self.width, name="around")(around))
         hidden += nn.relu(Conv(1, self.width, name="middle")(hidden))
@@ -46,41 +50,50 @@ class Guide(nn.Module):
 
 
 def as_prices(outputs: Array) -> Array:
+    """The prices that the network's outputs [PRICES, BANDS, B, h, w] stand for."""
     slopes, starts = np.array(design.PRICE_LINES, np.float32).T.reshape(2, -1, 1, 1, 1, 1)
     return outputs * slopes + starts
 
 
-def _excess(options: trellis.Candidates) -> tuple[Array, Array]:
+def _excess(candidates: trellis.Candidates) -> tuple[Array, Array]:
     """Each candidate's weight, and its cost over the weighted mean."""
-    weights = nn.softmax(jax.lax.stop_gradient(options.costs) / -_TEMPERATURE, axis=0)
-    return weights, options.costs - (weights * options.costs).sum(0)
+    weights = nn.softmax(jax.lax.stop_gradient(candidates.costs) / -_TEMPERATURE, axis=0)
+    return weights, candidates.costs - (weights * candidates.costs).sum(0)
 
 
-def soft_choice(options: trellis.Candidates) -> Array:
+def soft_choice(candidates: trellis.Candidates) -> Array:
     """The candidates' mean, with more weight on the cheap ones: a smooth form of the search."""
-    return (nn.softmax(options.costs / -_TEMPERATURE, axis=0) * options.points).sum(0)
+    return (nn.softmax(candidates.costs / -_TEMPERATURE, axis=0) * candidates.points).sum(0)
 
 
 def _gradient_only(x: Array) -> Array:
+    """Zero, with the gradient of x."""
     return x - jax.lax.stop_gradient(x)
 
 
-def listening(known: Known, options: trellis.Candidates) -> Known:
-    """The same values, through which the loss's slopes reach the guide. See `lesson`."""
-    weights, excess = _excess(options)
-    forms = zip(known, Known.of(options.points), strict=True)
-    return Known(*(v - _gradient_only((weights * excess * (all_ - v)).sum(0)) for v, all_ in forms))
+def with_cost_gradient(chosen: Quantized, candidates: trellis.Candidates) -> Quantized:
+    """The same values, through which the loss's slopes reach the guide.
+
+    This is the half of `cost_fitting_term` that only the backward pass knows.
+    """
+    weights, excess = _excess(candidates)
+    forms = []
+    for form, alternatives in zip(chosen, Quantized.of(candidates.points), strict=True):
+        forms.append(form - _gradient_only((weights * excess * (alternatives - form)).sum(0)))
+    return Quantized(*forms)
 
 
-def lesson(points: Array, options: trellis.Candidates, distribution: Logistic) -> Array:
+def cost_fitting_term(
+    points: Array, candidates: trellis.Candidates, distribution: DeadZoneLogistic
+) -> Array:
     """Zero bits per picture, whose gradient fits the candidates' costs to their true ones.
 
     The fit minimises half the weighted variance of cost - truth. The truth is a candidate's own
     bits, the square of its distance from the chosen point, and the loss's slopes times that
-    distance. The last part is only known in the backward pass, where `listening` adds it.
+    distance. `with_cost_gradient` adds that last part, which only the backward pass knows.
     """
-    weights, excess = _excess(options)
-    truth = jax.lax.stop_gradient(distribution).bits(options.points, trellis.ODD > 0)
-    truth += design.BITS_PER_SQUARE * (options.points - points) ** 2
+    weights, excess = _excess(candidates)
+    truth = jax.lax.stop_gradient(distribution).bits(candidates.points, trellis.ODD > 0)
+    truth += design.BITS_PER_SQUARE * (candidates.points - points) ** 2
     misses = jax.lax.stop_gradient(weights * (excess - truth))
     return _gradient_only((misses * excess).sum((0, 1, 3, 4)))

@@ -11,18 +11,23 @@ from lic_jax.nn import initializers
 
 
 def to_planes(x: Array) -> Array:
-    """As a product: on a CPU, XLA fuses a transpose into loops that it then cannot vectorize."""
+    """From [B, H, W, C] to [C, B, H, W].
+
+    It is a product: on a CPU, XLA fuses a transpose into loops that it then cannot vectorize.
+    """
     flat, eye = x.reshape(-1, x.shape[-1]), np.eye(x.shape[-1], dtype=np.float32)
     return jnp.einsum("io,ni->on", eye, flat, precision="highest").reshape(-1, *x.shape[:3])
 
 
 def from_planes(*parts: Array) -> Array:
+    """Joins parts [C, B, H, W] along their channels, to [B, H, W, C]."""
     x = jnp.concatenate(parts)
     flat, eye = x.reshape(len(x), -1), np.eye(len(x), dtype=np.float32)
     return jnp.einsum("in,io->no", flat, eye, precision="highest").reshape(*x.shape[1:], -1)
 
 
 def magnitude(x: Array) -> Array:
+    """log2(1 + |x|)."""
     return jnp.log2(1 + jnp.abs(x))
 
 
