@@ -2,6 +2,7 @@
 # Decodes the stored fixtures on an emulated 64-bit Arm processor, and compares the pixels.
 # Usage: experiments/arm.sh [NAME...]    Names of tests/fixtures/NAME.lic; by default, pyramid-1.
 # For Debian with qemu-user and python3-pip. It needs no root, and installs only into $ARM_DIR.
+# The first run takes two minutes of one core, and each further model up to one.
 set -eu
 cd "$(dirname "$0")/.."
 dir=$(realpath -m "${ARM_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/lic_jax_arm}")
@@ -34,7 +35,7 @@ if [ ! -e "$dir/has_wheels" ]; then
   python3 -m pip install --quiet --upgrade --target "$dir/site" --only-binary=:all: \
     --python-version "$version" --platform manylinux2014_aarch64 \
     --platform manylinux_2_27_aarch64 --platform manylinux_2_28_aarch64 \
-    flatbuffers flax imagecodecs jax numba pillow safetensors simplejpeg tifffile
+    av flatbuffers flax imagecodecs jax numba pillow safetensors simplejpeg tifffile
   touch "$dir/has_wheels"
 fi
 
