@@ -26,12 +26,11 @@ def folder() -> Path:
 
 
 @functools.cache
-def source_version(*folders: str) -> str:
-    """A digest of this package's code, or with `folders`, of the code in those."""
+def source_version() -> str:
+    """A digest that changes whenever the code of this package does."""
     digest = hashlib.sha256()
-    for folder_name in folders or ("",):
-        for path in sorted((Path(__file__).parent / folder_name).rglob("*.py")):
-            digest.update(path.read_bytes())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

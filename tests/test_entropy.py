@@ -13,7 +13,7 @@ from lic_jax.entropy.passes import LatentCoder, wavefront_order
 from lic_jax.methods.coded import survey_of
 from lic_jax.native import gather_dot
 from lic_jax.nn import maths
-from lic_jax.nn.networks import FloatNetwork
+from lic_jax.nn.estimate import FloatNetwork
 from lic_jax.nn.prior import FactorizedPrior
 from support import photo, pipeline, stored
 

@@ -8,12 +8,12 @@ from scipy import ndimage, stats
 from lic_jax.entropy.distributions import rate_pull
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import quantizers, resample
-from lic_jax.nn.bound import bound
 from lic_jax.nn.conv import Conv, Style, TransposedConv
 from lic_jax.nn.convolve import convolve
 from lic_jax.nn.cpu import winograd
 from lic_jax.nn.gdn import GDN
 from lic_jax.nn.importance import channel_mask
+from lic_jax.nn.maths import bound
 from support import relative
 
 NUMBERS = ("NHWC", "HWIO", "NHWC")

@@ -16,7 +16,7 @@ from lic_jax.bitstream import migrations, model_format
 from lic_jax.codec import model_file
 from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.methods.experiment import configure
-from lic_jax.nn.networks import FloatNetwork
+from lic_jax.nn.estimate import FloatNetwork
 from lic_jax.pictures import images
 from lic_jax.training import plan
 from lic_jax.training.request import RunRequest

@@ -48,7 +48,7 @@ def replace(module: str, name: str, value: Any) -> None:
 def xla_gradients() -> None:
     from lic_jax.nn import convolve
 
-    convolve._convolve = convolve._native
+    convolve._convolve = convolve._by_xla
 
 
 PLAIN = {

@@ -13,8 +13,8 @@ from lic_jax.autoencoder.transforms import Choice, Transforms
 from lic_jax.bitstream.container import TILES, Container
 from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import tally
+from lic_jax.entropy.passes import RangeCoded
 from lic_jax.entropy.payload import Analysis, CodedLatents, Latents, Payload, Refined, Size, each
-from lic_jax.entropy.range_coded import RangeCoded
 from lic_jax.errors import LicError
 from lic_jax.methods.autoencoder import Autoencoder
 from lic_jax.methods.base import Method, Rate

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lic_jax.entropy.tables import BERNOULLI_ROWS, ONE, Tables
+from lic_jax.entropy.tables import BERNOULLI_ROWS, ONE, CodingTables
 from lic_jax.errors import LicError
 from lic_jax.native.compiler import Float32s, Int32s, Int64s, Kernel, int64
 
@@ -153,7 +153,7 @@ def _narrow(
 
 
 def code(
-    tables: Tables,
+    tables: CodingTables,
     parameters: np.ndarray,
     components: int,
     channels: np.ndarray,

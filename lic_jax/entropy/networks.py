@@ -38,6 +38,7 @@ Network = Any  # Layers, or a Flax module from [B, h, w, C] to the same rank.
 
 
 def is_layers(network: Network) -> bool:
+    """Whether a network is a sequence of `Layer`, and not a Flax module."""
     return isinstance(network, tuple | list)
 
 

@@ -3,46 +3,60 @@
 from __future__ import annotations
 
 import copy
-import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from lic_jax.bitstream import range_coder
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import fixed_point, rates
 from lic_jax.entropy.distributions import Distribution
 from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.entropy.networks import is_layers
-from lic_jax.entropy.payload import CodedLatents, Latents, Refined, each, parts
-from lic_jax.entropy.schedules import EVERYWHERE, Cells, Schedule, Step, in_cells
-from lic_jax.entropy.streams import Checksum, RangeStream, blank, blanks, checked
-from lic_jax.entropy.tables import ONE, Tables
+from lic_jax.entropy.payload import (
+    Analysis,
+    CodedLatents,
+    Latents,
+    Payload,
+    Refined,
+    Size,
+    each,
+    parts,
+)
+from lic_jax.entropy.schedules import EVERYWHERE, Cells, Schedule, WavefrontStep, in_cells
+from lic_jax.entropy.streams import Checksum, RangeStream, blank, blanks, checked_latents
+from lic_jax.entropy.tables import ONE, CodingTables
 from lic_jax.errors import LicError
 
-_ENCODER_POSITIONS = 1536
+_ENCODER_POSITIONS = 1536  # That an encoder takes at once, where it need not go front by front.
+
+NetworkFunction = Callable[..., np.ndarray]  # From inputs [1, h, w, C] to that rank.
 
 
 class LatentCoder:
+    """A schedule with its weights and tables, which writes latents and reads them back.
+
+    `slope` is that of the leaky ReLU, and `engine` a range coder's name. `modules` runs the
+    networks that are not tuples of `Layer`.
+    """
+
     def __init__(
         self,
         schedule: Schedule,
         slope: float,
-        params: Mapping[str, Any],
+        params: Params,
         tables: Mapping[str, np.ndarray],
         engine: str,
-        modules: Mapping[str, Callable[..., np.ndarray]] | None = None,
+        modules: Mapping[str, NetworkFunction] | None = None,
         variable_rate: bool = False,
     ):
-        """`modules` runs the networks that are not tuples of `Layer`."""
         self.schedule, self.engine = schedule, range_coder.resolve(engine)
-        self._variable_rate, channels = (
-            variable_rate,
-            schedule.prior.channels if schedule.prior else 0,
-        )
-        self.tables = Tables(tables, channels, rates.BANDS if variable_rate else 1)
-        self.networks: dict[str, Any] = {
+        self._variable_rate = variable_rate
+        channels = schedule.prior.channels if schedule.prior else 0
+        self.tables = CodingTables(tables, channels, rates.BANDS if variable_rate else 1)
+        self.networks: dict[str, NetworkFunction] = {
             name: ExactNetwork(name, layers, params[name], slope, self.tables)
             for name, layers in schedule.networks().items()
             if is_layers(layers) and name in params
@@ -52,7 +66,7 @@ class LatentCoder:
         self.medians = (fixed_point.integers(medians) / ONE).astype(np.float32)
 
     def at(self, setting: int) -> LatentCoder:
-        """With the prior of this rate setting."""
+        """The same coder, with the prior of this rate setting."""
         if not self._variable_rate:
             return self
         coder = copy.copy(self)
@@ -60,10 +74,38 @@ class LatentCoder:
         return coder
 
     def encode(self, y: Latents, refined: Refined | None = None) -> CodedLatents:
-        return _Writer(self, refined).run(each(checked, y))
+        """Quantizes and writes float32 latents [1, h, w, C]."""
+        return _WritingPass(self, refined).run(each(checked_latents, y))
 
     def decode(self, streams: Sequence[bytes], *shapes: tuple[int, ...]) -> CodedLatents:
-        return Reader(self, streams).run(blanks(shapes))
+        """Reads latents of these shapes."""
+        return ReadingPass(self, streams).run(blanks(shapes))
+
+
+class RangeCoded(Payload):
+    """The payload of a method with a learned entropy model.
+
+    `shapes` gives those of the latents of a picture of some size.
+    """
+
+    def __init__(
+        self,
+        coder: LatentCoder,
+        shapes: Callable[[Size], Sequence[tuple[int, ...]]],
+        settings: Sequence[int],
+    ):
+        self.coder, self.shapes, self.settings = coder, shapes, settings
+
+    def verify(self) -> None:
+        shapes = self.shapes((1, 1))
+        streams = self.coder.encode(each(np.ones_like, blanks(shapes))).streams
+        self.coder.decode(list(streams.values()), *shapes)
+
+    def encode(self, analysis: Analysis, setting: int) -> CodedLatents:
+        return self.coder.at(setting).encode(analysis.y, analysis.refined)
+
+    def decode(self, streams: Sequence[bytes], setting: int, size: Size) -> CodedLatents:
+        return self.coder.at(setting).decode(streams, *self.shapes(size))
 
 
 def wavefront_order(
@@ -80,12 +122,12 @@ def wavefront_order(
 
 
 def _gather(where: Cells, x: np.ndarray) -> np.ndarray:
-    """[1, h, w, C] becomes [1, positions in the cells, C]. One of that rank stays."""
-    return x[:, in_cells(x.shape, where)] if x.ndim == 4 and len(where) < 4 else x
+    """The positions of x [1, h, w, C] in these cells, as [1, positions, C]. That rank stays."""
+    return x[:, in_cells(x.shape, where)] if x.ndim == 4 and len(where) < len(EVERYWHERE) else x
 
 
 class _ExactPass:
-    """Everything that the encoder and the decoder do alike."""
+    """A `schedules.Pass` in fixed point: everything that the encoder and the decoder do alike."""
 
     writing: bool
 
@@ -94,10 +136,11 @@ class _ExactPass:
         self.side: np.ndarray | None = None
         self.streams: dict[str, bytes] = {}
         self._open: dict[str, RangeStream] = {}
-        self._fronts: np.ndarray | None = None  # Bounds of the wavefronts that a step holds.
-        self.front: tuple[Any, ...] | None = None  # The index of that step's positions.
+        self._front_bounds: np.ndarray | None = None  # Of the wavefronts that a step holds.
+        self.front: tuple[np.ndarray, np.ndarray] | None = None  # That step's rows and columns.
 
     def open(self, name: str) -> RangeStream:
+        """Starts the stream of this name."""
         raise NotImplementedError
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
@@ -107,9 +150,11 @@ class _ExactPass:
         raise NotImplementedError
 
     def finish(self) -> None:
+        """Ends all streams."""
         raise NotImplementedError
 
     def run(self, y: Latents) -> CodedLatents:
+        """Runs the whole schedule on y, which for a reader is blank."""
         # Adding 0 turns -0.0 into 0.0.
         y_hat = each(lambda v: np.add(v, 0, order="C"), self.coder.schedule.code(self, y))
         self.finish()
@@ -118,6 +163,7 @@ class _ExactPass:
         return CodedLatents(y_hat, self.checksum.value, self.streams, self.side)
 
     def stream(self, name: str) -> RangeStream:
+        """The stream that a coding call such as "y/3" belongs to."""
         if (key := name.split("/")[0]) not in self._open:
             self._open[key] = self.open(key)
         return self._open[key]
@@ -130,12 +176,13 @@ class _ExactPass:
 
     def network(self, name: str, *inputs: np.ndarray, where: Cells = EVERYWHERE) -> np.ndarray:
         network, arrays = self.coder.networks[name], [np.asarray(x) for x in inputs]
-        if len(where) == 4:
+        if len(where) == len(EVERYWHERE):
             return network(*arrays)
-        exact = isinstance(network, ExactNetwork)
-        if any(x.ndim == 3 for x in arrays) or (exact and network.pointwise):
+        # The other positions are dropped as early as the network allows.
+        is_pointwise = isinstance(network, ExactNetwork) and network.pointwise
+        if is_pointwise or any(x.ndim == 3 for x in arrays):
             return network(*(_gather(where, x)[None] for x in arrays))[0]
-        if exact and network.layers[-1].layer.kind == "conv":
+        if isinstance(network, ExactNetwork) and network.layers[-1].layer.kind == "conv":
             return network(*arrays, where=where)[0]
         return _gather(where, network(*arrays))
 
@@ -144,21 +191,20 @@ class _ExactPass:
     ) -> np.ndarray:
         stream, values = self.stream(name), np.asarray(values)
 
-        def here(x: np.ndarray) -> np.ndarray:
+        def gathered(x: np.ndarray) -> np.ndarray:
             if x.ndim == 4 and x.shape[:3] != values.shape[:3]:
                 x = np.broadcast_to(x, (*values.shape[:3], x.shape[3]))
             # NumPy is slow on the short rows of a slice of channels.
             return np.ascontiguousarray(_gather(where, np.asarray(x)))
 
-        def along(span: slice, x: np.ndarray) -> np.ndarray:
-            return x[:, :, span]
-
-        distribution = distribution.map(here)
-        if self._fronts is not None and len(self._fronts) > 2:
-            spans = itertools.starmap(slice, itertools.pairwise(self._fronts))
-            cuts = (functools.partial(along, span) for span in spans)
-            return np.concatenate([distribution.map(f).code(stream, f(values)) for f in cuts], 2)
-        if len(where) == 4:
+        distribution = distribution.map(gathered)
+        if self._front_bounds is not None and len(self._front_bounds) > 2:
+            coded = []
+            for start, stop in itertools.pairwise(self._front_bounds):  # As a decoder reads them.
+                front = operator.itemgetter(np.s_[:, :, start:stop])
+                coded.append(distribution.map(front).code(stream, front(values)))
+            return np.concatenate(coded, axis=2)
+        if len(where) == len(EVERYWHERE):
             return distribution.code(stream, values)
         mask, out = in_cells(values.shape, where), np.zeros(values.shape, np.float32)
         inside = values[:, mask] if self.writing else blank((1, mask.sum(), values.shape[-1]))
@@ -166,11 +212,15 @@ class _ExactPass:
         return out
 
     def wavefronts(
-        self, name: str, y: np.ndarray, side: np.ndarray, step: Step, centred: bool
+        self, name: str, y: np.ndarray, side: np.ndarray, step: WavefrontStep, centred: bool
     ) -> np.ndarray:
-        (context,) = self.coder.networks["context"].layers
-        edge, (_, height, width, channels) = context.edge, y.shape
+        network = self.coder.networks["context"]
+        assert isinstance(network, ExactNetwork)
+        (context,) = network.layers
+        edge = context.edge
+        _, height, width, channels = y.shape
         rows, columns, bounds = wavefront_order(height, width, edge)
+        # The latents so far, as the context's integers, with its padding.
         grid = np.zeros((height + edge, width + 2 * edge, channels))
         places = (rows + edge) * grid.shape[1] + columns + edge
         y_hat = np.empty(y.shape, np.float32)
@@ -180,14 +230,15 @@ class _ExactPass:
             grid[edge:, edge:-edge] = fixed_point.integers(np.rint(y[0]))
         for fronts in _batches(bounds, _ENCODER_POSITIONS if ahead else 1):
             span = slice(fronts[0], fronts[-1])
-            where, self._fronts = (0, rows[span], columns[span]), fronts - fronts[0]
-            self.front = where
+            self.front = rows[span], columns[span]
+            self._front_bounds = fronts - fronts[0]
+            where = (0, *self.front)
             seen = context.at(grid, places[span])
-            y_hat[where] = step(y[where][None, None], seen[None, None], side[where][None, None])[
-                0, 0
-            ]
+            # The step gets these positions as a tensor of one row.
+            coded = step(y[where][None, None], seen[None, None], side[where][None, None])
+            y_hat[where] = coded[0, 0]
             grid.reshape(-1, channels)[places[span]] = fixed_point.integers(y_hat[where])
-        self._fronts = self.front = None
+        self._front_bounds = self.front = None
         return y_hat
 
 
@@ -200,7 +251,9 @@ def _batches(bounds: np.ndarray, positions: int) -> Iterator[np.ndarray]:
             first = last
 
 
-class _Writer(_ExactPass):
+class _WritingPass(_ExactPass):
+    """The encoder's pass."""
+
     writing = True
 
     def __init__(self, coder: LatentCoder, refined: Refined | None):
@@ -209,8 +262,10 @@ class _Writer(_ExactPass):
 
     def open(self, name: str) -> RangeStream:
         self.streams[name] = b""  # Streams are stored in the order of their first use.
-        coder, pulling = self.coder, self._refined is None
-        return RangeStream(coder.tables, coder.medians, coder.engine, self.checksum, None, pulling)
+        coder = self.coder
+        return RangeStream(
+            coder.tables, coder.medians, coder.engine, self.checksum, pulling=self._refined is None
+        )
 
     def nonzero_channels(self, y: np.ndarray) -> np.ndarray:
         zero = np.abs(y).max(axis=(0, 1, 2)) <= 0.5
@@ -226,7 +281,9 @@ class _Writer(_ExactPass):
         self.streams |= {name: stream.finish() for name, stream in self._open.items()}
 
 
-class Reader(_ExactPass):
+class ReadingPass(_ExactPass):
+    """The decoder's pass. It takes the streams in the order of their first use."""
+
     writing = False
 
     def __init__(self, coder: LatentCoder, streams: Sequence[bytes]):

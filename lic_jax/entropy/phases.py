@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from lic_jax.entropy.distributions import Tensor
 
 
-def depth_to_space(x: Any, factor: int = 2) -> Any:
-    """out[f i + a, f j + b, c] = x[i, j, (f a + b) C + c]."""
+def depth_to_space(x: Tensor, factor: int = 2) -> Tensor:
+    """From [B, h, w, f f C] to [B, f h, f w, C], for the factor f.
+
+    out[f i + a, f j + b, c] = x[i, j, (f a + b) C + c].
+    """
     batch, height, width, _ = x.shape
     x = x.reshape(batch, height, width, factor, -1).transpose(0, 1, 3, 2, 4)
     return x.reshape(batch, height * factor, width * factor, -1)
 
 
-def space_to_depth(x: Any, factor: int = 2) -> Any:
+def space_to_depth(x: Tensor, factor: int = 2) -> Tensor:
+    """From [B, f h, f w, C] to [B, h, w, f f C]: the inverse of `depth_to_space`."""
     batch, height, width, _ = x.shape
     x = x.reshape(batch, height // factor, factor, width // factor, -1).transpose(0, 1, 3, 2, 4)
     return x.reshape(batch, height // factor, width // factor, -1)

@@ -12,16 +12,20 @@ SETTINGS = range(1, 2049)
 BANDS = 16
 
 
-def position(setting: Any) -> Any:
-    """From 0 at the lowest λ to 1 at the highest, evenly in log λ. It is exact in float32."""
+def position(setting: Numbers) -> Numbers:
+    """A setting's place in the range: from 0 at the lowest λ to 1 at the highest.
+
+    It is even in log λ, and exact in float32.
+    """
     return (setting - 0.5) / len(SETTINGS)
 
 
 def band(setting: int) -> int:
+    """Which of the BANDS a setting lies in."""
     return int(position(setting) * BANDS)
 
 
-def lmbda(lmbda_range: tuple[float, ...], position: Any) -> Any:
+def lmbda(lmbda_range: tuple[float, ...], position: Numbers) -> Numbers:
     """The λ at a position, or at each of an array of them."""
     low, high = lmbda_range
     return low * (high / low) ** position

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -23,11 +23,12 @@ from lic_jax.entropy.distributions import (
     Tensor,
 )
 from lic_jax.entropy.networks import Layer, Network
+from lic_jax.entropy.payload import Latents
 
 Cells = tuple[int, ...]  # Of every 2x2 block of positions, numbered 2 row + column.
 EVERYWHERE: Cells = (0, 1, 2, 3)
 CHECKERBOARD: tuple[Cells, Cells] = ((0, 3), (1, 2))
-Step = Callable[[Tensor, Tensor, Tensor], Tensor]
+WavefrontStep = Callable[[Tensor, Tensor, Tensor], Tensor]  # See `Pass.wavefronts`.
 
 
 class Pass(Protocol):
@@ -60,9 +61,14 @@ class Pass(Protocol):
     def compand(self, x: Tensor) -> Tensor:
         """Joins sign(x) m and m, where m is log2(1 + |x|), made linear between powers of two."""
 
-    def wavefronts(self, name: str, y: Tensor, side: Tensor, step: Step, centred: bool) -> Tensor:
-        """Calls step(y, context, side) on sets of positions, context being the masked "context"
-        network on what is already coded. `centred` says that step rounds around a mean."""
+    def wavefronts(
+        self, name: str, y: Tensor, side: Tensor, step: WavefrontStep, centred: bool
+    ) -> Tensor:
+        """Codes y under a masked context, by calling step(y, context, side) on sets of positions.
+
+        `context` is the network of that name on what is already coded. `centred` says that the step
+        rounds around a mean.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,21 +82,22 @@ class Prior:
 
 
 class Schedule(Protocol):
-    """Any object with these three."""
+    """An entropy model's structure. Any object with these three members is one."""
 
     @property
-    def prior(self) -> Prior | None: ...
+    def prior(self) -> Prior | None:
+        """The learned density, if the schedule codes anything with `Learned`."""
 
     def networks(self) -> dict[str, Network]:
-        """By name: tuples of `Layer`, or Flax modules."""
+        """The networks that `code` runs, by name: tuples of `Layer`, or Flax modules."""
 
-    def code(self, run: Pass, y: Any) -> Any:
-        """Returns what the decoder gets in place of y: a tensor, or a tuple of them."""
+    def code(self, run: Pass, y: Latents) -> Latents:
+        """Codes y through `run`, and returns what the decoder gets in its place."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Factorized:
-    """No side information and no context."""
+    """The simplest schedule: a learned density per channel, and no side information or context."""
 
     prior: Prior
 
@@ -107,13 +114,14 @@ def hyperprior(run: Pass, y: Tensor) -> Tensor:
 
 
 def in_cells(shape: tuple[int, ...], cells: Cells) -> np.ndarray:
-    """[h, w] for a tensor of `shape`: true at the positions in the cells."""
+    """A mask [h, w] for a tensor of `shape`: true at the positions in the cells."""
     height, width = shape[1:3]
     block = np.array([cell in cells for cell in range(4)]).reshape(2, 2)
     return np.tile(block, (-(-height // 2), -(-width // 2)))[:height, :width]
 
 
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and the second half of the channels."""
     middle = x.shape[-1] // 2
     return x[..., :middle], x[..., middle:]
 
@@ -122,9 +130,9 @@ def halves(x: Tensor) -> tuple[Tensor, Tensor]:
 class ContextMixture:
     """Cheng et al.'s hyperprior, masked context and mixture of three Gaussians."""
 
-    channels: int
+    channels: int  # Of y.
     hyper_channels: int
-    head_channels: int
+    head_channels: int  # Of the layers that join the context and the hyperprior.
     skip_zero_channels: bool = False
 
     @property
@@ -142,7 +150,8 @@ class ContextMixture:
 
     def code(self, run: Pass, y: Tensor) -> Tensor:
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
-            return run.code("y", values, Mixture(run.network("head", context, hyper), 3, coded))
+            raw = run.network("head", context, hyper)
+            return run.code("y", values, Mixture(raw, components=3, channels=coded))
 
         coded = run.nonzero_channels(y) if self.skip_zero_channels else True
         return run.wavefronts("y", y, hyperprior(run, y), step, centred=False)
@@ -180,11 +189,9 @@ class MeanScale:
             return gaussian(values, run.network("head", hyper, context))
 
         hyper = hyperprior(run, y)
-        return (
-            run.wavefronts("y", y, hyper, step, centred=True)
-            if self.context
-            else gaussian(y, hyper)
-        )
+        if self.context:
+            return run.wavefronts("y", y, hyper, step, centred=True)
+        return gaussian(y, hyper)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,10 +203,10 @@ class ChannelSlices:
 
     channels: int  # Of each latent.
     latents: int
-    slices: int
+    slices: int  # Of each latent.
     conditional: bool  # The slices of the second latent see all of the first.
     hyper_channels: int
-    hidden: tuple[int, ...]
+    hidden: tuple[int, ...]  # The widths of a slice's networks.
 
     @property
     def prior(self) -> Prior:
@@ -228,11 +235,14 @@ class ChannelSlices:
                 known, start = done[first:], len(done) * width
                 mean = run.network(f"mean_{latent}_{i}", for_means, *known)
                 scale = run.network(f"scale_{latent}_{i}", for_scales, *known)
-                q = run.code(f"y{latent}/{i}", y[..., start : start + width], Gaussian(mean, scale))
-                done.append(q + run.network(f"residual_{latent}_{i}", for_means, *known, q))
+                values = y[..., start : start + width]
+                rounded = run.code(f"y{latent}/{i}", values, Gaussian(mean, scale))
+                residual = run.network(f"residual_{latent}_{i}", for_means, *known, rounded)
+                done.append(rounded + residual)
         return run.join(*done)
 
 
+# The cells of each pass, by the number of passes.
 _PASSES: dict[int, tuple[Cells, ...]] = {
     1: (EVERYWHERE,),
     2: CHECKERBOARD,
@@ -249,11 +259,11 @@ class Checkered:
     weights serves latents of any size.
     """
 
-    groups: tuple[int, ...]
-    passes: tuple[int, ...]
-    width: int
+    groups: tuple[int, ...]  # The channels of each.
+    passes: tuple[int, ...]  # For each group: 1, 2 or 4.
+    width: int  # Channels of the state.
     side_channels: int
-    dead_zone: float
+    dead_zone: float  # See `Logistic`.
 
     @property
     def prior(self) -> Prior:

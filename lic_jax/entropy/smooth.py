@@ -18,7 +18,7 @@ _ROOT_TWO = 1.4142135623730951
 
 
 def _curve(curves: Mapping[str, np.ndarray], name: str, x: np.ndarray) -> np.ndarray:
-    """At |x|. Beyond its last point, a curve stays level."""
+    """One of the model's curves at |x|. Beyond its last point, it stays level."""
     last = tables.CURVE_POINTS - 1
     place = np.fmin(np.abs(x) * 2**tables.CURVE_STEP_BITS, last)
     index = np.minimum(place.astype(np.int64), last - 1)
@@ -29,7 +29,7 @@ def _curve(curves: Mapping[str, np.ndarray], name: str, x: np.ndarray) -> np.nda
 def apply(
     name: str, curves: Mapping[str, np.ndarray], inputs: Sequence[np.ndarray], power: int
 ) -> np.ndarray:
-    """One of OPERATIONS, in float64. `power` is that of integer_pow."""
+    """Computes one of OPERATIONS, in float64. `power` is that of integer_pow."""
     x = inputs[0].astype(np.float64)
     with np.errstate(all="ignore"):  # The caller refuses what is not finite.
         if name == "div":

@@ -7,15 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from lic_jax.entropy.distributions import Distribution
-from lic_jax.entropy.passes import LatentCoder, Reader
+from lic_jax.entropy.passes import LatentCoder, ReadingPass
 from lic_jax.entropy.schedules import EVERYWHERE, Cells, in_cells
 from lic_jax.entropy.streams import RangeStream, blanks
 
 
-class _Metered(RangeStream):
+class _MeteredStream(RangeStream):
+    """A reader that adds up the bits of each position."""
+
     def begin(self, positions: int, channels: int) -> None:
         """Starts to count one coding call."""
-        self.spent, self._channels, self._done = np.zeros(positions), channels, 0
+        self.spent = np.zeros(positions)  # Bits.
+        self._channels, self._done = channels, 0
 
     def exchange(
         self, rows: np.ndarray, symbols: np.ndarray, positions: np.ndarray | None = None
@@ -29,24 +32,28 @@ class _Metered(RangeStream):
         return symbols
 
 
-class _Tally(Reader):
+class _MeteredPass(ReadingPass):
+    """A decoder's pass that gathers those bits in one map of this size."""
+
     def __init__(self, coder: LatentCoder, streams: Sequence[bytes], size: tuple[int, ...]):
         super().__init__(coder, streams)
         self.bits = np.zeros(size)
 
     def open(self, name: str) -> RangeStream:
         coder = self.coder
-        return _Metered(coder.tables, coder.medians, coder.engine, self.checksum, self._next(name))
+        return _MeteredStream(
+            coder.tables, coder.medians, coder.engine, self.checksum, self._next(name)
+        )
 
     def code(
         self, name: str, values: np.ndarray, distribution: Distribution, where: Cells = EVERYWHERE
     ) -> np.ndarray:
         stream, mask = self.stream(name), in_cells(values.shape, where)
-        assert isinstance(stream, _Metered)
+        assert isinstance(stream, _MeteredStream)
         stream.begin(mask.sum(), values.shape[-1])
         decoded = super().code(name, values, distribution, where)
         if self.front is not None:
-            self.bits[self.front[1:]] += stream.spent
+            self.bits[self.front] += stream.spent
             return decoded
         bits = np.zeros(mask.shape)
         bits[mask] = stream.spent
@@ -58,7 +65,7 @@ class _Tally(Reader):
 def bits_by_position(
     coder: LatentCoder, streams: Sequence[bytes], *shapes: tuple[int, ...]
 ) -> np.ndarray:
-    """[h, w] of the finest latent. It sums to the size of the range-coded streams."""
-    tally = _Tally(coder, streams, max(shape[1:3] for shape in shapes))
+    """The bits [h, w] at each position of the finest latent. They sum to the streams' size."""
+    tally = _MeteredPass(coder, streams, max(shape[1:3] for shape in shapes))
     tally.run(blanks(shapes))
     return tally.bits

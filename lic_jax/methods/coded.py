@@ -15,9 +15,8 @@ from jax import Array
 from lic_jax import methods
 from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.entropy import rates
-from lic_jax.entropy.passes import LatentCoder
+from lic_jax.entropy.passes import LatentCoder, RangeCoded
 from lic_jax.entropy.payload import Latents, Payload, Refined, Size, like, parts
-from lic_jax.entropy.range_coded import RangeCoded
 from lic_jax.entropy.rates import Numbers
 from lic_jax.entropy.schedules import Factorized, Prior, Schedule
 from lic_jax.entropy.streams import blanks

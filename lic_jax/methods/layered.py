@@ -17,7 +17,7 @@ from lic_jax.bitstream import hevc, jxl
 from lic_jax.entropy.payload import Analysis, CodedLatents, Payload, Size, Synthesize
 from lic_jax.errors import LicError
 from lic_jax.methods.autoencoder import Autoencoder
-from lic_jax.nn.quantizers import to_levels
+from lic_jax.nn.quantizers import affine_quantize
 
 _LEVELS = np.dtype([("step", ">f4"), ("zero", "u1")])
 _EXTREMES = struct.Struct(">hh")
@@ -48,7 +48,7 @@ class Layered(Payload):
         bits, qp = divmod(setting, 64)
         nearest = self._config.eval_rounding == "nearest"
         offset = 0.5 if nearest else np.random.default_rng(0).random(y.shape, np.float32)
-        index, step, zero = to_levels(y, bits, offset)
+        index, step, zero = affine_quantize(y, bits, offset)
         levels = np.empty(y.shape[-1], _LEVELS)
         levels["step"], levels["zero"] = step.ravel(), zero.ravel()
         # Channels stacked into one grey image compress better than one image each.

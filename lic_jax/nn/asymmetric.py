@@ -30,20 +30,20 @@ class MultiScale(Block):
             for width in (n, 2 * n):
                 f = join(*(nn.relu(Conv(size, width, style=style)(f)) for size in (3, 5)))
             return x + Conv(1, n, style=style)(f)
-        a, b = Bottleneck(3, style=style)(x), Bottleneck(5, style=style)(x)
-        u = GDN()(Conv(1, n, style=style)(join(a, b)))
-        v = GDN()(Conv(1, n, style=style)(join(b, a)))
-        return x + Conv(1, n, style=style)(
-            join(Bottleneck(3, style=style)(u), Bottleneck(5, style=style)(v))
-        )
+        # Flax numbers layers as they are made, so stored weights fix the order of these lines.
+        narrow, wide = Bottleneck(3, style=style)(x), Bottleneck(5, style=style)(x)
+        for_narrow = GDN()(Conv(1, n, style=style)(join(narrow, wide)))
+        for_wide = GDN()(Conv(1, n, style=style)(join(wide, narrow)))
+        narrow, wide = Bottleneck(3, style=style)(for_narrow), Bottleneck(5, style=style)(for_wide)
+        return x + Conv(1, n, style=style)(join(narrow, wide))
 
 
 def importance_map(f: Array, features: int, style: Style, offset: float = 0.0) -> Array:
     """The layers of `ImportanceNetwork`, inside another module's compact method."""
-    w = t = GDN()(Conv(3, features, 2, style=style)(f))
+    deep = shallow = GDN()(Conv(3, features, 2, style=style)(f))
     for _ in range(3):
-        w = Bottleneck(style=style)(w)
-    return nn.soft_sign(jnp.tanh(t + w + offset))
+        deep = Bottleneck(style=style)(deep)
+    return nn.soft_sign(jnp.tanh(shallow + deep + offset))
 
 
 class ImportanceNetwork(Block):
@@ -61,7 +61,8 @@ class PostQuantizationFilter(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         n = y.shape[-1]
-        taps = self.param("taps", initializers.constant(np.pad([[1]], 1)[..., None]), (3, 3, n))
+        identity = np.pad([[1]], 1)[..., None]
+        taps = self.param("taps", initializers.constant(identity), (3, 3, n))
         out = self.param("bias", initializers.zeros, (n,))
         for i, row in enumerate(shifts(extent.mask(y), 3, axis=1)):
             for j, shifted in enumerate(shifts(row, 3, axis=2)):

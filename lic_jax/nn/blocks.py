@@ -17,23 +17,27 @@ from lic_jax.nn import extent
 from lic_jax.nn.conv import Conv, Style, Styled, SubpixelConv, TransposedConv
 from lic_jax.nn.gdn import GDN
 
+BlockOutput = Any  # An `Array`, or for some blocks a tuple of them.
+
 
 def join(*parts: Array) -> Array:
+    """Concatenates channels."""
     return jnp.concatenate(parts, axis=-1)
 
 
 class Block(Styled):
-    """The unit of rematerialisation. Subclasses define `forward`."""
+    """The base of a new block, which defines `forward` and is rematerialised as a whole."""
 
     @nn.compact
-    def __call__(self, x: Array) -> Any:
-        def run(block: Block, x: Array) -> Any:
+    def __call__(self, x: Array) -> BlockOutput:
+        def run(block: Block, x: Array) -> BlockOutput:
             # Inner blocks are already covered, and would be recomputed twice.
             return block.forward(x, dataclasses.replace(block.style, remat=False))
 
         return (nn.remat(run) if self.style.remat else run)(self, x)
 
-    def forward(self, x: Array, style: Style) -> Any:
+    def forward(self, x: Array, style: Style) -> BlockOutput:
+        """The block's layers, written as in a compact method. Pass `style` on to them."""
         raise NotImplementedError
 
 

@@ -25,16 +25,21 @@ class Style:
     remat: bool = False  # Blocks recompute their insides in the backward pass.
 
     def leaky(self, x: Array) -> Array:
+        """The leaky ReLU with this style's slope."""
         return nn.leaky_relu(x, self.slope)
 
 
 class Styled(nn.Module):
+    """A Flax module that takes a `style` as a keyword."""
+
     if TYPE_CHECKING:  # Flax and mypy each know only one way to say this.
         _: dataclasses.KW_ONLY
     style: Style = dataclasses.field(default=Style(), kw_only=True)
 
 
 class _Weighted(Styled):
+    """What all convolutions share: a size x size kernel to `features` channels, and a bias."""
+
     size: int
     features: int
 
@@ -44,7 +49,8 @@ class _Weighted(Styled):
                 f"{type(self).__name__}(size, features) needs an odd size and [B, H, W, C], "
                 f"got {self.size} and {x.shape}"
             )
-        start = initializers.uniform((3 * self.style.gain / (self.size**2 * x.shape[-1])) ** 0.5)
+        fan_in = self.size**2 * x.shape[-1]
+        start = initializers.uniform((3 * self.style.gain / fan_in) ** 0.5)
         return self.param("kernel", start, (self.size, self.size, x.shape[-1], features))
 
     def biased(self, x: Array) -> Array:
@@ -106,18 +112,17 @@ class TransposedConv(_Weighted):
     def __call__(self, x: Array) -> Array:
         kernel, x = self.kernel(x, self.features), extent.mask(x)
         taps = [phase_taps(self.size, phase) for phase in (0, 1)]
+        # Along one axis, each phase's taps of the kernel and its padding.
+        axis = [(slice(t[0][1], None, -2), (-t[0][0], t[-1][0])) for t in taps]
         parts = [
-            (
-                kernel[rows[0][1] :: -2, columns[0][1] :: -2],
-                ((-rows[0][0], rows[-1][0]), (-columns[0][0], columns[-1][0])),
-            )
-            for rows in taps
-            for columns in taps
+            (kernel[rows, columns], (row_padding, column_padding))
+            for rows, row_padding in axis
+            for columns, column_padding in axis
         ]
         if self.features >= 32:
             phases = jnp.concatenate([convolve(x, part, 1, pad) for part, pad in parts], axis=-1)
         else:  # Too narrow to fill a vector unit four times over: one kernel, with zero taps.
-            before, after = max(-t[0][0] for t in taps), max(t[-1][0] for t in taps)
+            before, after = (max(pad[side] for _, pad in axis) for side in (0, 1))
             joined = [
                 jnp.pad(part, [(before - b, after - a) for b, a in pad] + [(0, 0)] * 2)
                 for part, pad in parts

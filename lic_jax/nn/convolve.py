@@ -37,34 +37,38 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if kernel.shape[:2] == (1, 1):
         x = x[:, ::stride, ::stride]
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:3], -1)
-    return (_native if _plain.get() else _convolve)(x, kernel, stride, padding)
+    return (_by_xla if _plain.get() else _convolve)(x, kernel, stride, padding)
 
 
-def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+def _by_xla(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     return direct.correlate(x, kernel, (stride, stride), padding)
 
 
 def _on_cpu(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if winograd.pays(x, kernel, stride) and sum(padding[0]) == len(kernel) - 1:
         return winograd.correlate(x, kernel, stride, padding)
-    return _native(x, kernel, stride, padding)
+    return _by_xla(x, kernel, stride, padding)
 
 
 # This and `_backward` are jitted so that layers of one shape are traced once.
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _by_platform(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    cpu, native = (functools.partial(f, stride=stride, padding=padding) for f in (_on_cpu, _native))
-    return lax.platform_dependent(x, kernel, cpu=cpu, default=native)
+    cpu, by_xla = (functools.partial(f, stride=stride, padding=padding) for f in (_on_cpu, _by_xla))
+    return lax.platform_dependent(x, kernel, cpu=cpu, default=by_xla)
 
 
-def _value(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    form = _by_platform if winograd.pays(x, kernel, stride) else _native
+def _primal(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    form = _by_platform if winograd.pays(x, kernel, stride) else _by_xla
     return form(x, kernel, stride, padding)
 
 
 def _unit_stride_gradients(
     x: Array, kernel: Array, g: Array, before: tuple[int, ...]
 ) -> tuple[Array, Array]:
+    """The gradients of x and of the kernel, from the output's, g.
+
+    `before` is the padding above and to the left.
+    """
     if winograd.pays_backward(x, kernel, g):
         return winograd.gradients(x, kernel, g, before)
     rows, columns = (
@@ -97,26 +101,26 @@ def _cpu_gradients(
     return jnp.stack(rows, axis=2).reshape(x.shape), kernel_gradient
 
 
-_convolve = jax.custom_vjp(_value, nondiff_argnums=(2, 3))
+_convolve = jax.custom_vjp(_primal, nondiff_argnums=(2, 3))
 
 
 def _forward(
     x: Array, kernel: Array, stride: int, padding: Padding
 ) -> tuple[Array, tuple[Array, Array]]:
-    return _value(x, kernel, stride, padding), (x, kernel)
+    return _primal(x, kernel, stride, padding), (x, kernel)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
-    def native(x: Array, kernel: Array, g: Array) -> tuple[Array, Array]:
-        return jax.vjp(functools.partial(_native, stride=stride, padding=padding), x, kernel)[1](g)
+    def by_xla(x: Array, kernel: Array, g: Array) -> tuple[Array, Array]:
+        return jax.vjp(functools.partial(_by_xla, stride=stride, padding=padding), x, kernel)[1](g)
 
     if stride == 2 and any(side % 2 for side in saved[0].shape[1:3]):
-        return native(*saved, g)
+        return by_xla(*saved, g)
     cpu = functools.partial(_cpu_gradients, stride, padding)
-    return lax.platform_dependent(*saved, g, cpu=cpu, default=native)
+    return lax.platform_dependent(*saved, g, cpu=cpu, default=by_xla)
 
 
 _convolve.defvjp(_forward, _backward)

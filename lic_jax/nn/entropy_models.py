@@ -10,7 +10,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import flax.linen as nn
 import jax
@@ -19,9 +18,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import streams
-from lic_jax.entropy.distributions import Distribution, Gaussian, Learned, Mixture
-from lic_jax.entropy.tables import MAX_SCALE, Tables
+from lic_jax.entropy.distributions import Distribution, Gaussian, Learned, Mixture, Tensor
+from lic_jax.entropy.tables import MAX_SCALE, CodingTables
 from lic_jax.errors import LicError
 from lic_jax.nn.maths import Maths, bits
 from lic_jax.nn.prior import FactorizedPrior
@@ -38,34 +38,36 @@ def _estimate(
     return used + centre, bits(distribution.likelihood(maths, rated))
 
 
-def _tables(prior: FactorizedPrior | None = None, params: Any = None) -> Tables:
+def _tables(prior: FactorizedPrior | None = None, params: Params | None = None) -> CodingTables:
     from lic_jax.nn import make_tables  # It needs SciPy, which is slow to import.
 
-    return Tables(make_tables.make([Gaussian], prior, params), prior.channels if prior else 0)
+    return CodingTables(make_tables.make([Gaussian], prior, params), prior.channels if prior else 0)
 
 
 _fixed_tables = functools.cache(_tables)
 
 
 def _code(
-    distribution: Distribution, tables: Tables, values: np.ndarray, data: bytes | None
+    distribution: Distribution, tables: CodingTables, values: np.ndarray, data: bytes | None
 ) -> tuple[np.ndarray, streams.RangeStream, bytes]:
+    """Writes the values, or reads `data`. Returns y_hat, the stream, and the checksum."""
     checksum = streams.Checksum()
     stream = streams.RangeStream(tables, np.zeros(1, np.float32), "builtin", checksum, data)
+    # Adding 0 turns -0.0 into 0.0.
     y_hat = distribution.code(stream, values) + 0 if values.size else values
     if isinstance(distribution, Mixture):  # The others have added their symbols.
         checksum.add(y_hat)
     return y_hat, stream, checksum.value.to_bytes(_CHECKSUM_BYTES)
 
 
-def _compress(distribution: Distribution, tables: Tables, y: ArrayLike) -> bytes:
-    values = streams.checked(np.atleast_1d(np.asarray(y, np.float32)))
+def _compress(distribution: Distribution, tables: CodingTables, y: ArrayLike) -> bytes:
+    values = streams.checked_latents(np.atleast_1d(np.asarray(y, np.float32)))
     _, stream, checksum = _code(distribution, tables, values, None)
     return checksum + stream.finish()
 
 
 def _decompress(
-    distribution: Distribution, tables: Tables, data: bytes, shape: Sequence[int]
+    distribution: Distribution, tables: CodingTables, data: bytes, shape: Sequence[int]
 ) -> np.ndarray:
     values, code = streams.blank(tuple(shape) or (1,)), bytes(data[_CHECKSUM_BYTES:])
     y_hat, _, checksum = _code(distribution, tables, values, code)
@@ -103,7 +105,7 @@ class FactorizedEntropyModel(nn.Module):
         return _estimate(Learned(), Maths(self.prior), y, self.quantizer, keys)
 
     def compress(self, y: ArrayLike) -> bytes:
-        """All of y, as one string."""
+        """Codes all of y as one string of bytes."""
         self._check(np.shape(y))
         return _compress(Learned(), self._current_tables(), y)
 
@@ -116,7 +118,7 @@ class FactorizedEntropyModel(nn.Module):
         if tuple(shape[-1:]) != (self.channels,):
             raise LicError(f"expected the {self.channels} channels last, got shape {tuple(shape)}")
 
-    def _current_tables(self) -> Tables:
+    def _current_tables(self) -> CodingTables:
         prior, variables = self.prior.unbind()
         return _tables(prior, jax.device_get(variables["params"]))
 
@@ -134,12 +136,11 @@ class GaussianEntropyModel:
 
         Scales count as at least 0.11. Above 256, real bytes exceed the estimate.
         """
-        return _estimate(
-            Gaussian(mean, jnp.asarray(scale, float)), Maths(), y, self.quantizer, keys
-        )
+        gaussian = Gaussian(mean, jnp.asarray(scale, float))
+        return _estimate(gaussian, Maths(), y, self.quantizer, keys)
 
     def compress(self, y: ArrayLike, mean: ArrayLike, scale: ArrayLike) -> bytes:
-        """All of y, as one string."""
+        """Codes all of y as one string of bytes."""
         return _compress(_gaussian(mean, scale, np.shape(y)), _fixed_tables(), y)
 
     def decompress(self, data: bytes, mean: ArrayLike, scale: ArrayLike) -> np.ndarray:
@@ -179,7 +180,7 @@ class MixtureEntropyModel:
     def compress(
         self, y: ArrayLike, logits: ArrayLike, means: ArrayLike, scales: ArrayLike
     ) -> bytes:
-        """All of y, as one string."""
+        """Codes all of y as one string of bytes."""
         mixture = _exact_mixture(np.shape(y), logits=logits, means=means, scales=scales)
         return _compress(mixture, _fixed_tables(), np.asarray(y)[..., None])
 
@@ -192,13 +193,14 @@ class MixtureEntropyModel:
         return _decompress(mixture, _fixed_tables(), data, (*shape, 1))[..., 0]
 
 
-def _mixture(stacked: Any) -> Mixture:
-    """From [..., K, 3], for values [..., 1]."""
+def _mixture(stacked: Tensor) -> Mixture:
+    """The mixture of values [..., 1], from each component's logit, mean and scale, [..., K, 3]."""
     components = stacked.shape[-2]
     return Mixture(stacked.reshape(*stacked.shape[:-2], 3 * components), components)
 
 
 def _exact_mixture(shape: Sequence[int], **parameters: ArrayLike) -> Mixture:
-    full = (*shape, max(np.atleast_1d(v).shape[-1] for v in parameters.values()))
+    components = max(np.atleast_1d(v).shape[-1] for v in parameters.values())
+    full = (*shape, components)
     stacked = np.stack([_parameter(name, v, full) for name, v in parameters.items()], -1)
     return _mixture(stacked.clip(-streams.MAX_LATENT, streams.MAX_LATENT))

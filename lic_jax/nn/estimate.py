@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import flax.linen as nn
 import jax
@@ -12,27 +12,59 @@ import jax.numpy as jnp
 from jax import Array
 
 from lic_jax.entropy.distributions import Distribution
-from lic_jax.entropy.networks import is_layers
+from lic_jax.entropy.networks import Layers, is_layers
 from lic_jax.entropy.payload import Latents, Refined
-from lic_jax.entropy.schedules import EVERYWHERE, Cells, Prior, Schedule, Step, in_cells
+from lic_jax.entropy.schedules import EVERYWHERE, Cells, Prior, Schedule, WavefrontStep, in_cells
 from lic_jax.errors import LicError, unknown
 from lic_jax.nn import extent
 from lic_jax.nn.blocks import join
-from lic_jax.nn.conv import Style
+from lic_jax.nn.conv import Conv, MaskedConv, Style, SubpixelConv, TransposedConv
 from lic_jax.nn.maths import Maths, bits
-from lic_jax.nn.networks import FloatNetwork
 from lic_jax.nn.prior import FactorizedPrior
 from lic_jax.nn.quantizers import Quantizer, neighbours, quantize
 from lic_jax.nn.rate import at_rate
 
 # Marks the operations of the pass itself, to tell them from those that a schedule adds.
 OWN_SCOPE = "lic_jax_pass"
+_KINDS = {"masked": MaskedConv, "subpixel": SubpixelConv, "transposed": TransposedConv}
+
+# One coding call's "value", "bits" and mask "counted", each [B, h, w, C], and the parameters of its
+# distribution, whose names depend on that.
+Term = dict[str, Array]
+
+
+class FloatNetwork(nn.Module):
+    """A tuple of `Layer` as a Flax module. The parameters of layer i are named `layer_i`."""
+
+    layers: Layers
+    style: Style
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        activations = {
+            "none": lambda v: v,
+            "relu": nn.relu,
+            "leaky": self.style.leaky,
+            "gelu": lambda v: nn.gelu(v, approximate=False),
+            "half_tanh": lambda v: 0.5 * jnp.tanh(v),
+        }
+        for index, layer in enumerate(self.layers):
+            shape, name = (layer.size, layer.features), f"layer_{index}"
+            if layer.kind in _KINDS:
+                x = _KINDS[layer.kind](*shape, style=self.style, name=name)(x)
+            else:
+                stride = 2 if layer.kind == "down" else 1
+                x = Conv(*shape, stride, layer.bias, style=self.style, name=name)(x)
+            x = activations[layer.activation](x)
+        return x
 
 
 class Estimate(NamedTuple):
+    """Quantized latents, and what they would cost in a file."""
+
     y_hat: Latents
     bits: dict[str, Array]  # [B] for each stream.
-    terms: dict[str, dict[str, Array]]  # Each coded tensor with its distribution's parameters.
+    terms: dict[str, Term]  # By the name of each coding call.
     nonzero: Array | None = None  # [B, 1, 1, C], if the schedule has sent flags of zero channels.
 
     def total(self) -> Array:
@@ -49,7 +81,8 @@ def by_stream(estimate: Estimate, passes: dict[str, Cells], field: str) -> dict[
     groups: dict[str, dict[str, Array]] = {}
     covered: set[int] = set()
     for name, cells in passes.items():
-        group, values = groups.setdefault(name.split("/")[0], {}), estimate.terms[name][field]
+        group = groups.setdefault(name.split("/")[0], {})
+        values = estimate.terms[name][field]
         values = jnp.where(in_cells(values.shape, cells)[..., None], values, 0)
         last = next(reversed(group), None)
         if last and group[last].shape == values.shape and covered.isdisjoint(cells):
@@ -64,7 +97,7 @@ def by_stream(estimate: Estimate, passes: dict[str, Cells], field: str) -> dict[
     return streams
 
 
-class Call(NamedTuple):
+class NetworkCall(NamedTuple):
     """One use of a network."""
 
     name: str
@@ -73,11 +106,12 @@ class Call(NamedTuple):
 
 
 def prior_module(prior: Prior, rise: float = 0.0) -> FactorizedPrior:
+    """The learned density that a schedule asks for. See `FactorizedPrior.rise`."""
     return FactorizedPrior(prior.channels, prior.depth, prior.has_medians, rise)
 
 
 class EntropyModel(nn.Module):
-    """Holds a schedule's parameters: one entry per network, and `prior`."""
+    """A schedule as a Flax module. Its parameters have one entry per network, and `prior`."""
 
     schedule: Schedule
     style: Style
@@ -129,18 +163,23 @@ class EntropyModel(nn.Module):
         variables, y, guess = jax.lax.stop_gradient((self.variables, y, guess))
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rounds, last, _ = state
-            estimate: Any = model.apply(variables, y, None, last, refined)
+            rounds, last, _ = state  # The third is the largest change of the last round.
+            estimate = cast(Estimate, model.apply(variables, y, None, last, refined))
             return rounds + 1, estimate.y_hat, jnp.abs(extent.mask(estimate.y_hat - last)).max()
 
         def is_moving(state: tuple[Array, Array, Array]) -> Array:
             rounds, _, change = state
             return (change > 0) & (rounds < y.shape[1] * y.shape[2])
 
-        return jax.lax.while_loop(is_moving, advance, (jnp.int32(0), guess, jnp.float32(1)))[1]
+        _, settled, _ = jax.lax.while_loop(
+            is_moving, advance, (jnp.int32(0), guess, jnp.float32(1))
+        )
+        return settled
 
 
 class FloatPass:
+    """A `schedules.Pass` that estimates bits. The arguments are those of an `EntropyModel` call."""
+
     def __init__(
         self,
         model: EntropyModel,
@@ -152,10 +191,10 @@ class FloatPass:
         self.stiffness = refined and refined.stiffness
         self.networks, self.maths = model.network_names, Maths(model.prior)
         self.bits: dict[str, Array] = {}
-        self.terms: dict[str, dict[str, Array]] = {}
+        self.terms: dict[str, Term] = {}
         self.passes: dict[str, Cells] = {}  # The cells of each term.
         self.nonzero: Array | None = None
-        self.calls: list[Call] = []
+        self.calls: list[NetworkCall] = []
         self.distributions: set[type[Distribution]] = set()
         self.approximate = False  # Whether a context saw other latents than a coder's would.
 
@@ -165,6 +204,20 @@ class FloatPass:
             keys = jax.vmap(lambda key: jax.random.fold_in(key, zlib.crc32(name.encode())))(keys)
         return quantize(values, self.model.quantizer, keys, pull)
 
+    def _rate(
+        self, name: str, offset: Array, distribution: Distribution
+    ) -> tuple[Array, Array, Array]:
+        """The offsets as quantized for the rate and for the synthesis, and their bits."""
+        maths = self.maths
+        if self.stiffness is None:
+            pull = distribution.pull(maths, offset) if self.refined is None else 0.0
+            rated, used = self._quantize(name, offset, pull)
+            return rated, used, bits(distribution.likelihood(maths, rated))
+        low, share = neighbours(offset)
+        below, above = (bits(distribution.likelihood(maths, v)) for v in (low, low + 1))
+        mean = low + share
+        return mean, mean, below + share * (above - below) + self.stiffness * share * (1 - share)
+
     @jax.named_scope(OWN_SCOPE)
     def code(
         self, name: str, values: Array, distribution: Distribution, where: Cells = EVERYWHERE
@@ -173,23 +226,14 @@ class FloatPass:
             raise LicError(f"the schedule codes {name!r} twice: use names such as y/0 and y/1")
         self.distributions.add(type(distribution))
         self.passes[name] = where
-        maths, centre = self.maths, distribution.centre(self.maths)
-        offset = values - centre
-        if self.stiffness is None:
-            pull = distribution.pull(maths, offset) if self.refined is None else 0.0
-            rated, used = self._quantize(name, offset, pull)
-            cost = bits(distribution.likelihood(maths, rated))
-        else:
-            low, share = neighbours(offset)
-            below, above = (bits(distribution.likelihood(maths, v)) for v in (low, low + 1))
-            rated = used = low + share
-            cost = below + share * (above - below) + self.stiffness * share * (1 - share)
-        here = True if len(where) == 4 else in_cells(values.shape, where)[..., None]
+        centre = distribution.centre(self.maths)
+        rated, used, cost = self._rate(name, values - centre, distribution)
+        here = True if len(where) == len(EVERYWHERE) else in_cells(values.shape, where)[..., None]
         counted = extent.mask(jnp.broadcast_to(here & distribution.counted(), cost.shape)) != 0
         cost, stream = jnp.where(counted, cost, 0), name.split("/")[0]
         self.bits[stream] = self.bits.get(stream, 0) + cost.sum(axis=-1).sum(axis=(1, 2))
         term = {"counted": counted, "bits": cost, "value": rated + centre}
-        self.terms[name] = term | distribution.parameters(maths)
+        self.terms[name] = term | distribution.parameters(self.maths)
         return used + centre if here is True else jnp.where(here, used + centre, 0)
 
     def join(self, *parts: Array) -> Array:
@@ -200,7 +244,7 @@ class FloatPass:
         if name not in self.networks:
             raise unknown("entropy network", name, self.networks)
         x = join(*inputs)
-        self.calls.append(Call(name, x.shape, where))
+        self.calls.append(NetworkCall(name, x.shape, where))
         with at_rate(None):  # The exact passes could not give it.
             return getattr(self.model, name)(x)
 
@@ -216,7 +260,7 @@ class FloatPass:
         return side
 
     @jax.named_scope(OWN_SCOPE)
-    def nonzero_channels(self, y: Array) -> Any:
+    def nonzero_channels(self, y: Array) -> Array | bool:
         if self.keys is not None or self.stiffness is not None:
             return True
         self.bits["flags"] = jnp.full(len(y), float(y.shape[-1]))
@@ -225,13 +269,16 @@ class FloatPass:
 
     @jax.named_scope(OWN_SCOPE)
     def compand(self, x: Array) -> Array:
+        # A float's exponent is the whole part of its log2, and its mantissa the linear part.
         size = 1 + jnp.abs(x)
         power = (jax.lax.bitcast_convert_type(size, jnp.int32) >> 23) - 127
         unit = jax.lax.bitcast_convert_type((127 - power) << 23, jnp.float32)
         magnitude = power + size * unit - 1
         return join(jnp.where(x < 0, -magnitude, magnitude), magnitude)
 
-    def wavefronts(self, name: str, y: Array, side: Array, step: Step, centred: bool) -> Array:
+    def wavefronts(
+        self, name: str, y: Array, side: Array, step: WavefrontStep, centred: bool
+    ) -> Array:
         context = getattr(self.model, "context", None)
         if not isinstance(context, FloatNetwork) or [v.kind for v in context.layers] != ["masked"]:
             raise LicError('wavefronts need a network "context" of one masked Layer')

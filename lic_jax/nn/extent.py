@@ -30,7 +30,7 @@ def within(valid: Array, shape: tuple[int, ...]) -> Iterator[None]:
 
 
 def mask(x: Array) -> Array:
-    """Zeroes x, at whatever resolution, beyond the extent."""
+    """x [B, h, w, C], at whatever resolution, with zeros beyond the extent."""
     current = _current.get()
     if current is None:
         return x

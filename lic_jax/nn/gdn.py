@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from lic_jax.nn import initializers
-from lic_jax.nn.bound import bound
+from lic_jax.nn.maths import bound
 
 _PEDESTAL = 2.0**-36  # Keeps the gradient of the stored square roots alive at zero.
 

@@ -9,12 +9,14 @@ from __future__ import annotations
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-Initializer = Callable[[Any, tuple[int, ...]], Any]
+from lic_jax.entropy.distributions import Tensor
+
+Initializer = Callable[[Array, tuple[int, ...]], Tensor]  # From a key and a shape.
 
 _host: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar(
     "generator", default=None
@@ -23,6 +25,7 @@ _host: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextV
 
 @contextlib.contextmanager
 def on_host(seed: int) -> Iterator[None]:
+    """In here, NumPy draws the starting values from this seed, and their keys are ignored."""
     token = _host.set(np.random.default_rng(seed))
     try:
         yield
@@ -31,9 +34,9 @@ def on_host(seed: int) -> Iterator[None]:
 
 
 def uniform(limit: float) -> Initializer:
-    """Between -limit and limit."""
+    """Draws uniformly between -limit and limit."""
 
-    def draw(key: Any, shape: tuple[int, ...]) -> Any:
+    def draw(key: Array, shape: tuple[int, ...]) -> Tensor:
         if (random := _host.get()) is None:
             return jax.random.uniform(key, shape, np.float32, -limit, limit)
         return (2 * random.random(shape, np.float32) - 1) * np.float32(limit)
@@ -41,8 +44,8 @@ def uniform(limit: float) -> Initializer:
     return draw
 
 
-def constant(value: Any) -> Initializer:
-    """A number, or an array that broadcasts to the shape."""
+def constant(value: float | np.ndarray) -> Initializer:
+    """Fills with a number, or with an array that broadcasts to the shape."""
     return lambda key, shape: np.full(shape, value, np.float32)
 
 

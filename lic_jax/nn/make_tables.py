@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from scipy import special
 
+from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.bitstream.range_coder import TOTAL, Bank
 from lic_jax.entropy import rates, tables
 from lic_jax.entropy.distributions import Gaussian, Scaled
@@ -21,7 +21,10 @@ _PRIOR_REACH = 2048
 
 
 def _row(cdf: np.ndarray, first: int) -> tuple[np.ndarray, int]:
-    """Counts, the escape's last, and the value of bin 0. cdf[i] is the mass below first + i."""
+    """A row's counts, the escape's last, and the value of its bin 0.
+
+    cdf[i] is the mass below the value first + i.
+    """
     low = int(np.clip(np.searchsorted(cdf, _TAIL, "right") - 2, 0, len(cdf) - 2))
     high = np.searchsorted(cdf, 1 - _TAIL) + 2
     edges = cdf[low:high]
@@ -48,8 +51,8 @@ def _curves() -> dict[str, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _prior_logits(prior: Any, params: dict[str, Any], edges: jax.Array) -> jax.Array:
-    """[edges, rows]: a row for each channel. With a variable rate, band follows band."""
+def _prior_logits(prior: FactorizedPrior, params: Params, edges: jax.Array) -> jax.Array:
+    """The CDF's logits, [edges, rows], with a row for each channel in each band of rates."""
     bound = prior.bind({"params": params})
     values = edges[:, None] + bound.centre()
     if not prior.rise:
@@ -59,17 +62,20 @@ def _prior_logits(prior: Any, params: dict[str, Any], edges: jax.Array) -> jax.A
 
 
 def make(
-    scaled: Sequence[type[Scaled]], prior: FactorizedPrior | None = None, params: Any = None
-) -> dict[str, np.ndarray]:
+    scaled: Sequence[type[Scaled]],
+    prior: FactorizedPrior | None = None,
+    params: Params | None = None,
+) -> Tables:
     """The tables of these distributions, given in the order of their names, and of the prior."""
     edges = np.arange(-_PRIOR_REACH, _PRIOR_REACH + 2) - 0.5
     imported = bool(prior and prior.has_medians)
-    first, *further = scaled or [Gaussian]
-    names = [tables.BOUNDS, *(f"{tables.BOUNDS}_{kind.__name__}" for kind in further)]
-    cdfs, bounds = map(
-        list, zip(*(k.tables(edges, imported) for k in (first, *further)), strict=True)
-    )
-    if prior:
+    cdfs, bounds = [], {}
+    for index, kind in enumerate(scaled or [Gaussian]):
+        cdf, thresholds = kind.tables(edges, imported)
+        cdfs.append(cdf)
+        name = f"{tables.BOUNDS}_{kind.__name__}" if index else tables.BOUNDS
+        bounds[name] = np.ceil(thresholds * tables.ONE).astype(np.int32)
+    if prior:  # Its rows follow those of the first distribution.
         logits = np.asarray(_prior_logits(prior, params, edges), np.float64)
         cdfs.insert(1, np.maximum.accumulate(special.expit(np.nan_to_num(logits)), axis=0).T)
 
@@ -80,6 +86,6 @@ def make(
     return {
         "bank": Bank.from_counts([counts for counts, _ in rows], escapes).flat,
         "offsets": np.array([offset for _, offset in rows], np.int32),
-        **{k: np.ceil(v * tables.ONE).astype(np.int32) for k, v in zip(names, bounds, strict=True)},
+        **bounds,
         **_curves(),
     }

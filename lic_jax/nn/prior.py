@@ -41,6 +41,7 @@ class FactorizedPrior(nn.Module):
         self.width = rate.LogGain(self.channels, self.rise) if self.rise else None
 
     def centre(self) -> Array | float:
+        """What each channel is rounded around."""
         return self.medians
 
     def stretch(self) -> Array:
@@ -59,6 +60,7 @@ class FactorizedPrior(nn.Module):
         return v.reshape(*value.shape[:-1], -1)
 
     def __call__(self, value: Array) -> Array:
+        """The mass of the unit-wide bin around each value [..., C]."""
         lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
         # Sigmoids are precise near 0 but not near 1, so the upper tail is mirrored.
         sign = jnp.where(lower + upper > 0, -1.0, 1.0)

@@ -7,19 +7,23 @@ batch is split among devices.
 from __future__ import annotations
 
 import typing
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lic_jax.entropy.distributions import Tensor
+from lic_jax.entropy.rates import Numbers
 from lic_jax.errors import LicError, unknown
 
+# The names that settings take. A new quantizer gets one here, and its branch in `quantize`.
 Quantizer = Literal["noise", "ste", "stochastic", "mixed"]
 _PLATEAU = 0.2  # Lets an optimiser's latents jitter around an integer without effect.
 
 
 def _uniform(keys: Array, like: Array) -> Array:
+    """Noise in [0, 1), shaped like `like`."""
     if not jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):  # From `jax.random.PRNGKey`.
         keys = jax.random.wrap_key_data(keys)
     if keys.shape not in ((), like.shape[:1]):
@@ -64,21 +68,25 @@ def quantize(
     if quantizer not in typing.get_args(Quantizer):
         raise unknown("quantizer", quantizer, typing.get_args(Quantizer))
     if keys is None or quantizer == "ste":
-        return (straight_through(y, pull),) * 2
-    if quantizer == "mixed":
-        return additive_noise(y, keys), straight_through(y, pull)
-    return ({"noise": additive_noise, "stochastic": stochastic_round}[quantizer](y, keys),) * 2
+        rated = used = straight_through(y, pull)
+    elif quantizer == "noise":
+        rated = used = additive_noise(y, keys)
+    elif quantizer == "stochastic":
+        rated = used = stochastic_round(y, keys)
+    else:
+        rated, used = additive_noise(y, keys), straight_through(y, pull)
+    return rated, used
 
 
-class Levels(NamedTuple):
+class AffineQuantized(NamedTuple):
     """A tensor on a uniform grid per image and channel: step * (index - zero)."""
 
-    index: Any
-    step: Any
-    zero: Any
+    index: Tensor  # [B, h, w, C]
+    step: Tensor  # [B, 1, 1, C], like `zero`.
+    zero: Tensor
 
 
-def to_levels(y: Any, bits: Any, offset: Any) -> Levels:
+def affine_quantize(y: Tensor, bits: Numbers, offset: Numbers) -> AffineQuantized:
     """Spans each channel's range, and zero, with 2^bits levels. Also takes NumPy arrays.
 
     An `offset` of 1/2 rounds to nearest; a uniform one in [0, 1) rounds stochastically.
@@ -88,10 +96,11 @@ def to_levels(y: Any, bits: Any, offset: Any) -> Levels:
     high = y.max(axis=(1, 2), keepdims=True).clip(0, None)
     step = ((high - low) / top).clip(1e-8, None)
     zero = (-low / step).round()
-    return Levels(((y / step + offset) // 1 + zero).clip(0, top), step, zero)
+    index = ((y / step + offset) // 1 + zero).clip(0, top)
+    return AffineQuantized(index, step, zero)
 
 
 def round_to_bits(y: Array, bits: int | Array, keys: Array | None) -> Array:
     """Stochastic rounding to 2^bits levels, with a straight-through gradient."""
-    index, step, zero = to_levels(y, bits, 0.5 if keys is None else _uniform(keys, y))
+    index, step, zero = affine_quantize(y, bits, 0.5 if keys is None else _uniform(keys, y))
     return with_identity_gradient(y, step * (index - zero))

@@ -77,7 +77,9 @@ class Gains(nn.Module):
         self.correction = LogGain(self.channels, 0.0)
 
     def before(self) -> Array:
+        """The factors [B, 1, 1, C] on the analysis's output, at the current rate."""
         return jnp.exp(self.shared(current_rate()))
 
     def after(self) -> Array:
+        """The factors [B, 1, 1, C] on the synthesis's input, at first the inverse of `before`."""
         return jnp.exp(self.correction(current_rate()) - self.shared(current_rate()))

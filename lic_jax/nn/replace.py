@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import flax.linen as nn
+from flax.linen.module import InterceptorContext
 
 from lic_jax.errors import unknown
 
@@ -21,7 +21,9 @@ def replaced(network: str, replacements: Mapping[str, nn.Module]) -> Iterator[No
     """
     called: list[str] = []
 
-    def intercept(original: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+    def intercept(
+        original: Callable[..., object], args: tuple, kwargs: dict, context: InterceptorContext
+    ) -> object:
         module = context.module
         if context.method_name != "__call__" or module.scope is None:
             return original(*args, **kwargs)

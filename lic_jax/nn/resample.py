@@ -12,14 +12,14 @@ __all__ = ["box_blur", "depth_to_space", "nearest", "pool", "shifts", "space_to_
 
 
 def pool(x: Array, factor: int) -> Array:
-    """Means over disjoint blocks."""
+    """From [B, H, W, C] to the means of its blocks of factor x factor positions."""
     batch, height, width, channels = x.shape
-    return x.reshape(batch, height // factor, factor, width // factor, factor, channels).mean(
-        (2, 4)
-    )
+    blocks = x.reshape(batch, height // factor, factor, width // factor, factor, channels)
+    return blocks.mean((2, 4))
 
 
 def nearest(x: Array, factor: int) -> Array:
+    """Enlarges [B, H, W, C] by repeating each position factor x factor times."""
     return x.repeat(factor, axis=1).repeat(factor, axis=2)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import flax.linen as nn
 import jax
@@ -15,7 +14,7 @@ from lic_jax.entropy.payload import Latents, each
 from lic_jax.entropy.schedules import Cells
 from lic_jax.errors import LicError
 from lic_jax.nn import exact_modules
-from lic_jax.nn.estimate import OWN_SCOPE, Call, EntropyModel, FloatPass
+from lic_jax.nn.estimate import OWN_SCOPE, EntropyModel, FloatPass, NetworkCall
 
 ENCODER_ONLY = "hyper_analysis"
 _SCOPE = "lic_jax_schedule"
@@ -24,8 +23,10 @@ _MAX_STREAMS = 7
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
+    """What one trace of a schedule has shown."""
+
     scaled: list[type[Scaled]]  # The distributions that need rows of the bank, by name.
-    calls: list[Call]
+    calls: list[NetworkCall]
     passes: dict[str, Cells]  # The cells of each coding call, in order.
     # What must run in float (a network's name, or "the schedule"), and the operation that says why.
     inexact: dict[str, str]
@@ -39,7 +40,7 @@ def modules(model: EntropyModel) -> dict[str, nn.Module]:
 
 
 def survey(model: EntropyModel, y: Latents) -> Survey:
-    """y needs only shapes."""
+    """Traces the model's schedule, and refuses one that no file could hold. y needs only shapes."""
     runs: list[FloatPass] = []
 
     def code(bound: EntropyModel, y: Latents) -> Latents:
@@ -60,22 +61,24 @@ def survey(model: EntropyModel, y: Latents) -> Survey:
     if [call.name for call in run.calls].count(ENCODER_ONLY) > 1:
         raise LicError(f"the schedule runs {ENCODER_ONLY} twice: only side_information may, once")
 
-    def is_the_schedules(equation: Any) -> bool:
+    def is_the_schedules(equation: exact_modules.Equation) -> bool:
         scopes = str(equation.source_info.name_stack)
         return _SCOPE in scopes and OWN_SCOPE not in scopes
 
     own = list(filter(is_the_schedules, program.jaxpr.eqns))
-    found = {"the schedule": exact_modules.obstacle(own, in_network=False)}
+    obstacles = {"the schedule": exact_modules.obstacle(own, in_network=False)}
     flax_modules, smooth = modules(model), set()
     for name, shape, _ in run.calls:
-        if name in flax_modules and name != ENCODER_ONLY and not found.get(name):
+        if name in flax_modules and name != ENCODER_ONLY and not obstacles.get(name):
             params = variables.get("params", {}).get(name, {})
             x = jax.ShapeDtypeStruct(shape, np.float32)
             traced = exact_modules.trace(flax_modules[name], params, x)
-            found[name] = exact_modules.obstacle(traced.jaxpr.eqns)
-            smooth |= {name} if exact_modules.is_smooth(traced.jaxpr.eqns) else set()
+            obstacles[name] = exact_modules.obstacle(traced.jaxpr.eqns)
+            if exact_modules.is_smooth(traced.jaxpr.eqns):
+                smooth.add(name)
     scaled = sorted(
-        (d for d in run.distributions if issubclass(d, Scaled)), key=lambda d: d.__name__
+        (kind for kind in run.distributions if issubclass(kind, Scaled)),
+        key=lambda kind: kind.__name__,
     )
-    inexact = {name: why for name, why in found.items() if why}
+    inexact = {name: why for name, why in obstacles.items() if why}
     return Survey(scaled, run.calls, run.passes, inexact, smooth)

@@ -31,7 +31,7 @@ _STAGES = (
 )
 _MEAN, _DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
 
-Weights = list[list[tuple[np.ndarray, np.ndarray]]]  # Each stage's kernels and biases.
+Stages = list[list[tuple[np.ndarray, np.ndarray]]]  # Each stage's kernels and biases.
 
 
 def _download() -> str:
@@ -50,8 +50,8 @@ def _download() -> str:
 
 
 @functools.cache
-def _read(path: str) -> Weights:
-    stages: Weights = []
+def _read(path: str) -> Stages:
+    stages: Stages = []
     inputs = 3
     try:
         with files.on_disk(path) as local, safetensors.safe_open(str(local), "numpy") as file:
@@ -69,12 +69,12 @@ def _read(path: str) -> Weights:
     return stages
 
 
-def weights() -> Weights:
+def weights() -> Stages:
     """From the file that the environment names, or else from Hugging Face."""
     return _read(os.environ.get(WEIGHTS_VARIABLE) or _download())
 
 
-def halve(x: Array) -> Array:
+def _pooling_blocks(x: Array) -> Array:
     """[B, H, W, C] as [B, H // 2, 2, W // 2, 2, C], to pool over the axes 2 and 4."""
     batch, height, width, channels = x.shape
     whole = x[:, : height // 2 * 2, : width // 2 * 2]
@@ -90,7 +90,7 @@ def features(x: Array) -> list[Array]:
     f, found = (x - _MEAN) / _DEVIATION, []
     for index, stage in enumerate(stages):
         if index:
-            f = halve(f).max(axis=(2, 4))
+            f = _pooling_blocks(f).max(axis=(2, 4))
         for kernel, bias in stage:
             f = jnp.maximum(convolve(f, kernel, 1, ((1, 1), (1, 1))) + bias, 0)
         found.append(f)

@@ -18,20 +18,21 @@ from jax import Array, lax
 from lic_jax.nn.cpu import direct
 from lic_jax.nn.cpu.direct import Padding
 
-_ROWS = 4
-_POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
+_ROWS = 4  # Of the output, that are computed together.
+_POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)  # Where the polynomials are evaluated.
 _MIN_CHANNELS, _MIN_MACS = 32, 300_000_000  # Smaller layers gain less than they cost to compile.
 _MIN_BACKWARD_TILES = 64
 _BAND_SIZE = 1 << 21  # The transformed parts take four times the input, so large ones go in bands.
 
 
 def pays(x: Array, kernel: Array, stride: int) -> bool:
+    """Whether `correlate` can run this layer, and faster than XLA."""
     rows, columns, *channels = kernel.shape
     # A masked kernel is wider than this, and must not let rounding errors in from later rows.
-    shape = rows == 5 if stride == 2 else 1 < rows <= 5 and columns <= max(rows, 3)
+    suits = rows == 5 if stride == 2 else 1 < rows <= 5 and columns <= max(rows, 3)
     macs = x.size // x.shape[-1] * kernel.size // stride**2
     return (
-        shape
+        suits
         and x.dtype == jnp.float32
         and x.shape[1] % (_ROWS * stride) == 0
         and min(channels) >= _MIN_CHANNELS
@@ -52,13 +53,15 @@ def _matrices(taps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _mix(weights: np.ndarray, parts: Sequence[Array]) -> Array:
+    """The weighted sum of the parts, without those whose weight is zero."""
     first, *rest = (float(w) * part for w, part in zip(weights, parts, strict=True) if w)
     return sum(rest, first)
 
 
 def _band(padded: Array, kernel: Array, stride: int, columns: tuple[int, int]) -> Array:
     """The correlation of rows that bring their own padding above and below."""
-    height, every, terms = padded.shape[1] - len(kernel) + 1, stride * _ROWS, []
+    height, every = padded.shape[1] - len(kernel) + 1, stride * _ROWS
+    terms = []
     for phase in range(stride):  # Even and odd rows meet their own taps.
         taps = kernel[phase::stride]
         starts = range(phase, phase + stride * (_ROWS + len(taps) - 1), stride)
@@ -92,6 +95,7 @@ def correlate(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 
 def pays_backward(x: Array, kernel: Array, g: Array) -> bool:
+    """Whether `gradients` can run this layer, and faster than the direct form."""
     rows, columns, *channels = kernel.shape
     return (
         1 < rows <= 5
@@ -120,7 +124,10 @@ def _tiles(x: Array, sizes: Sequence[int], before: Sequence[int]) -> Array:
 
 
 def gradients(x: Array, kernel: Array, g: Array, before: Sequence[int]) -> tuple[Array, Array]:
-    """Those of x and of the kernel, at stride 1. Both come from one transform of g."""
+    """The gradients of x and of the kernel at stride 1, from one transform of the output's, g.
+
+    `before` is the padding above and to the left.
+    """
     batch, height, width, inputs = x.shape
     taps, outputs = kernel.shape[:2], kernel.shape[3]
     of_tiles, of_taps, of_blocks = (
@@ -132,11 +139,13 @@ def gradients(x: Array, kernel: Array, g: Array, before: Sequence[int]) -> tuple
     tiles = tiles.reshape(count, -1, outputs)
     of_taps = of_taps[:, ::-1]  # Both gradients meet the kernel turned by half.
 
+    # The gradient of x: the transformed g times the transformed kernel, transformed back.
     weights = (of_taps @ kernel.reshape(-1, inputs * outputs)).reshape(count, inputs, outputs)
     blocks = of_blocks.T @ jnp.einsum("npo,nio->npi", tiles, weights).reshape(count, -1)
     blocks = blocks.reshape(_ROWS, _ROWS, batch * height // _ROWS, width // _ROWS, inputs)
     x_gradient = blocks.transpose(2, 0, 3, 1, 4).reshape(x.shape)
 
+    # That of the kernel: the same, with x in the kernel's place.
     blocks = x.reshape(-1, _ROWS, width // _ROWS, _ROWS, inputs).transpose(1, 3, 0, 2, 4)
     blocks = (of_blocks @ blocks.reshape(_ROWS**2, -1)).reshape(count, -1, inputs)
     products = jnp.einsum("npi,npo->nio", blocks, tiles).reshape(count, -1)
