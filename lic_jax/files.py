@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     import fsspec
 
 PathLike = str | os.PathLike[str]
-Json = Any  # What `json.loads` gives. Its reader checks the form.
-JsonObject = dict[str, Json]
+JsonValue = Any  # What `json.loads` gives. Its reader checks the form.
+JsonObject = dict[str, JsonValue]
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -208,7 +208,7 @@ def read_text(path: PathLike) -> str:
         raise LicError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
-def read_json(path: PathLike) -> Json:
+def read_json(path: PathLike) -> JsonValue:
     """The value that a JSON file holds."""
     try:
         return json.loads(retried(read_bytes)(path))
@@ -278,7 +278,7 @@ def append(path: Path, data: bytes, size: int) -> None:
             file.write(data)
 
 
-def write_json(path: PathLike, value: Json) -> None:
+def write_json(path: PathLike, value: JsonValue) -> None:
     """Writes a value as indented JSON, like `write_bytes`."""
     write_bytes(path, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
 

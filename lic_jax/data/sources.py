@@ -45,7 +45,7 @@ class ImageSource(Protocol):
         if the storage fails, and any other `LicError` for a damaged image.
         """
 
-    def identity(self) -> files.Json:
+    def identity(self) -> files.JsonValue:
         """Plain values that tell this set from another, wherever it is stored."""
 
 
@@ -147,7 +147,7 @@ class Folder:
                 raise files.Missing(str(error)) from None
             raise
 
-    def identity(self) -> files.Json:
+    def identity(self) -> files.JsonValue:
         return [(self.name(index), size) for index, size in enumerate(self._sizes)]
 
 
@@ -238,7 +238,7 @@ class Prepared:
             cause = error if isinstance(error, LicError) else reason(error)
             raise files.StorageError(f"cannot read {path}: {cause}") from None
 
-    def identity(self) -> files.Json:
+    def identity(self) -> files.JsonValue:
         return self._digests
 
 
@@ -340,7 +340,7 @@ class Tfds:
             return images.as_picture(stored)
         return images.read(self.name(index), data=np.asarray(stored, dtype=object).item())
 
-    def identity(self) -> files.Json:
+    def identity(self) -> files.JsonValue:
         return self._version, self._label, len(self)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from lic_jax.errors import LicError, reason
-from lic_jax.files import Json
+from lic_jax.files import JsonValue
 from lic_jax.training import machine
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ def broadcast(tree: T, is_source: bool) -> T:
     )
 
 
-def _tell(value: Json, source: int) -> Json:
+def _tell(value: JsonValue, source: int) -> JsonValue:
     """One host's JSON value, on every host."""
     text = json.dumps(value).encode()
     is_source = jax.process_index() == source
