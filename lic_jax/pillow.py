@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING
 from PIL import Image, ImageFile
 
 import lic_jax
-from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream import container, side_parts
 from lic_jax.errors import log
 from lic_jax.pictures import exif, images, pil
 from lic_jax.pictures.picture import Metadata, Picture
@@ -53,7 +53,7 @@ class _File(ImageFile.ImageFile):
         assert self.fp
         try:
             file = container.unpack(self.fp.read())
-            self.info.update(pil.info(lossless.unpack_metadata(file)))
+            self.info.update(pil.info(side_parts.unpack_metadata(file)))
         except lic_jax.LicError as error:
             raise _PillowError(str(error)) from None
         self._size = file.width, file.height

@@ -41,7 +41,7 @@ def edited(**fields):
         (edited(width=2**30, height=2**30), "--max_pixels"),
         (edited(width=2**27, height=1), "--max_pixels"),
         (edited(latent_crc=0), "latents differ"),
-        (edited(payloads=()), "lacks the stream"),
+        (edited(streams=()), "lacks the stream"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -174,8 +174,8 @@ def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(n
     coding = pipeline(name if "-" in name else stored(name))
     file = container.unpack((FIXTURES / f"{name}.lic").read_bytes())
     kept = int(name in ("asymmetric", "resgdn"))  # Their first stream has a fixed length.
-    streams = (*file.payloads[:kept], *map(FILLS[fill], file.payloads[kept:]))
-    file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, payloads=streams)
+    streams = (*file.streams[:kept], *map(FILLS[fill], file.streams[kept:]))
+    file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, streams=streams)
     tracemalloc.start()
     try:
         with pytest.raises(LicError, match=r"too short|does not decode|end in zeros"):
@@ -212,7 +212,7 @@ def test_a_flat_picture_decodes_and_its_damage_shows_long_before_the_end(grey, l
     file = container.unpack(coding.encode(Picture(pixels), Request(50)).data)
     assert np.abs(coding.decode(container.pack(file)).pixels - pixels.astype(int)).max() < 8
     # More zeros change nothing, but let the decoder see that nothing else follows.
-    padded = dataclasses.replace(file, payloads=tuple(s + bytes(99) for s in file.payloads))
+    padded = dataclasses.replace(file, streams=tuple(s + bytes(99) for s in file.streams))
     coding.read_streams(container.pack(padded))
     levels_decoded.clear()
     with pytest.raises(LicError, match="checksum does not match"):
@@ -223,7 +223,7 @@ def test_a_flat_picture_decodes_and_its_damage_shows_long_before_the_end(grey, l
 def test_streams_of_zeros_with_the_right_checksum_must_still_be_long_enough(levels_decoded):
     file = container.unpack((FIXTURES / "pyramid-1.lic").read_bytes())
     crc = crc_after_zeros(0, 2 * 3 * 8192**2)
-    zeros = {"latent_crc": crc, "payloads": (bytes(200), bytes(200))}
+    zeros = {"latent_crc": crc, "streams": (bytes(200), bytes(200))}
     with pytest.raises(LicError, match="too short"):
         pipeline("pyramid-1").coder.decode(
             dataclasses.replace(file, width=8192, height=8192, **zeros)

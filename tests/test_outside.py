@@ -344,12 +344,12 @@ def test_a_stored_file_gives_its_latents_without_jax():
 import sys
 from lic_jax.bitstream import container, model_format
 from lic_jax.entropy.passes import LatentCoder
-from lic_jax.entropy.schedules import Checkered
+from lic_jax.entropy.schedules import ChannelGroups
 model, file = model_format.read(sys.argv[1]), container.unpack(open(sys.argv[2], "rb").read())
 c = model.config
-schedule = Checkered(c["groups"], c["passes"], c["channels"], c["side_channels"], 0)
+schedule = ChannelGroups(c["groups"], c["passes"], c["channels"], c["side_channels"], 0)
 coder = LatentCoder(schedule, 0.2, model.params["entropy"], model.tables, "builtin")
-assert coder.decode(file.payloads, (1, 8, 12, sum(c["groups"]))).crc == file.latent_crc
+assert coder.decode(file.streams, (1, 8, 12, sum(c["groups"]))).crc == file.latent_crc
 assert "jax" not in sys.modules
 """
     model = stored("compact")

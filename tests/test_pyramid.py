@@ -156,10 +156,10 @@ def test_either_thread_can_run_out_without_stalling_the_other(lost, monkeypatch)
     coding = pipeline("pyramid-1")
     file = container.unpack(coding.encode(Picture(photo(200, 400)), Request(100)).data)
     streams = [
-        data[: len(data) * 3 // 4] if i == lost else data for i, data in enumerate(file.payloads)
+        data[: len(data) * 3 // 4] if i == lost else data for i, data in enumerate(file.streams)
     ]
     with pytest.raises(LicError, match="too short"):
-        coding.decode(container.pack(dataclasses.replace(file, payloads=tuple(streams))))
+        coding.decode(container.pack(dataclasses.replace(file, streams=tuple(streams))))
 
 
 def test_the_largest_values_of_the_deepest_level_fit():

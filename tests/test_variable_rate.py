@@ -16,9 +16,9 @@ from lic_jax.entropy import rates
 from lic_jax.methods.api import EntropyCoded, Prior
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.nn import at_rate, current_rate
+from lic_jax.nn.dct import dct_basis
 from lic_jax.nn.prior import FactorizedPrior
 from lic_jax.nn.resample import depth_to_space, space_to_depth
-from lic_jax.nn.shortcut import dct_basis
 from lic_jax.pictures.images import Picture
 from lic_jax.training import origin
 from lic_jax.training.request import RunRequest
@@ -195,7 +195,7 @@ def test_settings_and_the_float_pass_agree_on_every_band():
     from lic_jax.nn.rate import band_centre
 
     with at_rate(rates.position(np.array(rates.SETTINGS, np.float32))):
-        found = np.ravel(band_centre()) * rates.BANDS - 0.5
+        found = np.ravel(band_centre()) * rates.RATE_BANDS - 0.5
     assert found.tolist() == [rates.band(s) for s in rates.SETTINGS]
     assert found.tolist() == [(s - 1) // 128 for s in rates.SETTINGS]  # As docs/formats.md has it.
 

@@ -75,7 +75,7 @@ class AutoencoderCoder(PictureCoder):
         size = file.height, file.width
         bound_needlessly = self.module.portable and not methods.is_portable(file.method)
         payload = self._in_float if bound_needlessly else self.payload
-        content = payload.decode(file.payloads, file.setting, size)
+        content = payload.decode(file.streams, file.setting, size)
         return CodedByAutoencoder(self, payload, content, size, file.setting, file.tile)
 
     def check_effort(self) -> None:

@@ -87,11 +87,11 @@ def estimation(
     valid: Array,
     y: Latents,
     y_hat: Latents,
-    effort: tuple[Latent, ...],
+    side: tuple[Latent, ...],
     position: Array,
 ) -> tuple[Tree, ...]:
-    """An `Estimate`'s fields. `effort` is (side information,) if effort chose y, or else ()."""
-    inputs = y, None, y_hat, Refined(*effort) if effort else None
+    """An `Estimate`'s fields. `side` is (effort's side information,) if that chose y, or ()."""
+    inputs = y, None, y_hat, Refined(*side) if side else None
     with at_rate(position):
         return tuple(apply(module, params, valid, _size(module, y), "estimate", *inputs))
 
@@ -167,8 +167,8 @@ class Transforms:
             stride = size[0] // latent.shape[1]
             return tiles.pad_to(latent, (padded[0] // stride, padded[1] // stride))
 
-        effort = () if choice.refined is None else (choice.refined.side,)
-        latents = jax.tree.map(pad, (choice.y, choice.y_hat, effort))
+        side = () if choice.refined is None else (choice.refined.side,)
+        latents = jax.tree.map(pad, (choice.y, choice.y_hat, side))
         valid, position = np.array(size, np.int32), np.float32(choice.rate.position)
         return jax.device_get(self.programs.run(function, valid, *latents, position))
 

@@ -1,4 +1,4 @@
-"""The .lic file around a method's payloads. docs/formats.md specifies it."""
+"""The .lic file around a method's streams. docs/formats.md specifies it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Container:
     tile: int  # An index into TILES.
     setting: int  # The rate of a variable-rate method, in its own terms; else 0.
     latent_crc: int
-    payloads: tuple[bytes, ...]
+    streams: tuple[bytes, ...]
     alpha: bytes = b""  # Deflated, like icc.
     icc: bytes = b""
     tags: bytes = b""  # All other metadata.
@@ -48,8 +48,8 @@ def varint(value: int) -> bytes:
 
 def pack(file: Container) -> bytes:
     """The bytes of the file, in the newest version."""
-    layout = (file.channels - 1) | file.tile << 2 | bool(file.icc) << 4 | len(file.payloads) << 5
-    parts = [*file.payloads, *filter(None, (file.alpha, file.icc)), file.tags]
+    layout = (file.channels - 1) | file.tile << 2 | bool(file.icc) << 4 | len(file.streams) << 5
+    parts = [*file.streams, *filter(None, (file.alpha, file.icc)), file.tags]
     numbers = (file.width, file.height, file.setting, *map(len, parts))
     body = b"".join(
         [

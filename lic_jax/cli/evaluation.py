@@ -8,7 +8,7 @@ import math
 from lic_jax.cli import command as c
 from lic_jax.cli.compression import CODER_FLAGS, EFFORT, METHOD
 from lic_jax.errors import LicError, log
-from lic_jax.evaluation.axes import AXES
+from lic_jax.evaluation.axes import AXES, EXTRAS
 from lic_jax.evaluation.published import IMAGE_SETS
 
 _INCHES = (2, 50)  # Of a figure's sides: room for the labels, and a picture that fits in memory.
@@ -87,9 +87,7 @@ COMMANDS = (
                 "quality", "Qualities from 1 to 100, with commas. The default spans the range."
             ),
             c.text("name", "The curve's name in tables and plots."),
-            c.items(
-                "metrics", "Beside PSNR and MS-SSIM, with commas: lpips, ssimulacra2, psnr_yuv."
-            ),
+            c.items("metrics", f"Beside PSNR and MS-SSIM, with commas: {', '.join(EXTRAS)}."),
             c.text(
                 "lpips_backbone",
                 "torchvision's AlexNet, as .pth or .safetensors, in place of its download.",

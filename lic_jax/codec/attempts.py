@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lic_jax import metrics
-from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream import container, side_parts
 from lic_jax.codec import decoding
 from lic_jax.pictures import transparency
 from lic_jax.pictures.picture import Picture
@@ -28,8 +28,8 @@ class Attempts:
     def __init__(self, coder: PictureCoder, picture: Picture):
         self._model, self._channels = coder.model, picture.channels
         self._rgb, self._visible = transparency.filled(picture), transparency.visible(picture)
-        self._alpha = b"" if picture.alpha is None else lossless.pack_alpha(picture.alpha)
-        self._icc, self._tags = lossless.pack_metadata(picture.metadata)
+        self._alpha = b"" if picture.alpha is None else side_parts.pack_alpha(picture.alpha)
+        self._icc, self._tags = side_parts.pack_metadata(picture.metadata)
         self._encode = coder.encoder(self._rgb)
         self.pixel_count = self._rgb.shape[0] * self._rgb.shape[1]
         # Each is by (setting, effort). Latents are large, so only the last files are kept whole.
@@ -40,13 +40,16 @@ class Attempts:
     def file(self, setting: int, effort: int) -> Encoded:
         """The file at this rate setting and effort."""
         if (setting, effort) not in self._last:
-            # A result with effort is dear, so it outlasts the plain ones that follow it.
-            with_effort = {(s, e): kept for (s, e), kept in self._last.items() if e}
-            self._last = {} if effort else with_effort
-            del with_effort
+            self._forget(effort)
             coded = self._encode(setting, effort)
             self._last[setting, effort] = Encoded(self._pack(coded, setting), coded)
         return self._last[setting, effort]
+
+    def _forget(self, next_effort: int) -> None:
+        """Makes room. A file with effort is dear, so it outlasts the plain ones that follow it."""
+        for setting, effort in list(self._last):
+            if next_effort or not effort:
+                del self._last[setting, effort]
 
     def _pack(self, coded: CodedPicture, setting: int) -> bytes:
         file = container.Container(
@@ -58,7 +61,7 @@ class Attempts:
             tile=coded.tile,
             setting=setting,
             latent_crc=coded.crc,
-            payloads=tuple(coded.streams.values()),
+            streams=tuple(coded.streams.values()),
             alpha=self._alpha,
             icc=self._icc,
             tags=self._tags,

@@ -134,31 +134,31 @@ class Codec:
         picture = keeping.apply(picture, metadata)
         height, width = picture.pixels.shape[:2]
         images.check_size(height, width, self.max_pixels)
-        exact_notices = list(picture.notices)
+        lossless_notices = list(picture.notices)
         if picture.deep is not None:
-            exact_notices.remove(DEPTH_NOTICE)
+            lossless_notices.remove(DEPTH_NOTICE)
         if lossless:
             request.check_lossless()
             keeping.check_lossless(picture)
-            return lossless_form.encode(picture), exact_notices
+            return lossless_form.encode(picture), lossless_notices
         with concurrent.futures.ThreadPoolExecutor(1) as helper:
-            estimate = helper.submit(self._exact_estimate, picture)
+            estimate = helper.submit(self._lossless_size, picture)
             try:
                 encoded = self.encode(picture, request)
             except rate_control.OutOfReach as miss:
                 budget = request.budget(height * width)
                 limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
-                if exact := lossless_form.below(picture, limit, estimate.result()):
-                    return exact, exact_notices
+                if smaller := lossless_form.below(picture, limit, estimate.result()):
+                    return smaller, lossless_notices
                 raise
         data, notice = encoded.data, encoded.notice
         del encoded  # Its latents are large, and lossless coding needs the room.
-        if exact := lossless_form.below(picture, len(data), estimate.result()):
-            return exact, exact_notices
+        if smaller := lossless_form.below(picture, len(data), estimate.result()):
+            return smaller, lossless_notices
         bound = None if methods.is_portable(self.exported.number) else _BOUND
         return data, [*picture.notices, *filter(None, [notice, bound])]
 
-    def _exact_estimate(self, picture: Picture) -> float:
+    def _lossless_size(self, picture: Picture) -> float:
         # Whoever gives a model of their own wants to see what that model does.
         is_shipped = shipped.find(self.exported.fingerprint)
         return lossless_form.estimate(picture) if is_shipped else math.inf

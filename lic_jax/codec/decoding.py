@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lic_jax import methods
-from lic_jax.bitstream import container, lossless, range_coder
+from lic_jax.bitstream import container, range_coder, side_parts
 from lic_jax.bitstream.container import Container
 from lic_jax.errors import LicError
 from lic_jax.pictures import images
@@ -62,9 +62,9 @@ def colour(coded: CodedPicture, channels: int) -> np.ndarray:
 def picture(coder: PictureCoder, file: Container) -> Picture:
     """All of a file that `open_file` has passed."""
     # The cheap parts come first, so that their damage is found at once.
-    metadata, alpha = lossless.unpack_metadata(file), None
+    metadata, alpha = side_parts.unpack_metadata(file), None
     if file.channels in (2, 4):
-        alpha = lossless.unpack_alpha(file.alpha, file.height, file.width)
+        alpha = side_parts.unpack_alpha(file.alpha, file.height, file.width)
     pixels = colour(read_streams(coder, file), file.channels)
     if alpha is not None:
         pixels = np.dstack([pixels, alpha])

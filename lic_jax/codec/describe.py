@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from lic_jax import methods
-from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream import container, side_parts
 from lic_jax.codec import lossless_form
 from lic_jax.codec.codec import Codec
 from lic_jax.methods.base import Method
@@ -56,7 +56,7 @@ def model(exported: ExportedModel) -> Facts:
 def file(data: bytes, codec: Codec | None) -> Facts:
     """A .lic file. With its codec, this also decodes the latents and names the streams."""
     header = container.unpack(data)
-    names: Iterable[str] = map(str, range(len(header.payloads)))
+    names: Iterable[str] = map(str, range(len(header.streams)))
     coding: Facts
     if header.lossless:
         coding, names = {"form": "lossless", "codec": lossless_form.codec_of(header)}, ["pixels"]
@@ -72,7 +72,7 @@ def file(data: bytes, codec: Codec | None) -> Facts:
             "setting": header.setting,
         }
         names = codec.read_streams(data).streams if codec else names
-    streams = dict(zip(names, map(len, header.payloads), strict=True))
+    streams = dict(zip(names, map(len, header.streams), strict=True))
     parts = {"alpha": header.alpha, "icc": header.icc, "tags": header.tags}
     streams |= {name: len(part) for name, part in parts.items() if part}
     return {
@@ -81,7 +81,7 @@ def file(data: bytes, codec: Codec | None) -> Facts:
         "width": header.width,
         "height": header.height,
         "channels": ("grey", "grey+alpha", "RGB", "RGBA")[header.channels - 1],
-        "metadata": ", ".join(lossless.unpack_metadata(header).names) or None,
+        "metadata": ", ".join(side_parts.unpack_metadata(header).names) or None,
         "bytes": len(data),
         "bpp": 8 * len(data) / (header.width * header.height),
         "streams": {"header": len(data) - sum(streams.values()), **streams},

@@ -21,7 +21,7 @@ from lic_jax.nn.quantizers import with_identity_gradient
 from lic_jax.nn.rate import at_rate
 
 
-class Result(NamedTuple):
+class FloatResult(NamedTuple):
     """What a file of each image would hold, and decode to."""
 
     x_hat: Array  # [B, H, W, 3], clipped to 0..1. Gradients pass the clipping.
@@ -45,7 +45,7 @@ class FloatModel:
         *,
         key: Array | None = None,
         params: Params | None = None,
-    ) -> Result:
+    ) -> FloatResult:
         """Codes images in float. Rounding has a straight-through gradient.
 
         Args:
@@ -79,7 +79,9 @@ class FloatModel:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _code(module: Method, params: Params, x: Array, setting: Array, keys: Array | None) -> Result:
+def _code(
+    module: Method, params: Params, x: Array, setting: Array, keys: Array | None
+) -> FloatResult:
     batch, height, width, _ = x.shape
     padded_height, padded_width = module.padded((height, width))
     x = jnp.pad(x, ((0, 0), (0, padded_height - height), (0, padded_width - width), (0, 0)), "edge")
@@ -90,4 +92,6 @@ def _code(module: Method, params: Params, x: Array, setting: Array, keys: Array 
         coded = Simulation(*module.apply({"params": params}, *inputs, method="simulate"))
     x_hat = 0.5 + (coded.x_hat[:, :height, :width] - 0.5) / contrast
     bpp = sum(bits.sum() for bits in coded.bits.values()) / jnp.float32(batch * height * width)
-    return Result(with_identity_gradient(x_hat, x_hat.clip(0, 1)), bpp, coded.latents, coded.bits)
+    return FloatResult(
+        with_identity_gradient(x_hat, x_hat.clip(0, 1)), bpp, coded.latents, coded.bits
+    )

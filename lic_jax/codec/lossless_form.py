@@ -12,7 +12,7 @@ import struct
 import numpy as np
 from PIL import Image
 
-from lic_jax.bitstream import container, lossless
+from lic_jax.bitstream import container, side_parts
 from lic_jax.bitstream.container import Container
 from lic_jax.errors import LicError
 from lic_jax.pictures import png, png_writing, simple, transparency
@@ -50,7 +50,7 @@ def encode(picture: Picture) -> bytes:
     """A whole .lic file with the picture's exact samples and its metadata."""
     setting, payload = min(_payloads(picture).items(), key=lambda item: len(item[1]))
     height, width = picture.pixels.shape[:2]
-    icc, tags = lossless.pack_metadata(picture.metadata)
+    icc, tags = side_parts.pack_metadata(picture.metadata)
     file = Container(
         method=container.LOSSLESS,
         fingerprint=b"",
@@ -60,7 +60,7 @@ def encode(picture: Picture) -> bytes:
         tile=0,
         setting=setting,
         latent_crc=0,
-        payloads=(payload,),
+        streams=(payload,),
         icc=icc,
         tags=tags,
     )
@@ -123,7 +123,7 @@ def _patches(side: int) -> list[int]:
 
 def codec_of(file: Container) -> str:
     """The name of the codec inside a lossless file."""
-    if file.setting >= len(_CODECS) or len(file.payloads) != 1:
+    if file.setting >= len(_CODECS) or len(file.streams) != 1:
         raise LicError("the file is damaged: its lossless codec is unknown")
     return _CODECS[file.setting]
 
@@ -135,7 +135,7 @@ def decode(file: Container, max_pixels: int | None) -> Picture:
     read = simple.read_webp if file.setting == _WEBP else png.read
     limit = limit_for(file.height, file.width)
     try:
-        samples = np.atleast_3d(read(file.payloads[0], limit).samples)
+        samples = np.atleast_3d(read(file.streams[0], limit).samples)
     except (LicError, RuntimeError, ValueError, IndexError, struct.error):
         raise damaged from None
     if file.setting == _WEBP:  # It stores grey as RGB, and leaves out alpha that is all opaque.
@@ -146,4 +146,4 @@ def decode(file: Container, max_pixels: int | None) -> Picture:
     dtype = np.uint16 if file.setting == _DEEP_PNG else np.uint8
     if (samples.shape, samples.dtype) != ((file.height, file.width, file.channels), dtype):
         raise damaged
-    return Picture.of(samples, lossless.unpack_metadata(file))
+    return Picture.of(samples, side_parts.unpack_metadata(file))

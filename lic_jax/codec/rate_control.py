@@ -53,7 +53,8 @@ class Request:
 
     def check_lossless(self) -> None:
         """Refuses all of this beside `lossless`."""
-        for name in [*self.given, *(["effort"] if self.effort else [])]:
+        if self.given or self.effort:
+            name = next(iter(self.given), "effort")
             raise LicError(f"lossless and {name} exclude each other: give one")
 
     def budget(self, pixel_count: int) -> float | None:
@@ -63,7 +64,8 @@ class Request:
 
 def at_quality(settings: Sequence[int], quality: float | None) -> int:
     """The rate setting of a quality. They are spread evenly from 1 to 100."""
-    share = ((Request(quality).quality or DEFAULT_QUALITY) - 1) / 99
+    Request(quality)  # Refuses what is no quality.
+    share = ((quality or DEFAULT_QUALITY) - 1) / 99
     return settings[round(share * (len(settings) - 1))]
 
 

@@ -55,7 +55,7 @@ class LatentCoder:
         self.schedule, self.engine = schedule, range_coder.resolve(engine)
         self._variable_rate = variable_rate
         channels = schedule.prior.channels if schedule.prior else 0
-        self.tables = CodingTables(tables, channels, rates.BANDS if variable_rate else 1)
+        self.tables = CodingTables(tables, channels, rates.RATE_BANDS if variable_rate else 1)
         self.networks: dict[str, NetworkFunction] = {
             name: ExactNetwork(name, layers, params[name], slope, self.tables)
             for name, layers in schedule.networks().items()
@@ -198,7 +198,7 @@ class _ExactPass:
             return np.ascontiguousarray(_gather(where, np.asarray(x)))
 
         distribution = distribution.map(gathered)
-        if self._front_bounds is not None and len(self._front_bounds) > 2:
+        if self._front_bounds is not None and len(self._front_bounds) > 2:  # Several fronts.
             coded = []
             for start, stop in itertools.pairwise(self._front_bounds):  # As a decoder reads them.
                 front = operator.itemgetter(np.s_[:, :, start:stop])

@@ -9,7 +9,7 @@ Numbers = Any  # A number, or an array of them in NumPy or JAX.
 SETTINGS = range(1, 2049)
 # The range has so many equal bands, each with its own tables of the learned prior. Over a range
 # of 1:32, a table is then at most 6% wider or narrower than the latents that it codes.
-BANDS = 16
+RATE_BANDS = 16
 
 
 def position(setting: Numbers) -> Numbers:
@@ -21,8 +21,8 @@ def position(setting: Numbers) -> Numbers:
 
 
 def band(setting: int) -> int:
-    """Which of the BANDS a setting lies in."""
-    return int(position(setting) * BANDS)
+    """Which of the RATE_BANDS a setting lies in."""
+    return int(position(setting) * RATE_BANDS)
 
 
 def lmbda(lmbda_range: tuple[float, ...], position: Numbers) -> Numbers:

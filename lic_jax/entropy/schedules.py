@@ -66,8 +66,8 @@ class Pass(Protocol):
     ) -> Tensor:
         """Codes y under a masked context, by calling step(y, context, side) on sets of positions.
 
-        `context` is the network of that name on what is already coded. `centred` says that the step
-        rounds around a mean.
+        `name` is the stream that the step writes. `context` is the output of the network "context"
+        on what is already coded. `centred` says that the step rounds around a mean.
         """
 
 
@@ -149,12 +149,14 @@ class ContextMixture:
         }
 
     def code(self, run: Pass, y: Tensor) -> Tensor:
+        coded = run.nonzero_channels(y) if self.skip_zero_channels else True  # The stream "flags".
+        hyper_features = hyperprior(run, y)  # The stream "z".
+
         def step(values: Tensor, context: Tensor, hyper: Tensor) -> Tensor:
             raw = run.network("head", context, hyper)
             return run.code("y", values, Mixture(raw, components=3, channels=coded))
 
-        coded = run.nonzero_channels(y) if self.skip_zero_channels else True
-        return run.wavefronts("y", y, hyperprior(run, y), step, centred=False)
+        return run.wavefronts("y", y, hyper_features, step, centred=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,7 +253,7 @@ _PASSES: dict[int, tuple[Cells, ...]] = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Checkered:
+class ChannelGroups:
     """Uneven channel groups, each in a few passes over the positions, around one running state.
 
     After He et al., "ELIC: Efficient Learned Image Compression with Unevenly Grouped Space-Channel

@@ -42,7 +42,8 @@ AXES = {
     "ssimulacra2": Axis("SSIMULACRA 2", ("ssimulacra2",)),
     "psnr_yuv": Axis("YUV PSNR", ("psnr-yuv", "psnr_yuv"), "dB"),
 }
-EXTRAS = ("lpips", "ssimulacra2", "psnr_yuv")  # Measured only where `--metrics` asks.
+# Measured only where `--metrics` asks.
+EXTRAS = tuple(name for name in AXES if name not in ("psnr", "ms_ssim"))
 
 
 def decibels(ms_ssim: float) -> float:

@@ -34,17 +34,25 @@ def _library(name: str) -> dict[str, str]:
     return {"library": f"{name} {importlib.metadata.version(name)}"}
 
 
-def _scorer(name: str, backbone: str | None) -> Scorer:
-    if name == "lpips":
-        network = lpips_network.Lpips(backbone)
-        facts = {**_library("lpips"), "network": "alex 0.1", "backbone": network.digest}
-        return Scorer(name, network.distance, facts, lpips_network.MIN_SIDE)
-    if name == "ssimulacra2":
-        ssimulacra.library()  # So that a missing package fails before any work.
-        facts = {**_library("ssimulacra2"), "blur": "its authors'"}
-        return Scorer(name, ssimulacra.score, facts, ssimulacra.MIN_SIDE)
+def _lpips(backbone: str | None) -> Scorer:
+    network = lpips_network.Lpips(backbone)
+    facts = {**_library("lpips"), "network": "alex 0.1", "backbone": network.digest}
+    return Scorer("lpips", network.distance, facts, lpips_network.MIN_SIDE)
+
+
+def _ssimulacra2(_: str | None) -> Scorer:
+    ssimulacra.library()  # So that a missing package fails before any work.
+    facts = {**_library("ssimulacra2"), "blur": "its authors'"}
+    return Scorer("ssimulacra2", ssimulacra.score, facts, ssimulacra.MIN_SIDE)
+
+
+def _psnr_yuv(_: str | None) -> Scorer:
     facts = {"library": f"lic_jax {lic_jax.__version__}", "planes": "BT.601, 6:1:1"}
-    return Scorer(name, metrics.psnr_yuv, facts)
+    return Scorer("psnr_yuv", metrics.psnr_yuv, facts)
+
+
+# For each of `axes.EXTRAS`. Each is given the value of --lpips_backbone.
+_SCORERS = {"lpips": _lpips, "ssimulacra2": _ssimulacra2, "psnr_yuv": _psnr_yuv}
 
 
 def get(names: Sequence[str], lpips_backbone: str | None = None) -> list[Scorer]:
@@ -54,4 +62,4 @@ def get(names: Sequence[str], lpips_backbone: str | None = None) -> list[Scorer]
             raise unknown("metric", name, AXES)
     if lpips_backbone and "lpips" not in names:
         raise LicError("--lpips_backbone needs --metrics=lpips")
-    return [_scorer(name, lpips_backbone) for name in EXTRAS if name in names]
+    return [_SCORERS[name](lpips_backbone) for name in EXTRAS if name in names]

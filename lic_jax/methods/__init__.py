@@ -64,7 +64,10 @@ def get(name: Named) -> type[Method]:
 
 
 def coder_class(name: str) -> Any:
-    """The subclass of `runtime.coder.PictureCoder` for the method that a file names."""
+    """The subclass of `runtime.coder.PictureCoder` for the method that a file names.
+
+    That package imports this one, so the type cannot be named here.
+    """
     return pkgutil.resolve_name(_OWN_CODERS.get(name, _USUAL_CODER))
 
 

@@ -30,8 +30,8 @@ class AdaptiveConfig(CodedConfig):
     importance: Literal["adaptive", "first_channel", "none"] = "adaptive"
     perceptual_weight: Weight = 10.0
     hierarchical: bool = True
-    masked_shortcut: bool = True  # This and the next are only for `shortcuts.py`.
-    lapped: bool = False
+    masked_shortcut: bool = True  # With `shortcuts`: see `shortcuts.AdaptiveShortcuts`.
+    lapped: bool = False  # See `shortcuts.Lapped`.
 
     training_only = (*CodedConfig.training_only, "perceptual_weight")
 

@@ -3,7 +3,7 @@
 Later releases keep these names working.
 """
 
-from lic_jax.entropy.distributions import Gaussian, Learned, Logistic, Mixture
+from lic_jax.entropy.distributions import Gaussian, Learned, Logistic, Mixture, Scaled
 from lic_jax.entropy.networks import Layer, Network
 from lic_jax.entropy.schedules import (
     CHECKERBOARD,
@@ -23,6 +23,7 @@ from lic_jax.methods.coded import CodedConfig, EntropyCoded
 from lic_jax.methods.dual_branch import DualBranch
 from lic_jax.methods.fields import Width
 from lic_jax.methods.resgdn import ResGdn
+from lic_jax.nn.quantizers import Quantizer
 
 __all__ = [
     "CHECKERBOARD",
@@ -47,7 +48,9 @@ __all__ = [
     "Pass",
     "Preset",
     "Prior",
+    "Quantizer",
     "ResGdn",
+    "Scaled",
     "Schedule",
     "Width",
 ]

@@ -34,7 +34,7 @@ class AsymmetricConfig(CodedConfig):
     pqf_steps: Step = 20_000  # How long the filter has a loss of its own.
     attention: bool = True
     skip_zero_channels: bool = True
-    masked_shortcut: bool = True  # Only for `shortcuts.py`.
+    masked_shortcut: bool = True  # With `shortcuts`: see `shortcuts.AsymmetricShortcuts`.
 
     coding_only = ("skip_zero_channels",)
     training_only = (*CodedConfig.training_only, "pqf_steps")

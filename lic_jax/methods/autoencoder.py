@@ -39,7 +39,7 @@ class AutoencoderConfig(Settings):
 
     channels: Width = 128  # N, the papers' width.
     widths: tuple[Width, ...] = ()  # In place of N: one width per resolution, from 1/1 downwards.
-    shortcuts: bool = False  # Wraps the method in the training aid of `shortcuts.py`.
+    shortcuts: bool = False  # If set, `experiment.build` mixes in a class of `shortcuts.py`.
 
     def check(self) -> None:
         if self.widths and len(self.widths) != 5:

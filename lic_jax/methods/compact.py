@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from lic_jax.entropy import contrast
-from lic_jax.entropy.schedules import Checkered
+from lic_jax.entropy.schedules import ChannelGroups
 from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
 from lic_jax.methods.autoencoder import Features
@@ -232,9 +232,9 @@ class Compact(all_rates.ByContrast, EntropyCoded):
         return sum(self.config.groups)
 
     @property
-    def schedule(self) -> Checkered:
+    def schedule(self) -> ChannelGroups:
         c = self.config
-        return Checkered(c.groups, c.passes, c.channels, c.side_channels, c.dead_zone)
+        return ChannelGroups(c.groups, c.passes, c.channels, c.side_channels, c.dead_zone)
 
     @nn.nowrap
     def transforms(self) -> tuple[nn.Module, nn.Module]:

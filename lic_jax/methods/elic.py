@@ -22,6 +22,7 @@ from lic_jax.methods.api import (
     Pass,
     Preset,
     Prior,
+    Quantizer,
     Width,
 )
 from lic_jax.nn import Attention, Bottleneck, Conv, Style, TransposedConv
@@ -32,7 +33,7 @@ class ElicConfig(CodedConfig):
     """The defaults are the paper's."""
 
     channels: Width = 192
-    quantizer: Literal["noise", "ste", "stochastic", "mixed"] = "mixed"
+    quantizer: Quantizer = "mixed"
     groups: tuple[Width, ...] = (16, 16, 32, 64, 192)  # Latent channels, in coding order.
     context_channels: tuple[Width, ...] = (224, 128)  # Hidden layers of each channel context.
     blocks: Literal[1, 2, 3] = 3  # Residual bottlenecks at each resolution.

@@ -17,6 +17,7 @@ ON_VGG = {"lpips": (perceptual.lpips, 200.0), "wasserstein": (perceptual.wassers
 
 
 def mse(a: Array, b: Array) -> Array:
+    """The mean squared difference of two arrays of one shape."""
     return jnp.mean(jnp.square(a - b))
 
 

@@ -7,6 +7,7 @@ from lic_jax.nn.asymmetric import ImportanceNetwork, MultiScale, PostQuantizatio
 from lic_jax.nn.blocks import (
     AnalysisStage,
     Attention,
+    Block,
     Bottleneck,
     Down,
     Residual,
@@ -32,6 +33,7 @@ __all__ = [
     "GDN",
     "AnalysisStage",
     "Attention",
+    "Block",
     "Bottleneck",
     "Conv",
     "Down",

@@ -57,7 +57,7 @@ def _prior_logits(prior: FactorizedPrior, params: Params, edges: jax.Array) -> j
     values = edges[:, None] + bound.centre()
     if not prior.rise:
         return bound.logits(values)
-    with rate.at_rate((np.arange(rates.BANDS) + 0.5) / rates.BANDS):
+    with rate.at_rate((np.arange(rates.RATE_BANDS) + 0.5) / rates.RATE_BANDS):
         return bound.logits(values[:, None, None, None]).reshape(len(edges), -1)
 
 

@@ -73,8 +73,10 @@ def quantize(
         rated = used = additive_noise(y, keys)
     elif quantizer == "stochastic":
         rated = used = stochastic_round(y, keys)
-    else:
+    elif quantizer == "mixed":
         rated, used = additive_noise(y, keys), straight_through(y, pull)
+    else:
+        typing.assert_never(quantizer)
     return rated, used
 
 

@@ -46,8 +46,8 @@ def current_rate() -> Array:
 
 def band_centre() -> Array:
     """Like `current_rate`, but the middle of its band: all that the prior's tables can follow."""
-    band = jnp.minimum(jnp.floor(current_rate() * rates.BANDS), rates.BANDS - 1)
-    return (band + 0.5) / rates.BANDS
+    band = jnp.minimum(jnp.floor(current_rate() * rates.RATE_BANDS), rates.RATE_BANDS - 1)
+    return (band + 0.5) / rates.RATE_BANDS
 
 
 class LogGain(nn.Module):

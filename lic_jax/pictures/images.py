@@ -20,6 +20,8 @@ from lic_jax.pictures.stored import to_picture
 
 __all__ = ["MAX_PIXELS", "Picture", "as_picture", "check_size", "find", "read", "write"]
 
+# Each is read(data, max_pixels) -> StoredPicture, and calls `check_size` before it decodes. It
+# needs its signature and its suffixes in `formats`: without those, searches of folders skip it.
 _READERS = {
     "PNG": png.read,
     "JPEG": jpeg.read,

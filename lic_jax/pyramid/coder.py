@@ -51,7 +51,7 @@ class PyramidCoder(PictureCoder):
 
     def decode(self, file: Container) -> CodedPicture:
         size = file.height, file.width
-        coded = self.integer.decode(file.payloads, size, file.setting, file.latent_crc)
+        coded = self.integer.decode(file.streams, size, file.setting, file.latent_crc)
         return CodedByPyramid(self.integer, coded)
 
     def check_effort(self) -> None:

@@ -78,8 +78,8 @@ def is_kept(module: Method) -> bool:
 
 
 def _traced(function: Function, module: Method, inputs: Tree) -> jax.export.Exported:
-    setting = jax.__version__, flax.__version__, jax.default_backend(), cache.source_version()
-    key = repr((function.__name__, type(module), module.config, inputs, setting))
+    versions = jax.__version__, flax.__version__, jax.default_backend(), cache.source_version()
+    key = repr((function.__name__, type(module), module.config, inputs, versions))
     if (stored := cache.get(key)) is None:
         cache.announce_compiling()
         traced = jax.export.export(jax.jit(functools.partial(function, module)))(*inputs)

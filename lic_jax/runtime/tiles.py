@@ -94,7 +94,8 @@ def apply(
         step = tile[0] // part.shape[1]
         return np.empty((1, size[0] // step, size[1] // step, part.shape[-1]), part.dtype)
 
-    for rows, columns in itertools.product(*map(spans, size, tile, (halo, halo))):
+    row_spans, column_spans = spans(size[0], tile[0], halo), spans(size[1], tile[1], halo)
+    for rows, columns in itertools.product(row_spans, column_spans):
         window = jax.tree.map(functools.partial(cut, rows, columns), x)
         valid = np.array([rows.stop - rows.start, columns.stop - columns.start], np.int32)
         parts = jax.device_get(function(window, valid))

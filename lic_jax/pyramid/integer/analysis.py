@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -14,11 +13,12 @@ from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import slices, tables, viterbi, wavelet
 from lic_jax.pyramid.integer.layers import Grid, IntegerConv
 
-Bands = tuple[np.ndarray, ...]  # Planes: each level's details from the finest, then the low band.
+# Planes: each level's details from the finest, then the low band.
+LevelPlanes = tuple[np.ndarray, ...]
 _Parts = Sequence[np.ndarray | None]  # Planes for each band. None stands for zeros.
 
 
-def transform(pixels: np.ndarray, contrast: float) -> Bands:
+def transform(pixels: np.ndarray, contrast: float) -> LevelPlanes:
     """The float32 wavelet bands of uint8 [H, W, 3], in lattice steps at this contrast."""
     colours = (design.COLOURS * design.GAIN * contrast / 255).astype(np.float32)
     height, width = design.halved(pixels.shape[:2])
@@ -102,7 +102,7 @@ class IntegerGuide:
 
 
 def quantize(
-    guides: Sequence[IntegerGuide], bands: Bands, keep: Sequence[np.ndarray] = ()
+    guides: Sequence[IntegerGuide], bands: LevelPlanes, keep: Sequence[np.ndarray] = ()
 ) -> Iterator[np.ndarray]:
     """The points in the order of a file, which is that of `bands` reversed.
 
@@ -117,5 +117,11 @@ def quantize(
         guide = guides[design.weight_set(level)]
         pending.append(guide.begin(details[level], parent, child, outputs))
     low = 2 * np.rint(bands[-1] / 2).astype(np.int16)
-    # Each level's values are freed as soon as it and its neighbours are done.
-    return itertools.chain([low], (pending.pop(0)() for _ in range(len(pending))))
+    return _awaited(low, pending)
+
+
+def _awaited(low: np.ndarray, pending: list[Callable[[], np.ndarray]]) -> Iterator[np.ndarray]:
+    """It holds no other values, so each level's are freed once it and its neighbours are done."""
+    yield low
+    while pending:
+        yield pending.pop(0)()

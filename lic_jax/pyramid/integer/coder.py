@@ -17,7 +17,7 @@ from lic_jax.errors import LicError
 from lic_jax.pyramid import design
 from lic_jax.pyramid.design import Coarser
 from lic_jax.pyramid.integer import analysis, context, slices, tables
-from lic_jax.pyramid.integer.analysis import Bands, IntegerGuide
+from lic_jax.pyramid.integer.analysis import IntegerGuide, LevelPlanes
 from lic_jax.pyramid.integer.level import CodedLevel, IntegerLevel
 from lic_jax.pyramid.integer.stream import BinaryStream, check_rest
 
@@ -36,7 +36,7 @@ def _add_to_crc(crc: int, band: np.ndarray) -> int:
 class Coded(NamedTuple):
     """A picture's points, and the state of the networks once they are written or read."""
 
-    bands: Bands
+    bands: LevelPlanes
     size: Size
     setting: int
     crc: int
@@ -64,6 +64,7 @@ class IntegerCoder:
 
     def encode(self, pixels: np.ndarray, setting: int) -> Coded:
         """Writes uint8 [H, W, 3], with the points that the guides choose."""
+        # The guides work on other threads, and each level is awaited when its turn comes.
         points = analysis.quantize(self.guides, analysis.transform(pixels, contrast.of(setting)))
         return self._write(points, pixels.shape[:2], setting)
 

@@ -226,7 +226,9 @@ def _code_group(
         # The distribution, as `networks.context.Context` computes it in floats.
         log_scale = min(max(outputs[out + _LOG_SCALE * bands], _LEAST_LOG_SCALE), _MOST_LOG_SCALE)
         linear = hidden[own + layers.linear_start + band]
-        relative = outputs[out + _OFFSET] + ((128 + outputs[out + _GATE * bands]) * linear >> 10)
+        relative = outputs[out + _OFFSET * bands] + (
+            (128 + outputs[out + _GATE * bands]) * linear >> 10
+        )
         mean = relative * (32768 + tables.exp[EXP_ZERO + log_scale]) >> 14
         if x:
             mean += int64(outputs[out + _LEFT * bands]) * points[at - 1]
