@@ -107,12 +107,18 @@ def test_a_decoder_written_from_the_docs_gets_the_same_latents(method):
     np.testing.assert_array_equal(found / 4096, coding.read_streams(data).y_hat[0])
 
 
-def test_a_stored_workdir_exports_and_resumes(cli, photos, tmp_path):
-    workdir = shutil.copytree(FIXTURES / "workdir", tmp_path / "run")
+def test_one_model_always_gives_the_same_bytes():
+    tensors = {"params/a": np.ones(3, np.float32), "tables/b": np.ones(2, np.int32)}
+    assert len({model_format.pack({"step": 1}, tensors)[0] for _ in range(20)}) == 1
+
+
+@pytest.mark.parametrize("name", ["workdir", "workdir_2"])
+def test_a_stored_workdir_exports_and_resumes(name, cli, photos, tmp_path):
+    workdir = shutil.copytree(FIXTURES / name, tmp_path / "run")
     cli("export", workdir=workdir, output=tmp_path / "m").ok()
     assert json.loads(cli("info", tmp_path / "m", "--json").out)["step"] == 2
     flags = {"method": "adaptive", "size": "tiny", "set": ["channels=2", "ema=0.9"]}
-    cli("train", workdir=workdir, train_data=photos, steps=3, **flags).ok()
+    cli("train", "--accept_new_data", workdir=workdir, train_data=photos, steps=3, **flags).ok()
     assert [line["step"] for line in support.metrics_of(workdir)] == [2, 3]
 
 

@@ -60,7 +60,16 @@ def pack(fields: migrations.Values, tensors: dict[str, np.ndarray]) -> tuple[byt
     """The file, and its digest."""
     description = json.dumps({"format": FORMAT, **fields}, sort_keys=True)
     total = digest(description, tensors)
-    return safetensors.numpy.save(tensors, {_DESCRIPTION: description, _DIGEST: total.hex()}), total
+    data = safetensors.numpy.save(tensors, {_DESCRIPTION: description, _DIGEST: total.hex()})
+    return _with_sorted_header(data), total
+
+
+def _with_sorted_header(data: bytes) -> bytes:
+    """safetensors writes metadata in a random order, and one model should give one file."""
+    end = 8 + int.from_bytes(data[:8], "little")
+    header = json.dumps(json.loads(data[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)
+    return len(header).to_bytes(8, "little") + header + data[end:]
 
 
 def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarray]]:
