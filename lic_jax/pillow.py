@@ -28,6 +28,7 @@ _OPTIONS = (
     "target_bytes",
     "target_psnr",
     "effort",
+    "tune",
     "lossless",
     "metadata",
 )

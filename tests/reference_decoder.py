@@ -44,6 +44,10 @@ class Stream:
 class Model:
     def __init__(self, path, setting):
         self.tensors, self.setting = safetensors.numpy.load_file(path), setting
+        for name in [name[7:] for name in self.tensors if name.startswith("scales/")]:
+            self.tensors[f"params/{name}"] = (
+                self.tensors[f"params/{name}"] * self.tensors[f"scales/{name}"]
+            )
         with safetensors.safe_open(path, "numpy") as file:
             fields = json.loads(file.metadata()["lic_jax"])
         self.method, self.config = fields["method"], fields["config"]

@@ -77,6 +77,10 @@ def merge(low, bands, size):
 class Model:
     def __init__(self, path, payloads):
         self.tensors = safetensors.numpy.load_file(path)
+        for name in [name[7:] for name in self.tensors if name.startswith("scales/")]:
+            self.tensors[f"params/{name}"] = (
+                self.tensors[f"params/{name}"] * self.tensors[f"scales/{name}"]
+            )
         self.log = self.tensors["tables/log"].astype(int)
         self.exp, self.tail = (self.tensors[f"tables/{name}"].tolist() for name in ("exp", "tail"))
         self.streams = [Stream(data, None) for data in payloads]
@@ -117,6 +121,42 @@ class Model:
                 plane[y, x] = found = self.point(self.streams[0], 0, 1024 * p, 0, 2**20 // s)[0]
                 s = (s + 12 * abs(found - p) + 8) >> 1
         return points
+
+    def numbers(self, shape, s):
+        found = np.zeros(shape, int)
+        for y, x in np.ndindex(shape):
+            a = int(found[y, x - 1] if x else found[y - 1, 0] if y else 0)
+            b = int(found[y - 1, x]) if y else a
+            inverse = 2**24 // (s + 48 * abs(a - b) + 32)
+            found[y, x] = k = self.point(self.streams[2], 0, 1024 * (a + b), 0, inverse)[0] // 2
+            s += (112 * abs(2 * k - a - b) - s) >> 3
+        return found
+
+    def read_steps(self, size):
+        count, self.map_level = self.numbers((1, 2), 1024)[0]
+        self.rows = self.numbers((count, 5), 8192)
+        self.map = self.numbers([-(-side // 2 ** (self.map_level + 1)) for side in size], 256)
+        return [self.rows[..., None], self.map[..., None]]
+
+    def steps_at(self, index, size):
+        """[h, w, 12]"""
+        m = 16 * self.map
+        for _ in range(index - self.map_level):
+            m = m + shifted(m, 1, 0)
+            m = (m + shifted(m, 1, 1) + 2)[::2, ::2] >> 2
+        for _ in range(self.map_level - index):
+            finer = np.zeros((2 * len(m), 2 * m.shape[1]), int)
+            for i, j in np.ndindex(2, 2):
+                down, across = shifted(m, 2 * i - 1, 0), shifted(m, 2 * j - 1, 1)
+                finer[i::2, j::2] = 9 * m + 3 * (down + across) + shifted(down, 2 * j - 1, 1) + 8
+            m = finer >> 4
+        own, coarser = (self.rows[min(i, len(self.rows) - 1)] for i in (index, index + 1))
+        bands = [own[band // 3] + own[3] * (band % 3 == 2) for band in range(9)]
+        local = (m[: size[0], : size[1], None] * own[4] + 8) >> 4
+        planes, places = (
+            F(2 ** (np.clip(e, -256, 256) / 64)) for e in ([*coarser[:3], *bands], local)
+        )
+        return planes * places
 
     def logs(self, x):
         if x.dtype == int:
@@ -185,7 +225,7 @@ class Model:
                 features[y, x] = [*sig, *mag, *((sig[3:].reshape(2, 3) @ sig[:3] + 512) >> 10)]
         return points[:height, :width], features[:height, :width]
 
-    def level(self, index, low, trunk, features, size):
+    def level(self, index, real, low, trunk, features, size):
         self.prefix, positions = f"params/levels_{min(index, 2)}/", half(size)
         cells = half(positions)
         trunk = sat(spread(sat(self.apply("up", trunk)), cells) + self.apply("parent", features))
@@ -200,7 +240,12 @@ class Model:
         trunk = self.steps("after", trunk)
         change = spread(sat(self.apply("correction", trunk)), positions).astype(F) / F(2048)
         low = merge(low + change[..., :3], points.astype(F) + change[..., 3:], size)
-        return points, (low, trunk, features)
+        if len(self.streams) == 2:
+            return points, (low, low, trunk, features)
+        steps = self.steps_at(index, positions)
+        bands = (points.astype(F) + change[..., 3:]) * steps[..., 3:]
+        real = merge(change[..., :3] * steps[..., :3] + real, bands, size)
+        return points, (real, low, trunk, features)
 
 
 def pixels(model_path, data):
@@ -209,9 +254,10 @@ def pixels(model_path, data):
     model, sizes = Model(model_path, payloads), [(height + height % 2, width + width % 2)]
     while len(sizes) <= 3 or (max(sizes[-1]) > 4 and len(sizes) <= 8):
         sizes.append(half(sizes[-1]))
-    bands, cells = [model.low_band(sizes[-1])], half(sizes[-1])
+    bands = model.read_steps(sizes[0]) if len(payloads) == 3 else []
+    bands, cells = [*bands, model.low_band(sizes[-1])], half(sizes[-1])
     trunk = np.zeros((*half(cells), len(model.tensors["params/levels_2/parent/bias"])), int)
-    handed = bands[0].astype(F), trunk, np.zeros((*cells, 20), int)
+    handed = bands[-1].astype(F), bands[-1].astype(F), trunk, np.zeros((*cells, 20), int)
     for index in reversed(range(len(sizes) - 1)):
         points, handed = model.level(index, *handed, sizes[index])
         bands.append(points)

@@ -140,7 +140,7 @@ def test_exporting_again_leaves_an_older_file_of_the_same_model(tmp_path):
     """Its .lic files name its digest, which covers the format's version."""
     path = shutil.copy(stored("adaptive"), tmp_path)
     old = model_file.read(path)
-    model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step, half=True)
+    model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step, "float16")
     assert model_file.read(path).digest == old.digest
     model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step + 1)
     new = model_file.read(path)

@@ -23,7 +23,7 @@ from lic_jax.pictures import images
 from lic_jax.pictures.images import Picture
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, slices, viterbi, wavelet
-from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
+from lic_jax.pyramid.integer.coder import Header, IntegerCoder, as_latents
 from lic_jax.pyramid.integer.layers import Grid, IntegerConv
 from lic_jax.pyramid.networks import trellis
 from support import FIXTURES, photo, pipeline, stored
@@ -176,7 +176,7 @@ def test_points_that_the_model_finds_absurd_still_round_trip():
     bands = [np.zeros_like(band) for band in coder.encode(photo(16, 16), 1).bands]
     for band in bands:
         band[:, ::2] = -32000  # A multiple of four keeps the trellis in its first state.
-    coded = coder.encode_points(bands, (16, 16), 1)
+    coded = coder.encode_points(bands, Header((16, 16), 1))
     decoded = coder.decode(list(coded.streams.values()), (16, 16), 1)
     assert (decoded.bands[0][:, ::2] == -32000).all() and decoded.crc == coded.crc
 

@@ -41,7 +41,7 @@ class AutoencoderCoder(PictureCoder):
             raise LicError(f"cannot use the model {model.name}: {error}") from None
         self.settings = self.payload.settings
 
-    def encoder(self, rgb: np.ndarray) -> Encode:
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
         size = rgb.shape[0], rgb.shape[1]
         tile = tiles.choose(self.module.padded(size), self.module.halo)
 

@@ -36,7 +36,7 @@ def config(stored: Values, method: str, version: int) -> Values:
     if version > 1:
         return stored
     if method == "pyramid":
-        return {name: value for name, value in stored.items() if name in _PYRAMID}
+        return {name: stored[name] for name in _PYRAMID if name in stored} | {"look_share": 0.0}
     for marks, meant in _LEFT_OUT:
         if marks <= stored.keys():
             stored = meant | stored

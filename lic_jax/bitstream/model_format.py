@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import json
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors
@@ -18,10 +18,12 @@ from lic_jax.errors import LicError, reason
 
 Params = dict[str, Any]  # Flax's tree of weights: dicts of dicts, with arrays as the leaves.
 Tables = dict[str, np.ndarray]  # The integer coding tables, by name.
+Precision = Literal["float32", "float16", "int8"]  # Of stored weights.
 
 FORMAT = 2
 _DESCRIPTION, _DIGEST = "lic_jax", "sha256"
-_DTYPES = {"params": ("F32", "F16"), "tables": ("I32", "I64")}
+_DTYPES = {"params": ("F32", "F16", "I8"), "scales": ("F32",), "tables": ("I32", "I64")}
+_LEAST_INT8 = 1 << 14  # Weights of a kernel. Smaller ones save little, and each matters more.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,10 +92,34 @@ def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarra
         raise LicError(f"{path} is not a whole safetensors model: {reason(error)}") from None
 
 
+def narrowed(name: str, weights: np.ndarray, precision: Precision) -> dict[str, np.ndarray]:
+    """The tensors that store the parameter `name`. With int8, all but large kernels are float16."""
+    is_large_kernel = name.endswith("kernel") and weights.size >= _LEAST_INT8
+    if precision == "int8" and is_large_kernel and np.isfinite(weights).all():
+        largest = np.abs(weights).reshape(-1, weights.shape[-1]).max(0)
+        scales = (np.maximum(largest, 1e-30) / 127).astype(np.float32)
+        whole = np.rint(weights / scales).astype(np.int8, order="C")
+        return {f"params/{name}": whole, f"scales/{name}": scales}
+    with np.errstate(over="ignore"):
+        dtype = np.float32 if precision == "float32" else np.float16
+        return {f"params/{name}": np.array(weights, dtype, order="C")}
+
+
+def _widened(name: str, tensors: dict[str, np.ndarray]) -> np.ndarray:
+    """A tensor, as float32 if it is a parameter."""
+    tensor = tensors[name]
+    if tensor.dtype != np.int8:
+        return tensor.astype(np.float32) if tensor.dtype == np.float16 else tensor
+    scales = tensors.get(name.replace("params", "scales", 1))
+    if scales is None or scales.shape != tensor.shape[-1:]:
+        raise ValueError(f"{name} lacks a scale for each output")
+    return tensor * scales
+
+
 def nested(tensors: dict[str, np.ndarray]) -> Params:
-    """Turns names with slashes into a tree, with float16 widened."""
+    """Turns names with slashes into a tree, with float32 weights."""
     tree: Params = {}
-    for name, tensor in tensors.items():
+    for name in tensors:
         *parents, last = name.split("/")
         branch = tree
         for parent in parents:
@@ -101,7 +127,7 @@ def nested(tensors: dict[str, np.ndarray]) -> Params:
                 raise ValueError("its tensors have unknown names")
         if not parents or last in branch:
             raise ValueError("its tensors have unknown names")
-        branch[last] = tensor.astype(np.float32) if tensor.dtype == np.float16 else tensor
+        branch[last] = _widened(name, tensors)
     return tree
 
 

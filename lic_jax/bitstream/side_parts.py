@@ -14,7 +14,11 @@ from lic_jax.pictures.picture import COLOUR_TAGS, Metadata
 
 MAX_METADATA_BYTES = 1 << 26
 # A record starts with its place in this list, so only append to it.
-_RECORDS = ("gAMA", "cHRM", "sRGB", "cICP", "mDCV", "cLLI", "dpi", "aspect", "EXIF", "XMP", "text")
+_RECORDS = (
+    *("gAMA", "cHRM", "sRGB", "cICP", "mDCV", "cLLI"),
+    *("dpi", "aspect", "EXIF", "XMP", "text", "grey"),
+)
+GREY_TAG = bytes([_RECORDS.index("grey"), 0])  # An RGB picture whose channels are all equal.
 _PAIR = struct.Struct(">ff")
 
 
@@ -56,12 +60,17 @@ def pack_metadata(metadata: Metadata) -> tuple[bytes, bytes]:
 
 def _records(tags: bytes) -> dict[str, bytes]:
     records = {}
-    lengths = {**COLOUR_TAGS, "dpi": _PAIR.size, "aspect": _PAIR.size}
+    lengths = {**COLOUR_TAGS, "dpi": _PAIR.size, "aspect": _PAIR.size, "grey": 0}
     for kind, body in container.records(tags):
         if kind >= len(_RECORDS) or len(body) != lengths.get(_RECORDS[kind], len(body)):
             raise LicError("the file is damaged: its metadata does not decode")
         records[_RECORDS[kind]] = body
     return records
+
+
+def is_grey(file: container.Container) -> bool:
+    """Whether the file has `GREY_TAG`."""
+    return "grey" in _records(file.tags)
 
 
 def unpack_metadata(file: container.Container) -> Metadata:

@@ -11,6 +11,7 @@ from lic_jax.cli import command as c
 from lic_jax.errors import LicError, one_line
 from lic_jax.pictures import keeping
 from lic_jax.pictures.picture import MAX_PIXELS
+from lic_jax.runtime.coder import TUNINGS
 
 if TYPE_CHECKING:
     from lic_jax.codec.codec import Codec
@@ -23,7 +24,7 @@ CODER_FLAGS = (
 EFFORT = c.integer("effort", "0 to 10: spends time on better latents for each image.", 0, low=0)
 METHOD = c.text("method", "The code of a method of your own: FILE.py:Class or module:Class.")
 _FILE_FLAGS = (
-    c.text("model", "An exported model, or a shipped one such as compact-1; else the newest."),
+    c.text("model", "An exported model, or a shipped one that `lic-jax models` lists."),
     METHOD,
     c.switch("force", "Replaces outputs that exist."),
     c.switch("skip_existing", "Leaves outputs that exist, to finish an interrupted job."),
@@ -43,7 +44,12 @@ def _compress(flags: c.Flags, source: str, target: str) -> None:
     from lic_jax.codec import batch, jobs, rate_control
 
     request = rate_control.Request(
-        flags.quality, flags.target_bpp, flags.target_bytes, flags.target_psnr, flags.effort
+        flags.quality,
+        flags.target_bpp,
+        flags.target_bytes,
+        flags.target_psnr,
+        flags.effort,
+        flags.tune,
     )
     existing = batch.Existing(flags.force, flags.skip_existing)
     plan = jobs.plan(source, target, jobs.COMPRESS)
@@ -121,6 +127,11 @@ COMMANDS = (
             c.integer("target_bytes", "A file size not to exceed, in place of --quality."),
             c.number("target_psnr", "A PSNR in dB to reach, in place of --quality."),
             EFFORT,
+            c.choice(
+                "tune",
+                TUNINGS,
+                "What to spend bits on: by default look, or with --target_psnr psnr.",
+            ),
             c.switch("lossless", "Stores the pixels exactly, 16-bit ones too."),
             c.choice(
                 "metadata",

@@ -10,6 +10,7 @@ from lic_jax.cli.compression import CODER_FLAGS, EFFORT, METHOD
 from lic_jax.errors import LicError, log
 from lic_jax.evaluation.axes import AXES, EXTRAS
 from lic_jax.evaluation.published import IMAGE_SETS
+from lic_jax.runtime.coder import TUNINGS
 
 _INCHES = (2, 50)  # Of a figure's sides: room for the labels, and a picture that fits in memory.
 
@@ -25,10 +26,10 @@ def _evaluate(flags: c.Flags) -> None:
     qualities = c.numbers("quality", flags.quality) if flags.quality else None
     extras = scorers.get(flags.metrics or (), flags.lpips_backbone)
     if flags.codec:
-        codec = points.classical_codec(flags.codec, qualities)
+        codec = points.classical_codec(flags.codec, qualities, flags.tune)
     else:
         options = points.CodingOptions(
-            flags.effort, flags.range_coder, flags.max_pixels, flags.tfc_python
+            flags.effort, flags.tune, flags.range_coder, flags.max_pixels, flags.tfc_python
         )
         codec = points.learned_codec(flags.model, qualities, options, flags.method)
     result = evaluate.run(codec, flags.data, flags.output, flags.name, flags.max_pixels, extras)
@@ -97,6 +98,7 @@ COMMANDS = (
             ),
             METHOD,
             EFFORT,
+            c.choice("tune", TUNINGS, "What the encoder spends its bits on.", "psnr"),
             *CODER_FLAGS,
         ),
     ),

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from lic_jax import files, methods
+from lic_jax.bitstream.model_format import Precision
 from lic_jax.cli import command as c
 from lic_jax.cli import process
 from lic_jax.cli.compression import METHOD
@@ -194,11 +195,14 @@ def _prepare(flags: c.Flags) -> None:
 def _export(flags: c.Flags) -> None:
     if flags.step not in (None, "best") and not flags.step.isdecimal():
         raise LicError(f"--step must be a step's number or best, got {flags.step!r}")
+    if flags.half and flags.int8:
+        raise LicError("--half and --int8 exclude each other: give one")
     from lic_jax.training import export
 
     step = flags.step if flags.step in (None, "best") else int(flags.step)
     switches = c.settings(flags.set)
-    paths = export.export(flags.workdir, flags.output, flags.half, step, flags.method, switches)
+    precision: Precision = "int8" if flags.int8 else "float16" if flags.half else "float32"
+    paths = export.export(flags.workdir, flags.output, precision, step, flags.method, switches)
     print(*paths, sep="\n")
 
 
@@ -267,6 +271,7 @@ COMMANDS = (
             c.text("step", "A kept step, or best: that of least validation loss. Else the newest."),
             METHOD,
             c.switch("half", "Stores the weights as float16."),
+            c.switch("int8", "Stores large kernels in 8 bits, and the other weights as float16."),
             dataclasses.replace(
                 c.SET, help="KEY=VALUE: a switch that leaves the weights alone. Repeatable."
             ),

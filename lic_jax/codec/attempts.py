@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from lic_jax.bitstream import container, side_parts
 from lic_jax.codec import decoding
 from lic_jax.pictures import transparency
 from lic_jax.pictures.picture import Picture
-from lic_jax.runtime.coder import CodedPicture, Outcome, PictureCoder
+from lic_jax.runtime.coder import CodedPicture, Forecast, Outcome, PictureCoder
 
 
 class Encoded(NamedTuple):
@@ -22,15 +24,22 @@ class Encoded(NamedTuple):
     notice: str | None = None  # How it misses its target.
 
 
+def _is_grey(rgb: np.ndarray) -> bool:
+    return all(np.array_equal(rgb[..., 0], rgb[..., channel]) for channel in (1, 2))
+
+
 class Attempts:
     """Encodes on demand and remembers the results, which rate control asks for several times."""
 
-    def __init__(self, coder: PictureCoder, picture: Picture):
+    def __init__(self, coder: PictureCoder, picture: Picture, tune: str):
         self._model, self._channels = coder.model, picture.channels
         self._rgb, self._visible = transparency.filled(picture), transparency.visible(picture)
         self._alpha = b"" if picture.alpha is None else side_parts.pack_alpha(picture.alpha)
         self._icc, self._tags = side_parts.pack_metadata(picture.metadata)
-        self._encode = coder.encoder(self._rgb)
+        self._grey = picture.channels > 2 and _is_grey(self._rgb)
+        self._tags += side_parts.GREY_TAG if self._grey else b""
+        self._encode = coder.encoder(self._rgb, tune)
+        self.forecast: Callable[[], Forecast] = functools.partial(coder.forecast, self._rgb, tune)
         self.pixel_count = self._rgb.shape[0] * self._rgb.shape[1]
         # Each is by (setting, effort). Latents are large, so only the last files are kept whole.
         self._last: dict[tuple[int, int], Encoded] = {}
@@ -69,7 +78,8 @@ class Attempts:
         return container.pack(file)
 
     def _decoded(self, setting: int, effort: int) -> np.ndarray:
-        return Picture(decoding.colour(self.file(setting, effort).coded, self._channels)).rgb
+        coded = self.file(setting, effort).coded
+        return Picture(decoding.colour(coded, self._channels, self._grey)).rgb
 
     def _visible_psnr(self, decoded: np.ndarray) -> float:
         if self._visible is None or not self._visible.any():

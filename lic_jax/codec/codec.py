@@ -71,6 +71,7 @@ class Codec:
         target_bytes: int | None = None,
         target_psnr: float | None = None,
         effort: int = 0,
+        tune: str | None = None,
         lossless: bool = False,
         metadata: str = "colour",
     ) -> bytes:
@@ -83,6 +84,8 @@ class Codec:
             target_bpp, target_bytes: a size that the file does not exceed.
             target_psnr: a PSNR in dB that the decoded image reaches.
             effort: 0 to 10. Above 0, time is spent on finding better latents for this image.
+            tune: what the bits are spent on: `look` or `psnr`. By default it is `look` where the
+                model was trained for that, unless there is a `target_psnr`.
             lossless: stores the pixels exactly. The image may then be an array of uint16.
             metadata: what is kept of a PIL image's: `colour`, `all` or `none`.
         """
@@ -90,7 +93,7 @@ class Codec:
         picture = images.as_picture(image, deep=lossless)
         if not lossless:  # Only a caller who asks for 16 bits gets them from `decompress`.
             picture = dataclasses.replace(picture, deep=None)
-        request = Request(quality, target_bpp, target_bytes, target_psnr, effort)
+        request = Request(quality, target_bpp, target_bytes, target_psnr, effort, tune)
         data, notices = self.compress_picture(picture, request, lossless, metadata)
         for notice in notices:
             log.warning(notice)
@@ -116,13 +119,19 @@ class Codec:
             )
         if request.effort:
             self.coder.check_effort()
+        if request.tune not in (None, *self.coder.tunings):
+            raise LicError(
+                f"tune={request.tune} needs a pyramid model, such as the default one, "
+                f"and {self.exported.name} is {self.exported.method}"
+            )
 
     def encode(self, picture: Picture, request: Request | None = None) -> Encoded:
         """The model's own file of a picture, even where a lossless one would be smaller."""
         self.check(request := request or Request())
         height, width = picture.pixels.shape[:2]
         images.check_size(height, width, self.max_pixels)
-        attempts = Attempts(self.coder, picture)
+        default = self.coder.tunings[0] if request.target_psnr is None else "psnr"
+        attempts = Attempts(self.coder, picture, request.tune or default)
         setting, effort = rate_control.choose(request, self.coder.settings, attempts)
         notice = rate_control.shortfall(request, attempts, setting, effort)
         return attempts.file(setting, effort)._replace(notice=notice)

@@ -51,12 +51,13 @@ def read_streams(coder: PictureCoder, file: Container) -> CodedPicture:
     return coded
 
 
-def colour(coded: CodedPicture, channels: int) -> np.ndarray:
-    """uint8 [H, W, 3], or [H, W] for a picture of one or two channels."""
+def colour(coded: CodedPicture, channels: int, grey: bool) -> np.ndarray:
+    """uint8 [H, W, 3], or [H, W] for one or two channels. `grey` makes the three equal."""
     rgb = coded.pixels()
-    if channels > 2:
+    if channels > 2 and not grey:
         return rgb
-    return ((rgb.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+    mean = ((rgb.sum(axis=-1, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+    return np.dstack([mean] * 3) if channels > 2 else mean
 
 
 def picture(coder: PictureCoder, file: Container) -> Picture:
@@ -65,7 +66,7 @@ def picture(coder: PictureCoder, file: Container) -> Picture:
     metadata, alpha = side_parts.unpack_metadata(file), None
     if file.channels in (2, 4):
         alpha = side_parts.unpack_alpha(file.alpha, file.height, file.width)
-    pixels = colour(read_streams(coder, file), file.channels)
+    pixels = colour(read_streams(coder, file), file.channels, side_parts.is_grey(file))
     if alpha is not None:
         pixels = np.dstack([pixels, alpha])
     return Picture(np.ascontiguousarray(pixels), metadata)

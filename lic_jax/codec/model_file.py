@@ -10,7 +10,7 @@ import numpy as np
 
 from lic_jax import cache, files, methods
 from lic_jax.bitstream import model_format
-from lic_jax.bitstream.model_format import Params
+from lic_jax.bitstream.model_format import Params, Precision
 from lic_jax.codec import shipped
 from lic_jax.errors import LicError
 from lic_jax.runtime.model import ExportedModel
@@ -82,20 +82,18 @@ def write(
     params: Params,
     lmbda: float | None,
     step: int,
-    half: bool = False,
+    precision: Precision = "float32",
     checked: bool = False,
 ) -> None:
     """Makes the coding tables, verifies that they can code, and only then writes.
 
-    `half` stores the weights as float16, and `checked` adds `check_coding`.
+    `checked` adds `check_coding`.
     """
     from flax.traverse_util import flatten_dict
 
-    with np.errstate(over="ignore"):
-        tensors: dict[str, np.ndarray] = {
-            f"params/{name}": np.array(leaf, np.float16 if half else np.float32, order="C")
-            for name, leaf in flatten_dict(params, sep="/").items()
-        }
+    tensors: dict[str, np.ndarray] = {}
+    for name, leaf in flatten_dict(params, sep="/").items():
+        tensors |= model_format.narrowed(name, np.asarray(leaf), precision)
     params = model_format.nested(tensors).get("params", {})
     check_params(module, params, "the model")
     tables = module.tables(params)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-import bisect
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from lic_jax.codec.attempts import Attempts
 from lic_jax.errors import LicError
+from lic_jax.runtime.coder import TUNINGS
 
 DEFAULT_QUALITY = 50
 MAX_EFFORT = 10
+_LEAST_SHARE, _MOST_DECIBELS = 0.98, 0.1  # How far a file may be under its size, or over its PSNR.
+_GUESSES = 5  # After so many, the search for a target halves its range.
 _ATTEMPTS = 4  # At a target with effort, each of which optimises the latents anew.
 _SLOPE_SPAN = 48  # Settings on each side, over which the plain curve's slope is taken.
 
@@ -27,17 +32,20 @@ class OutOfReach(LicError):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What a user asks of a file: a quality or one target, and an effort."""
+    """What a user asks of a file: a quality or one target, an effort and a tuning."""
 
     quality: float | None = None
     target_bpp: float | None = None
     target_bytes: int | None = None
     target_psnr: float | None = None
     effort: int = 0
+    tune: str | None = None  # None is the model's default.
 
     def __post_init__(self) -> None:
         if not (isinstance(self.effort, numbers.Integral) and 0 <= self.effort <= MAX_EFFORT):
             raise LicError(f"effort must be an integer from 0 to {MAX_EFFORT}, got {self.effort!r}")
+        if self.tune is not None and not (isinstance(self.tune, str) and self.tune in TUNINGS):
+            raise LicError(f"tune must be {' or '.join(TUNINGS)}, got {self.tune!r}")
         if len(self.given) > 1:
             raise LicError(f"{' and '.join(self.given)} exclude each other: give one")
         for name, value in self.given.items():
@@ -49,12 +57,13 @@ class Request:
     @property
     def given(self) -> dict[str, float]:
         """What is asked of the rate."""
-        return {k: v for k, v in vars(self).items() if v is not None and k != "effort"}
+        asked = {k: v for k, v in vars(self).items() if k not in ("effort", "tune")}
+        return {name: value for name, value in asked.items() if value is not None}
 
     def check_lossless(self) -> None:
         """Refuses all of this beside `lossless`."""
-        if self.given or self.effort:
-            name = next(iter(self.given), "effort")
+        if self.given or self.effort or self.tune:
+            name = next(iter(self.given), "effort" if self.effort else "tune")
             raise LicError(f"lossless and {name} exclude each other: give one")
 
     def budget(self, pixel_count: int) -> float | None:
@@ -69,12 +78,47 @@ def at_quality(settings: Sequence[int], quality: float | None) -> int:
     return settings[round(share * (len(settings) - 1))]
 
 
+class _Window(NamedTuple):
+    """The results that are close enough to a target."""
+
+    least: float
+    most: float
+
+
+def _first_within(
+    window: _Window, expected: np.ndarray, measure: Callable[[int], float]
+) -> tuple[int, int]:
+    """Twice an index whose measure is in the window, or else the two between which it lies.
+
+    Each guess follows the `expected` curve, moved and stretched through the last two measures.
+    """
+    below, above = -1, len(expected)
+    goal = aim = (window.least + window.most) / 2
+    tried: list[tuple[float, float]] = []  # What was expected, and what was found.
+    while above - below > 1:
+        index = int(np.abs(expected - aim).argmin())
+        index = min(max(index, below + 1), above - 1)
+        if len(tried) >= _GUESSES:
+            index = (below + above) // 2
+        if window.least <= (found := measure(index)) <= window.most:
+            return index, index
+        below, above = (index, above) if found < window.least else (below, index)
+        tried.append((expected[index], found))
+        span, rise = np.subtract(tried[-1], tried[max(len(tried) - 2, 0)])
+        aim = expected[index] + (goal - found) * (span / rise if span * rise > 0 else 1)
+    return below, above
+
+
 def _search(request: Request, settings: Sequence[int], attempts: Attempts) -> int:
-    """An index, perhaps just outside. Bisection has tried it, so it holds where curves dip."""
-    if request.target_psnr is not None:
-        return bisect.bisect_left(settings, request.target_psnr, key=attempts.psnr)
+    """An index, perhaps just outside. It has been tried, so it holds where curves dip."""
+    target, forecast = request.target_psnr, attempts.forecast()
+    if target is not None:
+        window = _Window(target, target + _MOST_DECIBELS)
+        return _first_within(window, forecast.psnr, lambda i: attempts.psnr(settings[i]))[1]
     budget = request.budget(attempts.pixel_count) or 0
-    return bisect.bisect_right(settings, budget, key=attempts.size) - 1
+    window = _Window(math.log(_LEAST_SHARE * budget), math.log(budget))
+    sizes = forecast.log_bytes
+    return _first_within(window, sizes, lambda i: math.log(attempts.size(settings[i])))[0]
 
 
 def choose(request: Request, settings: Sequence[int], attempts: Attempts) -> tuple[int, int]:
@@ -136,8 +180,8 @@ def _aim_with_effort(
 def shortfall(request: Request, attempts: Attempts, setting: int, effort: int) -> str | None:
     """A notice if the result is more than 2% under the target size, or 0.1 dB over the target."""
     target, budget = request.target_psnr, request.budget(attempts.pixel_count)
-    if target is not None and (reached := attempts.psnr(setting, effort)) > target + 0.1:
+    if target is not None and (reached := attempts.psnr(setting, effort)) > target + _MOST_DECIBELS:
         return f"no setting comes closer to {target:g} dB than {reached:.2f} dB"
-    if budget is not None and (size := attempts.size(setting, effort)) < 0.98 * budget:
+    if budget is not None and (size := attempts.size(setting, effort)) < _LEAST_SHARE * budget:
         return f"no setting comes closer to {int(budget)} bytes than {size} bytes"
     return None

@@ -98,13 +98,24 @@ CODECS = {
         lambda: f"PyAV {hevc.library().__version__}, x265 slow, tune psnr, {hevc.PARAMETERS}",
     ),
 }
+FOR_LOOK = {
+    "avif": _pillow(
+        "AVIF 4:4:4, tune=look",
+        "AVIF",
+        "avif",
+        lambda q: CODECS["avif"].settings(q) | {"speed": 6, "advanced": {"tune": "iq"}},
+    ),
+    "jxl": CODECS["jxl"],  # It has no other tuning.
+}
 
 
-def get(name: str) -> Classical:
-    """The codec that `--codec` names."""
+def get(name: str, tune: str = "psnr") -> Classical:
+    """The codec that `--codec` and `--tune` name."""
     if name not in CODECS:
         raise unknown("codec", name, CODECS)
-    return CODECS[name]
+    if tune == "look" and name not in FOR_LOOK:
+        raise LicError(f"--tune=look is for {' and '.join(FOR_LOOK)}: {name} has no such tuning")
+    return (FOR_LOOK if tune == "look" else CODECS)[name]
 
 
 def jpeg_near(pixels: np.ndarray, size: int) -> bytes:

@@ -103,6 +103,7 @@ class Comparison:
                 "common_range": ranking.quality_range,
                 "origin": entry.curve.origin,
                 "trained_for": entry.curve.trained_for,
+                "tune": entry.curve.tune,
                 **({"error": entry.error} if entry.error else {}),
             }
             for entry in self.entries

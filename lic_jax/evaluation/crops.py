@@ -143,7 +143,7 @@ def _strip(sampled_curves: list[tuple[Curve, SampleFolder]], digest: str) -> lis
         point, rate, psnr = _nearest(_codings(curve, digest), bpp)
         if "codec" in point and original is not None:
             with contextlib.suppress(LicError):  # Its library may be missing on this machine.
-                codec = classical.get(point["codec"])
+                codec = classical.get(point["codec"], point.get("tune", "psnr"))
                 if codec.settings(point["quality"]) == point["settings"]:  # Else another curve's.
                     strip.append(_encode_near(curve.name, codec, original, bpp))
                     continue

@@ -49,6 +49,11 @@ class Curve:
         """The method of its first model, if it is a learned codec that `evaluate` measured."""
         return self.points[0].facts.get("method") if self.points else None
 
+    @property
+    def tune(self) -> str | None:
+        """What its encoder was tuned for, if `evaluate` had a choice."""
+        return self.points[0].facts.get("tune") if self.points else None
+
     def quality(self, metric: str) -> list[float]:
         """Its scores on that metric, or an error that says how to get them."""
         if metric not in self.scores:

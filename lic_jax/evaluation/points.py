@@ -64,8 +64,8 @@ class CodecUnderTest:
 class _ClassicalPoint:
     """A classical codec at one quality."""
 
-    def __init__(self, name: str, quality: float):
-        self._codec = classical.get(name)
+    def __init__(self, name: str, quality: float, tune: str):
+        self._codec = classical.get(name, tune)
         self._settings = self._codec.settings(Request(quality).quality or 0)
         self.label = f"quality {quality:g}"
         self.facts = {
@@ -74,6 +74,9 @@ class _ClassicalPoint:
             "settings": self._settings,
             "library": self._codec.version(),
         }
+        if classical.FOR_LOOK.get(name) not in (None, classical.CODECS[name]):
+            self.facts["tune"] = tune
+            self.label += f", tune {tune}"
 
     def compile_seconds(self) -> float:
         return 0.0
@@ -85,10 +88,12 @@ class _ClassicalPoint:
         return self._codec.decode(data, height, width)
 
 
-def classical_codec(name: str, qualities: Sequence[float] | None) -> CodecUnderTest:
+def classical_codec(
+    name: str, qualities: Sequence[float] | None, tune: str = "psnr"
+) -> CodecUnderTest:
     """The codec that `--codec` names, at those qualities or over its whole range."""
-    codec, ladder = classical.get(name), dict.fromkeys(qualities or _CLASSICAL_LADDER)
-    points: list[Point] = [_ClassicalPoint(name, quality) for quality in ladder]
+    codec, ladder = classical.get(name, tune), dict.fromkeys(qualities or _CLASSICAL_LADDER)
+    points: list[Point] = [_ClassicalPoint(name, quality, tune) for quality in ladder]
     return CodecUnderTest(codec.title, f"{codec.title} through {codec.version()}", points)
 
 
@@ -96,6 +101,7 @@ class CodingOptions(NamedTuple):
     """How learned models are run. Each field is the flag of `evaluate` with that name."""
 
     effort: int = 0
+    tune: str = "psnr"
     range_coder: str = "auto"
     max_pixels: int | None = None
     tfc_python: str | None = None
@@ -127,6 +133,9 @@ class _LearnedPoint:
             "range_coder": codec.range_coder,
             "tfc_estimate": oracle is not None,
         }
+        if len(codec.coder.tunings) > 1:
+            self.facts["tune"] = request.tune
+            self.label += f", tune {request.tune}"
         # A method that brings its own distortion does not follow the config's.
         if getattr(type(model.module), "distortion", None) is EntropyCoded.distortion:
             self.facts["distortion"] = model.module.config.to_dict()["distortion"]
@@ -213,9 +222,10 @@ def learned_codec(
         points: dict[str, Point] = {}  # By their facts: what is named twice is measured once.
         for path in paths:
             for quality in qualities or _default_qualities(load(path)):
-                request = Request(quality, effort=options.effort)
+                request = Request(quality, effort=options.effort, tune=options.tune)
                 point = _LearnedPoint(functools.partial(load, path), request, oracle)
                 points.setdefault(json.dumps(point.facts), point)
         name = " + ".join(dict.fromkeys(point.facts["method"] for point in points.values()))
+        name += ", tune=look" if options.tune == "look" else ""
         description = f"lic_jax {name}, from real files"
         return CodecUnderTest(name, description, list(points.values()), resources.pop_all())

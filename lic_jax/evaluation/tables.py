@@ -72,6 +72,7 @@ def _note(comparison: Comparison, ranking: Ranking) -> str:
     over = axis.span(given) if given else "the range shared with the anchor"
     sentences = [
         f"Anchor: {anchor.name}{f', trained for {LOSSES[loss]}' if loss else ''}.",
+        f"Its tuning: {anchor.tune}." if anchor.tune else "",
         f"Metric: {axis.title}{f' in {axis.unit}' if axis.unit else ''}"
         f"{', of which less is better' if axis.falling else ''}.",
         f"Images: {comparison.image_set.name}." if comparison.image_set else "",
@@ -101,6 +102,8 @@ def of_comparison(comparison: Comparison) -> Table:
             cells["Origin"] = entry.curve.origin
         if tells_losses:
             cells["Trained for"] = LOSSES.get(entry.curve.trained_for or "", "")
+        if any(curve.tune for curve in comparison.curves):
+            cells["Tuning"] = str(entry.curve.tune or "")
         return cells
 
     def numbers(entry: Entry) -> dict[str, str]:

@@ -10,8 +10,10 @@ import numpy as np
 from lic_jax.bitstream.container import TILES, Container
 from lic_jax.entropy import contrast
 from lic_jax.errors import LicError
-from lic_jax.pyramid.integer.coder import Coded, IntegerCoder, as_latents
-from lic_jax.runtime.coder import CodedPicture, Encode, Macs, Map, Outcome, PictureCoder
+from lic_jax.pyramid import forecast, look
+from lic_jax.pyramid.integer import analysis
+from lic_jax.pyramid.integer.coder import STEPS_STREAM, Coded, Header, IntegerCoder, as_latents
+from lic_jax.runtime.coder import CodedPicture, Encode, Forecast, Macs, Map, Outcome, PictureCoder
 from lic_jax.runtime.model import ExportedModel
 
 if TYPE_CHECKING:
@@ -29,25 +31,33 @@ class PyramidCoder(PictureCoder):
         """The range coder is part of its compiled loops, so there is no choice of one."""
         super().__init__(model, range_coder)
         self._programs: Programs | None = None
+        self.tunings = ("look", "psnr") if model.config.get("look_share") else ("psnr", "look")
         try:
             self.integer = IntegerCoder(model.params, model.tables)
         except LicError as error:
             raise LicError(f"cannot use the model {model.name}: {error}") from None
 
-    def encoder(self, rgb: np.ndarray) -> Encode:
-        return functools.partial(self._encode, rgb)
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
+        step_map = look.choose_map(rgb) if tune == "look" else None
+        return functools.partial(self._encode, rgb, step_map)
 
-    def _encode(self, rgb: np.ndarray, setting: int, effort: int) -> CodedPicture:
+    def forecast(self, rgb: np.ndarray, tune: str) -> Forecast:
+        return forecast.make(rgb, look.choose(look.choose_map(rgb), 1) if tune == "look" else None)
+
+    def _encode(
+        self, rgb: np.ndarray, step_map: np.ndarray | None, setting: int, effort: int
+    ) -> CodedPicture:
+        steps = None if step_map is None else look.choose(step_map, setting)
         if not effort:
-            return CodedByPyramid(self.integer, self.integer.encode(rgb, setting))
+            return CodedByPyramid(self.integer, self.integer.encode(rgb, setting, steps))
 
         from lic_jax.pyramid.effort import reprice
         from lic_jax.runtime.programs import Programs
 
         self._programs = self._programs or Programs(self.model.module, self.model.params)
-        bands = reprice(self._programs, self.integer, rgb, setting, effort)
-        coded = self.integer.encode_points(bands, (rgb.shape[0], rgb.shape[1]), setting)
-        return CodedByPyramid(self.integer, coded)
+        header = Header(rgb.shape[:2], setting, steps)
+        bands = reprice(self._programs, self.integer, rgb, header, effort)
+        return CodedByPyramid(self.integer, self.integer.encode_points(bands, header))
 
     def decode(self, file: Container) -> CodedPicture:
         size = file.height, file.width
@@ -58,7 +68,7 @@ class PyramidCoder(PictureCoder):
         """Every model of this method can use it."""
 
     def warm_up(self) -> None:
-        coded = self.integer.encode(np.zeros((1, 1, 3), np.uint8), 1)
+        coded = self.encoder(np.zeros((1, 1, 3), np.uint8), self.tunings[0])(1, 0)
         self.integer.decode(list(coded.streams.values()), (1, 1), 1)
 
     @property
@@ -90,10 +100,15 @@ class CodedByPyramid(CodedPicture):
         return self._coder.pixels(self._coded)
 
     def loss(self, outcome: Outcome) -> float:
-        return outcome.bpp + contrast.lmbda(self._coded.setting) * outcome.squared_error
+        header, squared_error = self._coded.header, outcome.squared_error
+        if header.steps:
+            error = analysis.error(outcome.original, outcome.decoded, header.steps)
+            squared_error = np.square(error).mean(dtype=np.float64)
+        return outcome.bpp + contrast.lmbda(header.setting) * squared_error
 
     def estimated_bits(self) -> float:
-        return float(sum(level.sum() for level in self._coded.bits_by_level()))
+        steps_bits = 8 * len(self.streams.get(STEPS_STREAM, b""))
+        return float(sum(level.sum() for level in self._coded.bits_by_level())) + steps_bits
 
     def maps(self, decoded: np.ndarray) -> list[Map]:
         *levels, coarsest, low = self._coded.bits_by_level()

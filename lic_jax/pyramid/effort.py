@@ -24,7 +24,7 @@ from lic_jax.methods.base import Method
 from lic_jax.progress import Progress
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import analysis, viterbi, wavelet
-from lic_jax.pyramid.integer.coder import IntegerCoder, as_latents
+from lic_jax.pyramid.integer.coder import Header, IntegerCoder, as_latents
 from lic_jax.pyramid.networks import guide, planes, trellis
 from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
 from lic_jax.runtime import tiles
@@ -98,12 +98,12 @@ def _round(
 class _Search:
     """The points of one picture, as the rounds move them."""
 
-    def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, setting: int):
-        self._programs, self._coder, self._rgb, self._setting = programs, coder, rgb, setting
+    def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, header: Header):
+        self._programs, self._coder, self._rgb, self._header = programs, coder, rgb, header
         self._size = tiles.round_up(rgb.shape[:2], _HALO)
         # The backward pass needs much memory, so the largest tile is left out.
         self._tile = TILES[tiles.choose(self._size, _HALO, range(len(TILES) - 1))]
-        values = analysis.transform(rgb, contrast.of(setting))
+        values = analysis.transform(rgb, contrast.of(header.setting), header.steps)
         count = min(_LEVELS, len(values) - 1)
         prices = [
             np.empty((design.PRICES * design.BANDS, *v.shape[1:]), "i2") for v in values[:count]
@@ -127,9 +127,9 @@ class _Search:
 
     def measure(self) -> tuple[float, np.ndarray]:
         """The real file's bits plus λ D, and the slope of that D on the networks' own scale."""
-        coder, setting = self._coder, self._setting
-        coded = coder.encode_points(self.bands, self._rgb.shape[:2], setting)
-        error = coder.pixels(coded).astype(np.float32) - self._rgb
+        coder, setting = self._coder, self._header.setting
+        coded = coder.encode_points(self.bands, self._header)
+        error = analysis.error(self._rgb, coder.pixels(coded), self._header.steps)
         weight = contrast.lmbda(setting) / 3
         bits = 8 * sum(map(len, coded.streams.values()))
         cost = bits + weight * np.square(error).sum(dtype=np.float64)
@@ -158,10 +158,10 @@ class _Search:
 
 
 def reprice(
-    programs: Programs, coder: IntegerCoder, rgb: np.ndarray, setting: int, effort: int
+    programs: Programs, coder: IntegerCoder, rgb: np.ndarray, header: Header, effort: int
 ) -> list[np.ndarray]:
     """The points that cost least, of all that the rounds come upon."""
-    search, count = _Search(programs, coder, rgb, setting), ROUNDS_PER_EFFORT * effort
+    search, count = _Search(programs, coder, rgb, header), ROUNDS_PER_EFFORT * effort
     (least, slope), best = search.measure(), list(search.bands)
     with Progress("refining", count, unit="round") as progress:
         for share in np.linspace(*_SHARES, count):

@@ -22,11 +22,11 @@ from lic_jax.errors import LicError
 from lic_jax.methods import all_rates, recipe
 from lic_jax.methods.base import Method, Output, Preset, Simulation
 from lic_jax.methods.experiment import param_shapes
-from lic_jax.methods.fields import Between, Settings, Width
+from lic_jax.methods.fields import Between, Fraction, Settings, Width
 from lic_jax.nn.quantizers import with_identity_gradient
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import tables
-from lic_jax.pyramid.networks import guide, trellis, wavelet
+from lic_jax.pyramid.networks import guide, trellis, wavelet, weighting
 from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized, low_band_bits
 from lic_jax.pyramid.networks.level import Level, LevelShape, descend
 from lic_jax.runtime.coder import Macs
@@ -38,7 +38,9 @@ _PER_SET = ("trunk", "before", "after", "context", "head", "guide")
 
 @dataclasses.dataclass(frozen=True)
 class PyramidConfig(Settings):
-    """Each is for the finest level, the next one, and all others. See `LevelShape`."""
+    """Each tuple is for the finest level, the next one, and all others. See `LevelShape`."""
+
+    training_only = ("look_share",)
 
     trunk: tuple[Width, ...] = (64, 96, 96)
     before: tuple[Depth, ...] = (0, 1, 1)
@@ -46,6 +48,8 @@ class PyramidConfig(Settings):
     context: tuple[Width, ...] = (39, 87, 87)  # With nine linear channels, whole vectors.
     head: tuple[Width, ...] = (16, 32, 32)
     guide: tuple[Width, ...] = (32, 64, 64)
+    # Of the training examples that are weighted as by `--tune=look`. Above 0, that is the default.
+    look_share: Fraction = 0.0
 
     def check(self) -> None:
         for name in _PER_SET:
@@ -185,6 +189,8 @@ class Pyramid(all_rates.ByContrast, Method):
     def loss(
         self, x: Array, keys: Array | None, lmbda: Array, clock: Array, phase: int
     ) -> tuple[Array, Output]:
+        if keys is not None and self.config.look_share:
+            x = weighting.at_random(x, keys, self.config.look_share)
         return all_rates.loss(x, keys, lambda x: self.coded(x, learning=keys is not None))
 
 

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from lic_jax.methods.base import Method
     from lic_jax.nn.estimate import Estimate
 
+TUNINGS = ("look", "psnr")  # What an encoder spends its bits on.
+_USUAL_BPP, _USUAL_PSNR = (0.07, 2.8), (26, 43)  # Of a photograph, at the lowest and highest rate.
+
 
 class Outcome(NamedTuple):
     """What a real file makes of a picture."""
@@ -38,6 +41,13 @@ class Map(NamedTuple):
     title: str
     values: np.ndarray  # [h, w]
     cell: int  # The side of each value's square, in pixels.
+
+
+class Forecast(NamedTuple):
+    """A guess at a picture's files, with a number for each rate setting. Both rise."""
+
+    log_bytes: np.ndarray
+    psnr: np.ndarray
 
 
 class Macs(NamedTuple):
@@ -84,13 +94,20 @@ class PictureCoder(abc.ABC):
 
     uses_tiles: ClassVar[bool]  # Whether the tile shape in a file's header means anything.
     settings: Sequence[int]  # From the lowest rate up. A model of one rate has only 0.
+    tunings: tuple[str, ...] = ("psnr",)  # Those that it has, with its default first.
 
     def __init__(self, model: ExportedModel, range_coder: str):
         self.model = model
 
     @abc.abstractmethod
-    def encoder(self, rgb: np.ndarray) -> Encode:
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
         """Begins on uint8 [H, W, 3]. Its calls may share work, since a target needs several."""
+
+    def forecast(self, rgb: np.ndarray, tune: str) -> Forecast:
+        """Where the search for a target starts. A bad guess costs only more attempts."""
+        log_bytes = np.log(np.multiply(_USUAL_BPP, rgb[..., 0].size / 8))
+        count = len(self.settings)
+        return Forecast(np.linspace(*log_bytes, count), np.linspace(*_USUAL_PSNR, count))
 
     @abc.abstractmethod
     def decode(self, file: Container) -> CodedPicture:

@@ -8,6 +8,7 @@ from typing import Literal
 import jax.numpy as jnp
 
 from lic_jax import files, methods
+from lic_jax.bitstream.model_format import Precision
 from lic_jax.codec import model_file
 from lic_jax.errors import LicError, unknown
 from lic_jax.methods.experiment import Experiment
@@ -37,7 +38,7 @@ def _switched(workdir: Workdir, switches: Switches) -> Experiment:
 def export_run(
     workdir: Workdir,
     output: Path,
-    half: bool = False,
+    precision: Precision = "float32",
     step: StepChoice = None,
     switches: Switches = None,
 ) -> Path:
@@ -47,7 +48,7 @@ def export_run(
     step, params = workdir.weights(None if step is None else workdir.find_step(step))
     module = experiment.model().clone(dtype=jnp.float32, remat=False)
     model_file.write(
-        output, experiment.method, module, params, experiment.lmbda, step, half, checked=True
+        output, experiment.method, module, params, experiment.lmbda, step, precision, checked=True
     )
     return output
 
@@ -60,7 +61,7 @@ def model_path(run: Workdir, folder: Path) -> Path:
 def export_sweep(
     runs: list[Workdir],
     folder: Path,
-    half: bool = False,
+    precision: Precision = "float32",
     step: StepChoice = None,
     switches: Switches = None,
 ) -> list[Path]:
@@ -69,7 +70,7 @@ def export_sweep(
     for run in runs:
         outputs.check(model_path(run, folder), outputs.MODEL)
     return [
-        export_run(run, model_path(run, folder), half, found, switches)
+        export_run(run, model_path(run, folder), precision, found, switches)
         for run, found in zip(runs, steps, strict=True)
     ]
 
@@ -77,7 +78,7 @@ def export_sweep(
 def export(
     workdir: files.PathLike,
     output: files.PathLike,
-    half: bool = False,
+    precision: Precision = "float32",
     step: StepChoice = None,
     method: methods.Named | None = None,
     switches: Switches = None,
@@ -85,7 +86,7 @@ def export(
     """Exports a run to a file, or each run of a sweep into a folder."""
     source, target = Workdir(workdir, method), files.locate(output)
     if not (runs := source.sweep_runs()):
-        return [export_run(source, target, half, step, switches)]
+        return [export_run(source, target, precision, step, switches)]
     if target.suffix == ".safetensors":
         raise LicError(f"{workdir} holds a sweep of {len(runs)} runs, so --output must be a folder")
-    return export_sweep(runs, target, half, step, switches)
+    return export_sweep(runs, target, precision, step, switches)

@@ -12,14 +12,16 @@ from lic_jax.entropy.payload import Size
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import slices, tables, viterbi, wavelet
 from lic_jax.pyramid.integer.layers import Grid, IntegerConv
+from lic_jax.pyramid.integer.steps import Steps
 
 # Planes: each level's details from the finest, then the low band.
 LevelPlanes = tuple[np.ndarray, ...]
 _Parts = Sequence[np.ndarray | None]  # Planes for each band. None stands for zeros.
+_GREY = np.float32(127.5)
 
 
-def transform(pixels: np.ndarray, contrast: float) -> LevelPlanes:
-    """The float32 wavelet bands of uint8 [H, W, 3], in lattice steps at this contrast."""
+def transform(pixels: np.ndarray, contrast: float, steps: Steps | None = None) -> LevelPlanes:
+    """The float32 wavelet bands of [H, W, 3] in levels, in lattice steps at this contrast."""
     colours = (design.COLOURS * design.GAIN * contrast / 255).astype(np.float32)
     height, width = design.halved(pixels.shape[:2])
     low = np.empty((3, height, width), np.float32)
@@ -27,7 +29,7 @@ def transform(pixels: np.ndarray, contrast: float) -> LevelPlanes:
 
     def work(read: slice, write: slice) -> None:
         rgb = pixels[slices.scaled(read, 2)].transpose(2, 0, 1).astype(np.float32, order="C")
-        rgb -= 127.5
+        rgb -= _GREY
         low_part, detail_part = wavelet.split(np.einsum("pc,chw->phw", colours, rgb))
         kept = slices.within(write, read)
         low[:, write], finest[:, write] = low_part[:, kept], detail_part[:, kept]
@@ -37,7 +39,22 @@ def transform(pixels: np.ndarray, contrast: float) -> LevelPlanes:
     for _ in range(design.level_count(pixels.shape[:2]) - 1):
         low, detail = wavelet.split(low)
         bands.append(detail)
+    if steps:
+        for level, detail in enumerate(bands):
+            steps.of_level(level, detail.shape[1:]).weigh(detail)
     return (*bands, low)
+
+
+def error(original: np.ndarray, decoded: np.ndarray, steps: Steps | None) -> np.ndarray:
+    """The float32 error [H, W, 3] in levels, of the picture that the networks code."""
+    difference = decoded.astype(np.float32) - original
+    if steps is None:
+        return difference
+    *details, low = transform(difference + _GREY, 255 / design.GAIN, steps)
+    sizes = design.sizes(original.shape[:2])
+    for level in reversed(range(len(details))):
+        low = wavelet.merge(low, details[level], sizes[level])
+    return np.einsum("phw,pc->hwc", low, design.COLOURS.astype(np.float32))
 
 
 class IntegerGuide:

@@ -175,6 +175,23 @@ def code_low_band(
     return 0
 
 
+@Kernel
+def code_numbers(
+    coder: BinaryCoder, tail: Int32s, numbers: Int16s, height: int, width: int, scale: int
+) -> int:
+    """Codes numbers [height, width] around two neighbours. `scale` counts 2^-8, and adapts."""
+    for at in range(height * width):
+        left = int64(numbers[at - 1]) if at % width else int64(numbers[at - width]) if at else 0
+        above = int64(numbers[at - width]) if at >= width else left
+        inverse = (1 << 24) // (scale + 48 * abs(left - above) + 32)
+        number, _ = _code_symbol(
+            coder, tail, int64(numbers[at]), 0, 1024 * (left + above), inverse, 0
+        )
+        numbers[at] = number
+        scale += (112 * abs(2 * number - left - above) - scale) >> 3
+    return 0
+
+
 def _update_slow(level: LevelArrays, above: int, x: int, slow: Int16s, row: int) -> None:
     """Moves column x's running mean down by one position, and stores it in a row of `slow`.
 

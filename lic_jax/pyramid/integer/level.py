@@ -15,6 +15,7 @@ from lic_jax.pyramid.design import FEATURES, UNIT, Coarser
 from lic_jax.pyramid.integer import context, slices, tables, wavelet
 from lic_jax.pyramid.integer.context import IntegerContext
 from lic_jax.pyramid.integer.layers import Grid, IntegerConv, whole_panels
+from lic_jax.pyramid.integer.steps import LevelSteps
 from lic_jax.pyramid.integer.stream import BinaryStream
 
 _CORRECTION_STEP = np.float32(1 / (8 * UNIT))
@@ -31,6 +32,35 @@ class CodedLevel(NamedTuple):
     points: np.ndarray  # int16 [BANDS, h, w]
     features: np.ndarray  # int16 [h, w, FEATURES]
     likelihoods: np.ndarray  # [h, w], of all the points at a position.
+
+
+class Unweighted(NamedTuple):
+    """What turns a level of a weighted picture into one of the real picture."""
+
+    low: np.ndarray  # float32 [3, h, w]: the real picture's low band.
+    steps: LevelSteps
+
+
+class Corrected(NamedTuple):
+    """Some rows of a level, after its last network."""
+
+    read: slice  # Rows of cells: those that `planes` has,
+    write: slice  # and those of them that are far enough from its borders to be right.
+    planes: np.ndarray  # float32 [3 + BANDS, h, w]: what to add to the low band, then the bands.
+    trunk: np.ndarray  # Of `write`.
+    size: Size  # Of what `planes` merges to.
+
+    @property
+    def rows(self) -> slice:
+        """Where `merged` belongs in the next low band."""
+        return slices.scaled(self.write, 4)
+
+    def merged(self, low: np.ndarray, steps: LevelSteps | None = None) -> np.ndarray:
+        """Its rows of the next low band, given all of this level's."""
+        rows = slices.scaled(self.read, 2)
+        planes = self.planes if steps is None else self.planes * steps.at(rows)
+        whole = wavelet.merge(planes[:3] + low[:, rows], planes[3:], self.size)
+        return whole[:, slices.scaled(slices.within(self.write, self.read), 4)]
 
 
 def _subpixel_conv(params: Params) -> IntegerConv:
@@ -148,13 +178,8 @@ class IntegerLevel:
             out[plane, i::2, j::2] = cells[..., channel]
         return out[:, : size[0], : size[1]] * _CORRECTION_STEP
 
-    def synthesize(
-        self, level: CodedLevel, size: Size, take: Callable[[slice, np.ndarray, np.ndarray], None]
-    ) -> None:
-        """Makes the next low band, of this size, in slices that several threads may work on.
-
-        For each it calls take(rows of cells, their part of the low band, their trunk).
-        """
+    def synthesize(self, level: CodedLevel, size: Size, take: Callable[[Corrected], None]) -> None:
+        """Hands `take` the parts of the next low band, of this size, from several threads."""
 
         def work(read: slice, write: slice) -> None:
             rows = slices.scaled(read, 2)
@@ -167,22 +192,24 @@ class IntegerLevel:
             _run_blocks(self._after, trunk)
 
             corrected = self._corrections(trunk, low.shape[1:])
-            corrected[:3] += low
             corrected[3:] += points
-            planes = wavelet.merge(corrected[:3], corrected[3:], part_size)
-            kept = slices.within(write, read)
-            take(write, planes[:, slices.scaled(kept, 4)], trunk.inside[kept])
+            kept = trunk.inside[slices.within(write, read)]
+            take(Corrected(read, write, corrected, kept, part_size))
 
         height, width, _ = level.trunk.shape
         slices.each(work, height, width, halo=len(self._after) + _WAVELET_REACH)
 
-    def reconstruct(self, level: CodedLevel, size: Size) -> Coarser[np.ndarray]:
-        """All of `synthesize`, as the next finer level takes it."""
+    def reconstruct(
+        self, level: CodedLevel, size: Size, unweighted: Unweighted | None
+    ) -> tuple[Coarser[np.ndarray], np.ndarray]:
+        """All of `synthesize`: what the next finer level takes, and the real picture's low band."""
         low, trunk = np.empty((3, *size), np.float32), np.empty_like(level.trunk)
+        real_low = np.empty_like(low) if unweighted else low
 
-        def take(rows: slice, low_part: np.ndarray, trunk_part: np.ndarray) -> None:
-            low[:, slices.scaled(rows, 4)] = low_part
-            trunk[rows] = trunk_part
+        def take(part: Corrected) -> None:
+            low[:, part.rows], trunk[part.write] = part.merged(level.low), part.trunk
+            if unweighted:
+                real_low[:, part.rows] = part.merged(*unweighted)
 
         self.synthesize(level, size, take)
-        return Coarser(low, trunk, level.features)
+        return Coarser(low, trunk, level.features), real_low

@@ -1,0 +1,66 @@
+"""The search for a rate target, on made-up curves and on the default model."""
+
+import math
+
+import numpy as np
+import pytest
+
+from lic_jax.codec import rate_control
+from lic_jax.codec.rate_control import OutOfReach, Request
+from lic_jax.pictures import images
+from lic_jax.pyramid.integer.coder import IntegerCoder
+from lic_jax.runtime.coder import Forecast
+from lic_jax.workflows import demo
+from support import pipeline
+
+
+class Curve:
+    """Stands in for `Attempts`, with a forecast that has nothing to do with it."""
+
+    pixel_count = 1
+
+    def __init__(self, count, random):
+        rises = random.exponential(size=(4, count)) ** random.choice([1, 8], (4, 1))
+        rises *= random.random((4, count)) < 0.7
+        shares = rises.cumsum(1) / (rises.sum(1, keepdims=True) + 1e-9)
+        self.sizes, self.psnrs = np.rint(100 * 50 ** shares[0]), 25 + 20 * shares[1]
+        self.forecast = lambda: Forecast(9 * shares[2], 60 * shares[3])
+        self.tried = set()
+
+    def size(self, setting, effort=0):
+        self.tried.add(setting)
+        return self.sizes[setting]
+
+    def psnr(self, setting, effort=0):
+        self.tried.add(setting)
+        return self.psnrs[setting]
+
+
+@pytest.mark.parametrize("count", [2, 9, 2048])
+def test_any_rising_curve_gets_a_setting_within_the_tolerance_or_else_the_best(count):
+    random = np.random.default_rng(count)
+    for _ in range(200):
+        curve, size, psnr = Curve(count, random), random.integers(80, 6000), random.uniform(24, 46)
+        for request, fits, slack, allowed in [
+            (Request(target_bytes=size), curve.sizes <= size, size - curve.sizes, 0.02 * size),
+            (Request(target_psnr=psnr), curve.psnrs >= psnr, curve.psnrs - psnr, 0.1),
+        ]:
+            curve.tried.clear()
+            if not fits.any():
+                with pytest.raises(OutOfReach):
+                    rate_control.choose(request, range(count), curve)
+                continue
+            setting, _ = rate_control.choose(request, range(count), curve)
+            assert fits[setting] and slack[setting] <= max(allowed, slack[fits].min())
+            assert len(curve.tried) <= 6 + math.log2(count)
+
+
+@pytest.mark.xdist_group("shipped")
+@pytest.mark.parametrize("name", ["chelsea.png", "astronaut.png"])
+def test_a_target_takes_at_most_three_encodes_of_a_photograph(name, monkeypatch):
+    pixels, encode, calls = images.read(demo.sample(name)).rgb, IntegerCoder.encode, []
+    monkeypatch.setattr(IntegerCoder, "encode", lambda *a: calls.append(a) or encode(*a))
+    for target in {"target_bpp": 0.15}, {"target_bpp": 1}, {"target_psnr": 33}:
+        calls.clear()
+        pipeline(None).compress(pixels, **target)
+        assert 1 <= len(calls) <= 3
