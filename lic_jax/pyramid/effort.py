@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from lic_jax.bitstream.container import TILES
 from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import contrast
 from lic_jax.entropy.payload import Latent
@@ -30,8 +29,9 @@ from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
 from lic_jax.runtime import tiles
 from lic_jax.runtime.programs import Programs
 
-ROUNDS_PER_EFFORT = 12
-_LEVELS, _HALO = 5, 64  # Coarser levels keep their points, so that tiles can serve.
+ROUNDS_PER_EFFORT = 5
+_LEVELS, _HALO = 5, 32  # Coarser levels keep their points, so that tiles can serve.
+_TILE = 320, 320  # One shape for all pictures, since each takes half a minute to compile.
 _SHARES = (0.3, 0.03)  # Of the new costs in the running mean, in the first round and the last.
 _CURVATURE = 0.85  # Of the error around a point, as a share of the plain square.
 _DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
@@ -101,8 +101,6 @@ class _Search:
     def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, header: Header):
         self._programs, self._coder, self._rgb, self._header = programs, coder, rgb, header
         self._size = tiles.round_up(rgb.shape[:2], _HALO)
-        # The backward pass needs much memory, so the largest tile is left out.
-        self._tile = TILES[tiles.choose(self._size, _HALO, range(len(TILES) - 1))]
         values = analysis.transform(rgb, contrast.of(header.setting), header.steps)
         count = min(_LEVELS, len(values) - 1)
         prices = [
@@ -142,7 +140,7 @@ class _Search:
             return self._programs.run(_round, *window, np.float32(share))
 
         inputs = list(map(tuple, self._levels)), self._low, tiles.pad_to(slope[None], self._size)
-        results = tiles.apply(run, inputs, self._size, self._tile, _HALO)
+        results = tiles.apply(run, inputs, self._size, _TILE, _HALO)
         for index, (changes, costs, options) in enumerate(results):
             shape = self.bands[index].shape
             costs, options = (
