@@ -1,12 +1,12 @@
 #!/bin/sh
 # Decodes the stored fixtures on an emulated 64-bit Arm processor, and compares the pixels.
-# Usage: experiments/arm.sh [NAME...]    Names of tests/fixtures/NAME.lic; by default, pyramid-1.
+# Usage: experiments/arm.sh [NAME...]    Names of tests/fixtures/NAME.lic; by default, pyramid-2.
 # For Debian with qemu-user and python3-pip. It needs no root, and installs only into $ARM_DIR.
 # The first run takes two minutes of one core, and each further model up to one.
 set -eu
 cd "$(dirname "$0")/.."
 dir=$(realpath -m "${ARM_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/lic_jax_arm}")
-[ $# -gt 0 ] || set -- pyramid-1
+[ $# -gt 0 ] || set -- pyramid-2
 command -v qemu-aarch64 >/dev/null || { echo "error: run apt install qemu-user" >&2; exit 1; }
 
 arm_apt() {

@@ -19,7 +19,7 @@ QUALITIES = (20, 50, 70)
 
 def savings(codec: Codec, pixels: np.ndarray, quality: int, efforts: list[int]) -> list[float]:
     def point(quality: int, effort: int = 0) -> tuple[float, float]:
-        data = codec.compress(pixels, quality=quality, effort=effort)
+        data = codec.compress(pixels, quality=quality, effort=effort, tune="psnr")
         return metrics.psnr(pixels, codec.decompress(data)), np.log(len(data))
 
     plain = [point(quality + offset) for offset in (-6, -3, 0, 3, 6, 9)]

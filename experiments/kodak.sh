@@ -1,27 +1,41 @@
 #!/usr/bin/env bash
 # Measures the classical codecs and the shipped models where a result is missing, then draws
-# docs/kodak.png and prints the tables of docs/results.md.
+# the README's plots and prints the tables of docs/results.md.
 # Usage: experiments/kodak.sh KODAK_FOLDER
 set -euo pipefail
 kodak=$(realpath "$1")
 cd "$(dirname "$0")/results"
+papers=(asymmetric-1 dual_branch-1 resgdn-1 adaptive-1 backproj-1)
 
+measure() {
+  [ -f "$1.json" ] || lic-jax evaluate --data="$kodak" --output="$1.json" "${@:2}"
+}
 for codec in jpeg jpeg2000 webp avif jxl hevc; do
-  [ -f $codec.json ] ||
-    lic-jax evaluate --data="$kodak" --codec=$codec --quality=10,25,50,75,92 --output=$codec.json
+  measure $codec --codec=$codec --quality=10,25,50,75,92
 done
-for model in pyramid compact; do
-  [ -f $model.json ] || lic-jax evaluate --data="$kodak" --model=$model-1 --range_coder=builtin \
-    --name="$model-1 (shipped)" --output=$model.json
+for model in pyramid-1 compact-1; do measure $model --model=$model --name=$model; done
+measure pyramid-2 --name=pyramid-2 --quality=1,10,30,50,70,90,100
+for model in "${papers[@]}"; do
+  measure "$model" --model="$model" --name="$model" --quality=1,25,50,75,100
 done
+look=(--tune=look --metrics=ssimulacra2)
+measure pyramid-2_look "${look[@]}" --name=pyramid-2 --quality=12,38,64,90
+measure avif_look "${look[@]}" --name=AVIF --codec=avif --quality=15,38,64,90
+measure jxl_look "${look[@]}" --codec=jxl --quality=20,43,66,89
 
-lic-jax compare pyramid.json compact.json ./*_small.json jpeg.json webp.json avif.json BPG444 VTM \
+lic-jax compare pyramid-2.json "${papers[@]/%/.json}" jpeg.json webp.json avif.json BPG444 VTM \
   --anchor=jpeg.json --output=../../docs/kodak.png > /dev/null
-anchor='--anchor=JPEG (published)'
-lic-jax compare pyramid.json compact.json hevc.json avif.json jpeg2000.json webp.json jxl.json \
-  jpeg.json WebP hyperprior BPG444 AV1 VTM "$anchor"
-for other in 'JPEG (published)' compact.json webp.json avif.json BPG444 AV1 VTM; do
-  lic-jax compare pyramid.json --anchor="$other"
+lic-jax compare ./*_look.json --anchor=avif_look.json --metric=ssimulacra2 --bd_range=30,85 \
+  --output=../../docs/kodak_look.png
+jpeg='JPEG (published)'
+lic-jax compare pyramid-?.json compact-1.json hevc.json avif.json jpeg2000.json webp.json jxl.json \
+  jpeg.json WebP hyperprior BPG444 AV1 VTM --anchor="$jpeg"
+for other in "$jpeg" webp.json avif.json BPG444 AV1 VTM; do
+  lic-jax compare pyramid-2.json compact-1.json --anchor="$other"
 done
+lic-jax compare pyramid-2.json --anchor=VTM --bd_range=29,38
 lic-jax compare avif.json --anchor=AV1
-for metric in psnr ms_ssim; do lic-jax compare ./*_small.json "$anchor" --metric=$metric; done
+for other in "$jpeg" 'WebP (published)' hyperprior; do
+  lic-jax compare "${papers[@]/%/.json}" --anchor="$other" --bd_range=28,32
+done
+lic-jax compare resgdn-1.json --anchor=hevc.json --metric=ms_ssim

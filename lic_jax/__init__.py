@@ -36,7 +36,7 @@ def load(
 
     Args:
         path: a file written by `lic-jax export` or `lic-jax import`, or the name of a shipped
-            model. By default, pyramid-1.
+            model. By default, pyramid-2.
         range_coder: `auto`, `tfc` or `builtin`. All write the same bytes.
         max_pixels: the largest image to accept, in place of the default limit.
         method: the class of an outside method's model, or its name as `--method` takes it.

@@ -135,7 +135,7 @@ class Model:
     def read_steps(self, size):
         count, self.map_level = self.numbers((1, 2), 1024)[0]
         self.rows = self.numbers((count, 5), 8192)
-        self.map = self.numbers([-(-side // 2 ** (self.map_level + 1)) for side in size], 256)
+        self.map = self.numbers(tuple(-(-side >> self.map_level + 1) for side in size), 256)
         return [self.rows[..., None], self.map[..., None]]
 
     def steps_at(self, index, size):

@@ -170,7 +170,7 @@ FILLS = {
 
 
 @pytest.mark.parametrize("fill", FILLS)
-@pytest.mark.parametrize("name", [*methods.NAMES, "compact-1", "pyramid-1"])
+@pytest.mark.parametrize("name", [*methods.NAMES, "compact-1", "pyramid-1", "pyramid-2"])
 def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(name, fill):
     coding = pipeline(name if "-" in name else stored(name))
     file = container.unpack((FIXTURES / f"{name}.lic").read_bytes())
@@ -179,7 +179,7 @@ def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(n
     file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, streams=streams)
     tracemalloc.start()
     try:
-        with pytest.raises(LicError, match=r"too short|does not decode|end in zeros"):
+        with pytest.raises(LicError, match=r"too short|does not decode|end in zeros|impossible"):
             coding.decode(container.pack(file))
         peak = tracemalloc.get_traced_memory()[1]
     finally:

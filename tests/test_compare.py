@@ -217,8 +217,9 @@ def test_ssimulacra_scores_of_the_uncorrected_port_are_marked(cli, tmp_path):
 
 
 def test_a_sweeps_folder_gives_its_result_unless_that_is_stale(cli, tmp_path):
-    result = json.loads((RESULTS / "asymmetric_small.json").read_text())
-    for point in result["points"]:
+    result = json.loads((RESULTS / "compact-1.json").read_text())
+    for number, point in enumerate(result["points"], 1):
+        point["lmbda"] = number / 1000
         run = tmp_path / f"lmbda_{point['lmbda']:.12g}"
         shutil.copytree(FIXTURES / "workdir/checkpoints/2", run / f"checkpoints/{point['step']}")
         shutil.copy(FIXTURES / "workdir/run.json", run)
@@ -289,6 +290,6 @@ def test_the_anchors_are_the_reference_figures():
 
 @pytest.mark.parametrize("method", ["asymmetric", "dual_branch", "resgdn", "adaptive", "backproj"])
 def test_each_committed_curve_beats_jpeg(method, cli):
-    path = ROOT / f"experiments/results/{method}_small.json"
+    path = RESULTS / f"{method}-1.json"
     (entry,) = json.loads(cli("compare", path, "--json", anchor="JPEG").ok().out).values()
     assert entry["bd_rate"] < 0

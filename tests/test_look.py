@@ -49,7 +49,7 @@ def test_no_machines_powers_can_change_a_step():
         assert (np.float32(exact * (1 + error)) == steps.POWERS).all()
 
 
-@pytest.mark.parametrize(("seed", "size"), enumerate([(1, 1), (37, 70), (66, 9), (18, 131)]))
+@pytest.mark.parametrize(("seed", "size"), [*enumerate([(1, 1), (37, 70), (66, 9), (18, 131)])])
 def test_any_steps_decode_as_the_docs_say(seed, size):
     codec, random = pipeline(stored("pyramid")), np.random.default_rng(seed)
     chosen = random_steps(size, random, most=256 if seed == 2 else 40)

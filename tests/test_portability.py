@@ -13,7 +13,7 @@ import reference_decoder
 import support
 from lic_jax import LicError, methods
 from lic_jax.bitstream import migrations, model_format
-from lic_jax.codec import model_file
+from lic_jax.codec import model_file, shipped
 from lic_jax.entropy.exact import ExactNetwork
 from lic_jax.methods.experiment import configure
 from lic_jax.nn.estimate import FloatNetwork
@@ -72,7 +72,7 @@ def test_stored_files_decode_on_another_machine(env, tmp_path):
     if "NUMBA_CPU_NAME" in env and platform.machine() != "x86_64":
         pytest.skip("these instruction sets are x86-64's")
     env = env | {"NUMBA_CPU_FEATURES": ""} if "NUMBA_CPU_NAME" in env else env
-    names = *methods.NAMES, "pyramid-1"
+    names = *methods.NAMES, "pyramid-1", "pyramid-2"
     registers = support.run(sys.executable, "-c", DECODE, tmp_path, *map(stored, names), env=env)
     widest = {"nehalem": "xmm", "haswell": "ymm"}.get(env.get("NUMBA_CPU_NAME"))
     assert widest in (None, registers.strip())
@@ -182,3 +182,15 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path):
         path.write_bytes(path.read_bytes()[:-20] + bytes(9))
     decode(tmp_path / "cache")
     decode(tmp_path / "a.png" / "not a folder")
+
+
+def test_int8_halves_a_model_and_keeps_each_weight_within_half_a_step(tmp_path):
+    old, path = model_file.read("compact-1"), tmp_path / "small.safetensors"
+    model_file.write(path, old.method, old.module, old.params, old.lmbda, old.step, "int8")
+    assert path.stat().st_size < 0.7 * shipped.path_of("compact-1").stat().st_size
+    new = model_file.read(path)
+    for before, after in zip(*map(jax.tree.leaves, (old.params, new.params)), strict=True):
+        largest = abs(before).reshape(-1, before.shape[-1]).max(0)
+        assert (abs(after - before) <= largest / 253).all()
+    with pytest.raises(ValueError, match="lacks a scale"):
+        model_format.nested({"params/kernel": np.zeros((2, 3), np.int8)})

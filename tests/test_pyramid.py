@@ -96,7 +96,7 @@ def test_no_machines_powers_can_change_the_weights_of_pixels():
             assert (np.float32(exact * (1 + error)) == design.pixel_weights(setting)).all()
 
 
-@pytest.mark.parametrize("name", ["pyramid", "pyramid-1"])
+@pytest.mark.parametrize("name", ["pyramid", "pyramid-1", "pyramid-2"])
 def test_a_decoder_written_from_the_docs_gets_the_same_pixels(name):
     path = stored(name) if name == "pyramid" else shipped.path_of(name)
     data, expected = (FIXTURES / f"{name}.lic").read_bytes(), images.read(FIXTURES / f"{name}.png")
@@ -136,7 +136,7 @@ def test_files_agree_with_the_float_model_that_was_trained():
 
 
 def test_threads_and_slices_leave_no_trace(monkeypatch):
-    coding, picture = pipeline("pyramid-1"), Picture(photo(403, 301))
+    coding, picture = pipeline("pyramid-2"), Picture(photo(403, 301))
 
     def both(_=None):
         data = coding.encode(picture).data

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 import lic_jax
 import lic_jax.pillow
-from lic_jax import LicError, metrics
+from lic_jax import LicError, methods, metrics
 from lic_jax.bitstream import container, model_format
 from lic_jax.codec import model_file, shipped
 from lic_jax.codec.rate_control import Request
@@ -59,12 +59,13 @@ def test_a_shipped_model_goes_by_its_name_unless_a_file_has_it(cli, tmp_path, mo
 def test_a_quality_keeps_its_psnr_and_takes_fewer_bytes_than_before(codec):
     before = lic_jax.load("compact-1", range_coder="builtin")
     for quality in 10, 50, 90:
-        old, new = (each.compress(CAT, quality=quality) for each in (before, codec))
+        old, new = (each.compress(CAT, quality=quality, tune="psnr") for each in (before, codec))
         assert abs(score(codec, new) - score(codec, old)) < 1 and len(new) < len(old)
 
 
-def test_size_and_psnr_rise_steadily_with_quality(codec):
-    files = [codec.compress(CAT, quality=quality) for quality in range(1, 101, 9)]
+@pytest.mark.parametrize("tune", ["look", "psnr"])
+def test_size_and_psnr_rise_steadily_with_quality(tune, codec):
+    files = [codec.compress(CAT, quality=quality, tune=tune) for quality in range(1, 101, 9)]
     scores = [score(codec, data) for data in files]
     assert (np.diff(list(map(len, files))) > 0).all() and (np.diff(scores) > 0).all()
     assert scores[-1] > 40
@@ -126,7 +127,7 @@ def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec,
     refined = codec.compress(CAT, target_psnr=34, effort=1)
     assert 34 <= score(codec, refined) <= 34.1 and len(refined) < 0.97 * len(without)
     assert len(calls) <= 2 * searched + 3  # The same search again, and two for the slope.
-    plain, refined = (codec.compress(CAT, target_bytes=3000, effort=effort) for effort in (0, 1))
+    plain, refined = (codec.compress(CAT, target_bytes=3000, effort=e, tune="psnr") for e in (0, 1))
     assert 2940 <= len(refined) <= 3000 and score(codec, refined) > score(codec, plain)
 
 
@@ -173,9 +174,13 @@ def test_pillow_saves_and_opens_lic_files(mode, codec, tmp_path):
         Image.open(io.BytesIO(data[:-9]))
 
 
-def test_the_committed_result_is_of_the_default_model():
-    result = json.loads((ROOT / "experiments/results/pyramid.json").read_text())
-    assert {point["fingerprint"] for point in result["points"]} == {list(shipped.MODELS)[-1][:8]}
+def test_the_five_papers_models_have_no_training_aid_and_fit_25_mb():
+    names = [f"{method}-1" for method in methods.NAMES[:5]]
+    assert sum(shipped.path_of(name).stat().st_size for name in names) <= 25_000_000
+    for name in names:
+        model = model_format.read(shipped.path_of(name))
+        assert not model.config["shortcuts"] and not model.config.get("lapped")
+        assert model.params.keys() <= {"encoder", "decoder", "entropy", "pqf", "gains_0", "gains_1"}
 
 
 @pytest.mark.slow
@@ -193,11 +198,15 @@ def test_models_lists_every_shipped_model_with_its_measured_result(cli):
     jpeg = published.publications()["curves"]["JPEG"]
     for name, model in listed.items():
         assert model["method"] == model_format.read(shipped.path_of(name)).method
-        path = ROOT / f"experiments/results/{model['method']}.json"
-        results = json.loads(path.read_text())["results"]
+        path = ROOT / f"experiments/results/{name}.json"
+        result = json.loads(path.read_text())
+        assert {shipped.find(bytes.fromhex(p["fingerprint"])).stem for p in result["points"]} == {
+            name
+        }
+        results = result["results"]
         bpp, psnr = results["bpp"], results["psnr-rgb"]
         assert model["bpp"] == pytest.approx([bpp[0], bpp[-1]], abs=0.001)
         assert model["psnr"] == pytest.approx([psnr[0], psnr[-1]], abs=0.051)
         found = metrics.bd_rate(jpeg["bpp"], jpeg["psnr"], bpp, psnr, within=(28, 32))
         assert model["bd_rate"] == pytest.approx(found, abs=0.051)
-    assert "pyramid-1 (default)" in cli("models").ok().out
+    assert "pyramid-2 (default)" in cli("models").ok().out

@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
-# Trains the shipped model, with every twentieth photograph held out. Run it again to resume.
-# Usage: experiments/pyramid/train.sh PHOTO_FOLDER SCREENSHOT_FOLDER [more flags of lic-jax train]
+# Trains pyramid-1 (stage 4) and pyramid-2, with every twentieth photograph of the first folder
+# held out. Run it again to resume.
+# Usage: experiments/pyramid/train.sh PHOTOS SCREENSHOTS MORE_PHOTOS [more flags of lic-jax train]
 set -euo pipefail
-photos=$(realpath "$1") screens=$(realpath "$2") here=$(dirname "$0") runs=runs/pyramid count=0
-shift 2
+photos=$(realpath "$1") screens=$(realpath "$2") more=$(realpath "$3")
+here=$(dirname "$0") runs=runs/pyramid count=0
+shift 3
 
 mkdir -p $runs/train $runs/held_out
 for photo in "$photos"/*; do
@@ -17,8 +19,9 @@ done
 
 start=()
 for flagfile in "$here"/stage?.flags; do
-  workdir=$runs/$(basename "$flagfile" .flags)
-  lic-jax train --flagfile="$flagfile" --train_data=$runs/train --eval_data=$runs/held_out \
+  workdir=$runs/$(basename "$flagfile" .flags) data=$runs/train
+  [[ $flagfile != *stage5.flags ]] || data+=,$more
+  lic-jax train --flagfile="$flagfile" --train_data="$data" --eval_data=$runs/held_out \
     --workdir="$workdir" "${start[@]}" "$@"
   lic-jax export --workdir="$workdir" --half --output="$workdir.safetensors"
   start=(--init_from="$workdir.safetensors")

@@ -24,6 +24,7 @@ FORMAT = 2
 _DESCRIPTION, _DIGEST = "lic_jax", "sha256"
 _DTYPES = {"params": ("F32", "F16", "I8"), "scales": ("F32",), "tables": ("I32", "I64")}
 _LEAST_INT8 = 1 << 14  # Weights of a kernel. Smaller ones save little, and each matters more.
+_MOST_CREST = 14  # A kernel's largest weight over its deviation.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,10 +93,16 @@ def _contents(path: files.PathLike) -> tuple[dict[str, str], dict[str, np.ndarra
         raise LicError(f"{path} is not a whole safetensors model: {reason(error)}") from None
 
 
+def _bears_int8(name: str, weights: np.ndarray) -> bool:
+    """A few large weights mark a path that the picture itself takes, where 8 bits cost decibels."""
+    if not (name.endswith("kernel") and weights.size >= _LEAST_INT8 and np.isfinite(weights).all()):
+        return False
+    return name.startswith("entropy/") or np.abs(weights).max() < _MOST_CREST * weights.std()
+
+
 def narrowed(name: str, weights: np.ndarray, precision: Precision) -> dict[str, np.ndarray]:
-    """The tensors that store the parameter `name`. With int8, all but large kernels are float16."""
-    is_large_kernel = name.endswith("kernel") and weights.size >= _LEAST_INT8
-    if precision == "int8" and is_large_kernel and np.isfinite(weights).all():
+    """The tensors that store the parameter `name`. What cannot bear int8 is float16."""
+    if precision == "int8" and _bears_int8(name, weights):
         largest = np.abs(weights).reshape(-1, weights.shape[-1]).max(0)
         scales = (np.maximum(largest, 1e-30) / 127).astype(np.float32)
         whole = np.rint(weights / scales).astype(np.int8, order="C")

@@ -10,14 +10,10 @@ from lic_jax.codec import shipped
 _ROW = "{:<22}{:<13}{:>4}  {:<16}{:<14}{}"
 
 
-def _is_default(name: str) -> bool:
-    return shipped.path_of(name) == shipped.locate(None)
-
-
 def _as_json(name: str, card: shipped.Card) -> dict[str, object]:
     return {
         "name": name,
-        "default": _is_default(name),
+        "default": name == shipped.DEFAULT,
         "bytes": shipped.path_of(name).stat().st_size,
         **card._asdict(),
         "bd_range": shipped.BD_RANGE,
@@ -26,7 +22,7 @@ def _as_json(name: str, card: shipped.Card) -> dict[str, object]:
 
 def _as_row(name: str, card: shipped.Card) -> str:
     return _ROW.format(
-        f"{name} (default)" if _is_default(name) else name,
+        f"{name} (default)" if name == shipped.DEFAULT else name,
         card.method,
         f"{shipped.path_of(name).stat().st_size / 1e6:.1f}",
         "{:.2f} to {:.2f}".format(*card.bpp),
@@ -44,7 +40,8 @@ def _models(flags: c.Flags) -> None:
         print(_as_row(name, card))
     low, high = shipped.BD_RANGE
     print(
-        f"\nFrom files of Kodak. BD-rates are against the published JPEG, from {low} to {high} dB."
+        "\nFrom files of Kodak, with --tune=psnr. "
+        f"BD-rates are against the published JPEG, from {low} to {high} dB."
     )
 
 

@@ -271,7 +271,9 @@ COMMANDS = (
             c.text("step", "A kept step, or best: that of least validation loss. Else the newest."),
             METHOD,
             c.switch("half", "Stores the weights as float16."),
-            c.switch("int8", "Stores large kernels in 8 bits, and the other weights as float16."),
+            c.switch(
+                "int8", "Stores most large kernels in 8 bits, and the other weights as float16."
+            ),
             dataclasses.replace(
                 c.SET, help="KEY=VALUE: a switch that leaves the weights alone. Repeatable."
             ),

@@ -10,11 +10,16 @@ from lic_jax import files
 from lic_jax.bitstream.container import FINGERPRINT_BYTES
 
 FOLDER = Path(__file__).parents[1] / "models"
-# By digest, whose start every file records. The last is the default. Files made with a released
-# model must decode for ever, so only append.
+DEFAULT = "pyramid-2"
+# By digest, whose start every file records. Files made with a released model must decode for ever,
+# so none may leave.
 MODELS: dict[str, str] = {
-    "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
+    "2cdec4ef3bd22a7dfd955a5d644dbe902ecfa9f424ad8da1912186f4297dfd57": "pyramid-2",
     "58259b2b7b4bee78715f6f3eaef9e21cde551e62192625d92a55d0d389e9afb6": "pyramid-1",
+    "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
+    "7332307ba8369fc76dab387a1dca46b4d86dddfd5174acb14e30d74724973bc7": "asymmetric-1",
+    "03b915731bc949366a4b6ed3ca3d9e8340610b1b3d9d7d10e1066263dec841d8": "resgdn-1",
+    "50eadda0f5e144fca4e7cf92dd331c1c3097de8800923f68824b48a9608ee971": "adaptive-1",
 }
 
 
@@ -22,7 +27,7 @@ BD_RANGE = 28, 32  # In dB.
 
 
 class Card(NamedTuple):
-    """What `lic-jax models` says of a model, from real files of Kodak."""
+    """What `lic-jax models` says of a model, from real files of Kodak, tuned for PSNR."""
 
     method: str
     bpp: tuple[float, float]  # At the qualities 1 and 100.
@@ -31,8 +36,8 @@ class Card(NamedTuple):
 
 
 CARDS = {
-    "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
     "pyramid-1": Card("pyramid", (0.056, 2.461), (26.2, 44.8), -68.4),
+    "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
 }
 
 
@@ -44,7 +49,7 @@ def path_of(name: str) -> Path:
 def locate(model: files.PathLike | None) -> files.PathLike:
     """The file for what a user gave. A file of their own wins over the name of one of ours."""
     if model is None:
-        return path_of(list(MODELS.values())[-1])
+        return path_of(DEFAULT)
     is_name = isinstance(model, str) and model in MODELS.values() and not os.path.isfile(model)
     return path_of(str(model)) if is_name else model
 
