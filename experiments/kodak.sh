@@ -35,7 +35,8 @@ for other in "$jpeg" webp.json avif.json BPG444 AV1 VTM; do
 done
 lic-jax compare pyramid-2.json --anchor=VTM --bd_range=29,38
 lic-jax compare avif.json --anchor=AV1
-for other in "$jpeg" 'WebP (published)' hyperprior; do
+lic-jax compare "${papers[@]/%/.json}" --anchor='WebP (published)' --bd_range=28.4,32
+for other in "$jpeg" hyperprior; do
   lic-jax compare "${papers[@]/%/.json}" --anchor="$other" --bd_range=28,32
 done
 lic-jax compare resgdn-1.json --anchor=hevc.json --metric=ms_ssim

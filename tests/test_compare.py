@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import bjontegaard
 import pytest
 
+from lic_jax.codec import shipped
 from lic_jax.evaluation import compare, curves, plots
 from lic_jax.evaluation.published import IMAGE_SETS
 from support import FIXTURES, ROOT, SHARED, needs_shared
@@ -288,8 +289,8 @@ def test_the_anchors_are_the_reference_figures():
     )
 
 
-@pytest.mark.parametrize("method", ["asymmetric", "dual_branch", "resgdn", "adaptive", "backproj"])
-def test_each_committed_curve_beats_jpeg(method, cli):
-    path = RESULTS / f"{method}-1.json"
+@pytest.mark.parametrize("model", shipped.CARDS)
+def test_each_committed_curve_beats_jpeg(model, cli):
+    path = RESULTS / f"{model}.json"
     (entry,) = json.loads(cli("compare", path, "--json", anchor="JPEG").ok().out).values()
     assert entry["bd_rate"] < 0

@@ -23,7 +23,7 @@ from lic_jax.pyramid.integer import analysis, steps
 from lic_jax.pyramid.integer.steps import Row, Steps
 from lic_jax.pyramid.networks import weighting
 from lic_jax.workflows import demo
-from support import mutations, photo, pipeline, stored, write_photos
+from support import FIXTURES, mutations, photo, pipeline, stored, write_photos
 
 pytestmark = pytest.mark.xdist_group("shipped")
 CAT = images.read(demo.sample("chelsea.png")).rgb
@@ -56,6 +56,12 @@ def test_any_steps_decode_as_the_docs_say(seed, size):
     data = file_with(codec, photo(140, 140)[: size[0], : size[1]], chosen)
     expected = reference_pyramid.pixels(stored("pyramid"), data)
     np.testing.assert_array_equal(codec.decompress(data), expected)
+
+
+def test_a_stored_file_with_steps_and_the_grey_tag_decodes():
+    path = FIXTURES / "version_3/steps_grey.lic"
+    decoded = pipeline(stored("pyramid")).decompress(path.read_bytes())
+    np.testing.assert_array_equal(decoded, images.read(path.with_suffix(".png")).rgb)
 
 
 def test_the_map_says_where_the_errors_go():

@@ -175,7 +175,7 @@ def test_pillow_saves_and_opens_lic_files(mode, codec, tmp_path):
 
 
 def test_the_five_papers_models_have_no_training_aid_and_fit_25_mb():
-    names = [f"{method}-1" for method in methods.NAMES[:5]]
+    names = [name for name, card in shipped.CARDS.items() if card.method in methods.NAMES[:5]]
     assert sum(shipped.path_of(name).stat().st_size for name in names) <= 25_000_000
     for name in names:
         model = model_format.read(shipped.path_of(name))

@@ -103,9 +103,11 @@ def _first_within(
         if window.least <= (found := measure(index)) <= window.most:
             return index, index
         below, above = (index, above) if found < window.least else (below, index)
-        tried.append((expected[index], found))
-        span, rise = np.subtract(tried[-1], tried[max(len(tried) - 2, 0)])
-        aim = expected[index] + (goal - found) * (span / rise if span * rise > 0 else 1)
+        guessed = float(expected[index])
+        last_guessed, last_found = tried[-1] if tried else (guessed, found)
+        span, rise = guessed - last_guessed, found - last_found
+        aim = guessed + (goal - found) * (span / rise if span * rise > 0 else 1)
+        tried.append((guessed, found))
     return below, above
 
 

@@ -36,8 +36,12 @@ class Card(NamedTuple):
 
 
 CARDS = {
+    "pyramid-2": Card("pyramid", (0.055, 2.461), (26.2, 44.8), -68.6),
     "pyramid-1": Card("pyramid", (0.056, 2.461), (26.2, 44.8), -68.4),
     "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
+    "asymmetric-1": Card("asymmetric", (0.180, 0.940), (27.6, 34.3), -45.8),
+    "resgdn-1": Card("resgdn", (0.154, 1.160), (25.0, 36.0), -36.0),
+    "adaptive-1": Card("adaptive", (0.252, 1.386), (26.8, 36.1), -20.8),
 }
 
 

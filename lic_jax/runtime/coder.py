@@ -105,9 +105,9 @@ class PictureCoder(abc.ABC):
 
     def forecast(self, rgb: np.ndarray, tune: str) -> Forecast:
         """Where the search for a target starts. A bad guess costs only more attempts."""
-        log_bytes = np.log(np.multiply(_USUAL_BPP, rgb[..., 0].size / 8))
+        least, most = (np.log(bpp * rgb[..., 0].size / 8) for bpp in _USUAL_BPP)
         count = len(self.settings)
-        return Forecast(np.linspace(*log_bytes, count), np.linspace(*_USUAL_PSNR, count))
+        return Forecast(np.linspace(least, most, count), np.linspace(*_USUAL_PSNR, count))
 
     @abc.abstractmethod
     def decode(self, file: Container) -> CodedPicture:
