@@ -150,20 +150,25 @@ class Codec:
             request.check_lossless()
             keeping.check_lossless(picture)
             return lossless_form.encode(picture), lossless_notices
+        budget = request.budget(height * width)
         with concurrent.futures.ThreadPoolExecutor(1) as helper:
             estimate = helper.submit(self._lossless_size, picture)
             try:
                 encoded = self.encode(picture, request)
             except rate_control.OutOfReach as miss:
-                budget = request.budget(height * width)
                 limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
                 if smaller := lossless_form.below(picture, limit, estimate.result()):
                     return smaller, lossless_notices
                 raise
         data, notice = encoded.data, encoded.notice
         del encoded  # Its latents are large, and lossless coding needs the room.
-        if smaller := lossless_form.below(picture, len(data), estimate.result()):
-            return smaller, lossless_notices
+        limit = len(data)
+        if budget is not None and container.unpack(data).setting != self.coder.settings[-1]:
+            limit = (
+                math.floor(budget) + 1
+            )  # The budget costs quality, so any exact file in it wins.
+        if exact := lossless_form.below(picture, limit, estimate.result()):
+            return exact, lossless_notices
         bound = None if methods.is_portable(self.exported.number) else _BOUND
         return data, [*picture.notices, *filter(None, [notice, bound])]
 

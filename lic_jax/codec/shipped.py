@@ -18,6 +18,7 @@ MODELS: dict[str, str] = {
     "58259b2b7b4bee78715f6f3eaef9e21cde551e62192625d92a55d0d389e9afb6": "pyramid-1",
     "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
     "7332307ba8369fc76dab387a1dca46b4d86dddfd5174acb14e30d74724973bc7": "asymmetric-1",
+    "a05e820b2a2591bc83e34d05e66d92721e66aa1af6ea767bf01f275e7542381a": "dual_branch-1",
     "03b915731bc949366a4b6ed3ca3d9e8340610b1b3d9d7d10e1066263dec841d8": "resgdn-1",
     "50eadda0f5e144fca4e7cf92dd331c1c3097de8800923f68824b48a9608ee971": "adaptive-1",
 }
@@ -40,6 +41,7 @@ CARDS = {
     "pyramid-1": Card("pyramid", (0.056, 2.461), (26.2, 44.8), -68.4),
     "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
     "asymmetric-1": Card("asymmetric", (0.180, 0.940), (27.6, 34.3), -45.8),
+    "dual_branch-1": Card("dual_branch", (0.205, 1.089), (27.2, 34.0), -32.3),
     "resgdn-1": Card("resgdn", (0.154, 1.160), (25.0, 36.0), -36.0),
     "adaptive-1": Card("adaptive", (0.252, 1.386), (26.8, 36.1), -20.8),
 }
