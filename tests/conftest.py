@@ -64,8 +64,9 @@ def trained(photos):
         # Rounded side information starts as all zeros, which teach the next layer nothing.
         flags += ["--set=quantizer=noise"] if method in ("dual_branch", "compact", "elic") else []
         flags += ["--steps=16", "--log_every=4"] if method in ("resgdn", "backproj") else []
-        # Unoptimised code is slow, and only mbt2018's run is held to others with TRAIN_FLAGS.
-        flags += {"mbt2018": [], "resgdn": ["--batch_size=2"]}.get(method, ["--batch_size=4"])
+        # Unoptimised code is slow, so the dearest methods take smaller batches.
+        batches = {"resgdn": 2, "backproj": 4, "dual_branch": 4, "cheng2020": 4, "pyramid": 4}
+        flags += [f"--batch_size={batches[method]}"] if method in batches else []
         # compact's scales take longer to reach the size of its unnormalised latents.
         flags += ["--steps=100"] if method == "compact" else []
         assert main.run(["train", f"--workdir={path}", *flags]) == 0
