@@ -26,6 +26,18 @@ needs_tfc = pytest.mark.skipif(
 )
 
 
+def sampled(cases, *in_ci):
+    """Marks as `thorough` each case of a slow test that has none of these values."""
+
+    def marked(case):
+        if not hasattr(case, "marks"):
+            case = pytest.param(*case) if isinstance(case, tuple) else pytest.param(case)
+        more = [] if any(value in in_ci for value in case.values) else [pytest.mark.thorough]
+        return pytest.param(*case.values, id=case.id, marks=[*case.marks, *more])
+
+    return [marked(case) for case in cases]
+
+
 def interpreter(venv, package):
     """The Python of another environment in the checkout."""
     if not any((ROOT / venv).glob(f"lib/*/site-packages/{package}")):

@@ -20,6 +20,8 @@ from lic_jax.pyramid.integer import level
 from lic_jax.pyramid.integer.stream import crc_after_zeros
 from support import FIXTURES, mutations, needs_tfc, photo, pipeline, stored
 
+pytestmark = pytest.mark.one_jax
+
 GOOD = stored("asymmetric").with_suffix(".lic").read_bytes()
 
 

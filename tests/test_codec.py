@@ -9,7 +9,7 @@ import lic_jax
 from lic_jax import LicError, methods, metrics
 from lic_jax.pictures.images import Picture
 from lic_jax.runtime import tiles
-from support import photo, pipeline, stored
+from support import photo, pipeline, sampled, stored
 
 MODEL = {"model": stored("adaptive"), "range_coder": "builtin"}
 
@@ -50,7 +50,16 @@ def test_tiles_cover_any_length_once_with_their_halo():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [name for name in methods.NAMES if name != "pyramid"])
+@pytest.mark.parametrize(
+    "method",
+    sampled(
+        [name for name in methods.NAMES if name != "pyramid"],
+        "dual_branch",
+        "resgdn",
+        "adaptive",
+        "compact",
+    ),
+)
 def test_tiled_coding_is_within_005_db_and_2_percent_of_untiled(method, monkeypatch):
     coding, pixels, results = pipeline(stored(method)), photo(700, 600), []
     for tile in 1, 2:  # 512 rows need two tiles, and then 512 columns do.

@@ -11,7 +11,7 @@ import support
 from lic_jax import metrics
 from lic_jax.evaluation import classical, evaluate, results, ssimulacra
 from lic_jax.pictures import images
-from support import SHARED, needs_shared, photo, stored
+from support import SHARED, needs_shared, photo, sampled, stored
 
 pytestmark = pytest.mark.one_jax
 
@@ -128,7 +128,7 @@ def test_a_non_finite_score_names_its_image(run, tmp_path):
 
 @needs_shared
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "anchor"), [("jpeg", "JPEG"), ("webp", "WebP")])
+@pytest.mark.parametrize(("name", "anchor"), sampled([("jpeg", "JPEG"), ("webp", "WebP")], "jpeg"))
 def test_measured_kodak_curves_are_near_the_published_ones(name, anchor, run, cli, tmp_path):
     run(codec=name, data=SHARED / "data/kodak", quality="10,25,50,75,90")
     published = f"{anchor} (published)"

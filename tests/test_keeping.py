@@ -39,7 +39,7 @@ from lic_jax.pictures.picture import Metadata, Picture
 from support import FIXTURES, photo, pipeline, stored
 from version_2 import EVERYTHING
 
-pytestmark = pytest.mark.xdist_group("shipped")
+pytestmark = [pytest.mark.xdist_group("shipped"), pytest.mark.one_jax]
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 CHECKER = (np.indices((64, 64)).sum(axis=0) % 2 * 255).astype(np.uint8)
 XMP = b'<x tiff:Orientation="6" place="here"/>'

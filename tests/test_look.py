@@ -25,7 +25,7 @@ from lic_jax.pyramid.networks import weighting
 from lic_jax.workflows import demo
 from support import FIXTURES, mutations, photo, pipeline, stored, write_photos
 
-pytestmark = pytest.mark.xdist_group("shipped")
+pytestmark = [pytest.mark.xdist_group("shipped"), pytest.mark.one_jax]
 CAT = images.read(demo.sample("chelsea.png")).rgb
 
 

@@ -21,7 +21,7 @@ from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.pictures.images import Picture
 from lic_jax.training import logbook
 from lic_jax.training.step import Batch, StepStats, Trainer
-from support import ROOT, metrics_of, needs_tfc, photo, pipeline, stored, write_photos
+from support import ROOT, metrics_of, needs_tfc, photo, pipeline, sampled, stored, write_photos
 
 pytestmark = pytest.mark.one_jax
 # One worker takes all of a method, so that each program compiles once.
@@ -138,7 +138,7 @@ def test_the_train_step_lowers_for_tpu_and_cuda_with_no_host_callback(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", EACH)
+@pytest.mark.parametrize("method", sampled(EACH, "asymmetric", "backproj", "elic", "pyramid"))
 def test_no_tensor_of_a_train_step_has_seven_axes(method):
     """jaxlib 0.10.2 crashes on some of those, depending on their sizes and on the CPU."""
     trainer = Trainer(configure(method, "tiny", optimizer="soap"))
@@ -149,7 +149,7 @@ def test_no_tensor_of_a_train_step_has_seven_axes(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", EACH)
+@pytest.mark.parametrize("method", sampled(EACH, "asymmetric", "resgdn", "adaptive", "compact"))
 def test_loss_and_gradients_are_finite_on_flat_images_and_huge_latents(method):
     model = pipeline(stored(method)).exported
     module, keys = model.module, jax.random.split(jax.random.key(0), 2)
@@ -278,7 +278,9 @@ def test_backprojs_second_phase_trains_only_the_decoder(trained):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("backproj")
-@pytest.mark.parametrize(("size", "steps", "first"), [("tiny", 100, 75), ("small", 60, 54)])
+@pytest.mark.parametrize(
+    ("size", "steps", "first"), sampled([("tiny", 100, 75), ("small", 60, 54)], "tiny")
+)
 def test_backprojs_second_phase_lowers_the_held_out_loss(size, steps, first, cli, tmp_path):
     # On a handful of pictures, so short a run would learn little but their mean colour.
     photos, held_out = write_photos(tmp_path / "photos", 232, (96, 96)), tmp_path / "held_out"

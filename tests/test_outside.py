@@ -27,7 +27,7 @@ from lic_jax.pictures.images import Picture
 from lic_jax.training.step import Batch, Trainer
 from support import FIXTURES, ROOT, exported, photo, pipeline, stored
 
-pytestmark = pytest.mark.xdist_group("outside")
+pytestmark = [pytest.mark.xdist_group("outside"), pytest.mark.one_jax]
 PIXELS = photo(192, 192)
 
 

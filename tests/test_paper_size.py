@@ -7,12 +7,12 @@ from lic_jax.codec import codec, model_file
 from lic_jax.methods.experiment import configure, init_params
 from lic_jax.pictures import images
 from lic_jax.training.step import Batch, Trainer
-from support import SHARED, needs_shared, photo
+from support import SHARED, needs_shared, photo, sampled
 
 
 @needs_shared
 @pytest.mark.paper
-@pytest.mark.parametrize("method", methods.NAMES[:5])
+@pytest.mark.parametrize("method", sampled(methods.NAMES[:5], "asymmetric"))
 def test_a_published_size_trains_and_round_trips_a_kodak_image(method, tmp_path):
     trainer, side = Trainer(configure(method, "paper")), 168 if method == "resgdn" else 64
     state, step = trainer.init(init_params(trainer.model, 0)), jax.jit(trainer.step)

@@ -19,7 +19,7 @@ from lic_jax.entropy.distributions import Gaussian, Logistic, Mixture
 from lic_jax.evaluation.tfc_client import Oracle
 from lic_jax.nn import maths
 from lic_jax.nn.prior import FactorizedPrior
-from support import photo, relative, stored
+from support import photo, relative, sampled, stored
 
 
 @pytest.fixture
@@ -93,15 +93,20 @@ def test_a_python_without_tfc_is_refused(cli, photos, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name", "widths"),
-    [
-        ("mbt2018", "MeanScaleHyperprior", {"N": 16, "M": 24}),
-        ("mbt2018", "JointAutoregressiveHierarchicalPriors", {"N": 16, "M": 24}),
-        ("hyperprior", "ScaleHyperprior", {"N": 16, "M": 24}),
-        ("hyperprior", "FactorizedPrior", {"N": 16, "M": 24}),
-        ("elic", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
-        ("elic", "Elic2022Chandelier", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
-        ("cheng2020", "Cheng2020Attention", {"N": 16}),
-    ],
+    sampled(
+        [
+            ("mbt2018", "MeanScaleHyperprior", {"N": 16, "M": 24}),
+            ("mbt2018", "JointAutoregressiveHierarchicalPriors", {"N": 16, "M": 24}),
+            ("hyperprior", "ScaleHyperprior", {"N": 16, "M": 24}),
+            ("hyperprior", "FactorizedPrior", {"N": 16, "M": 24}),
+            ("elic", "Elic2022Official", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
+            ("elic", "Elic2022Chandelier", {"N": 16, "M": 24, "groups": [4, 8, 12]}),
+            ("cheng2020", "Cheng2020Attention", {"N": 16}),
+        ],
+        "JointAutoregressiveHierarchicalPriors",
+        "ScaleHyperprior",
+        "Elic2022Official",
+    ),
 )
 def test_an_imported_model_codes_like_compressai(method, name, widths, cli, tmp_path, monkeypatch):
     python = support.interpreter(".venv-peer-compressai", "compressai")

@@ -19,9 +19,9 @@ from lic_jax.evaluation import published
 from lic_jax.pictures import images
 from lic_jax.pyramid.integer.coder import IntegerCoder
 from lic_jax.workflows import demo
-from support import FIXTURES, ROOT, SHARED, needs_shared, photo, pipeline, stored
+from support import FIXTURES, ROOT, SHARED, needs_shared, photo, pipeline, sampled, stored
 
-pytestmark = pytest.mark.xdist_group("shipped")
+pytestmark = [pytest.mark.xdist_group("shipped"), pytest.mark.one_jax]
 CAT = images.read(demo.sample("chelsea.png")).rgb[20:220, 100:340]
 
 
@@ -133,7 +133,13 @@ def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec,
 
 @pytest.mark.slow
 @pytest.mark.parametrize(  # The others have the schedule of one of these.
-    "method", ["asymmetric", "dual_branch", "adaptive", "mbt2018", "elic", "compact", "pyramid"]
+    "method",
+    sampled(
+        ["asymmetric", "dual_branch", "adaptive", "mbt2018", "elic", "compact", "pyramid"],
+        "asymmetric",
+        "dual_branch",
+        "compact",
+    ),
 )
 def test_effort_lowers_the_real_cost_for_every_schedule(method):
     codec, pixels = lic_jax.load(stored(method), range_coder="builtin"), photo(100, 120)

@@ -25,7 +25,7 @@ from lic_jax.training.request import RunRequest
 from lic_jax.training.step import Batch, Trainer
 from support import photo
 
-pytestmark = pytest.mark.xdist_group("variable_rate")
+pytestmark = [pytest.mark.xdist_group("variable_rate"), pytest.mark.one_jax]
 RANGE, PIXELS = (0.002, 0.05), photo(128, 192)
 BASIS = dct_basis(4, 12)
 

@@ -24,7 +24,7 @@ FORMAT = 2
 _DESCRIPTION, _DIGEST = "lic_jax", "sha256"
 _DTYPES = {"params": ("F32", "F16", "I8"), "scales": ("F32",), "tables": ("I32", "I64")}
 _LEAST_INT8 = 1 << 14  # Weights of a kernel. Smaller ones save little, and each matters more.
-_MOST_CREST = 14  # A kernel's largest weight over its deviation.
+_LARGE, _MOST_CREST = 0.75, 14  # A kernel's largest weight, and that over its deviation.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,8 @@ def _bears_int8(name: str, weights: np.ndarray) -> bool:
     """A few large weights mark a path that the picture itself takes, where 8 bits cost decibels."""
     if not (name.endswith("kernel") and weights.size >= _LEAST_INT8 and np.isfinite(weights).all()):
         return False
-    return name.startswith("entropy/") or np.abs(weights).max() < _MOST_CREST * weights.std()
+    largest = np.abs(weights).max()
+    return name.startswith("entropy/") or largest < max(_LARGE, _MOST_CREST * weights.std())
 
 
 def narrowed(name: str, weights: np.ndarray, precision: Precision) -> dict[str, np.ndarray]:
