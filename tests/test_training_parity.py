@@ -48,7 +48,7 @@ def test_the_loss_follows_compressais_for_200_steps(method, name, widths, tmp_pa
     drawn = {key: noise(key, (BATCH, side, side, n)) for key, (side, n) in shapes.items()}
     np.savez(tmp_path / "noise.npz", **drawn)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.setattr("lic_jax.codec.model_file.check_coding", None)  # The import tests cover it.
+    monkeypatch.setattr(model_file, "check_coding", lambda _: None)  # The import tests cover it.
     with contextlib.closing(Peer(python)) as peer:
         peer("build", name, widths)
         compressai.convert(method, peer.save(tmp_path / "start.pth"), tmp_path / "start")
