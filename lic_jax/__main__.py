@@ -1,5 +1,6 @@
 """The `lic-jax` program. It imports next to nothing until it can answer Ctrl-C."""
 
+import gc
 import os
 import signal
 
@@ -14,8 +15,11 @@ def main() -> None:
     usual = signal.getsignal(signal.SIGINT)
     if usual is signal.default_int_handler:  # A job in the background ignores the signal.
         signal.signal(signal.SIGINT, _interrupted)
+    gc.disable()  # Imports make many objects and no garbage, so searching them only costs time.
     from lic_jax.cli import main as command_line
 
+    gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGINT, usual)
     command_line.main()
 
