@@ -21,9 +21,8 @@ from lic_jax.pictures import images
 
 RANGE = 30, 85  # Of SSIMULACRA 2.
 
-Code = Callable[
-    [np.ndarray, int], tuple[bytes, np.ndarray]
-]  # The file at a quality, and its pixels.
+# Gives the file at a quality, and its pixels.
+Code = Callable[[np.ndarray, int], tuple[bytes, np.ndarray]]
 
 
 def ours(model: str) -> Code:

@@ -41,13 +41,16 @@ class Stream:
         return -gamma if next(bits) else gamma + found - 1
 
 
+def tensors_of(path):
+    tensors = safetensors.numpy.load_file(path)
+    for name in [name[7:] for name in tensors if name.startswith("scales/")]:
+        tensors[f"params/{name}"] = tensors[f"params/{name}"] * tensors[f"scales/{name}"]
+    return tensors
+
+
 class Model:
     def __init__(self, path, setting):
-        self.tensors, self.setting = safetensors.numpy.load_file(path), setting
-        for name in [name[7:] for name in self.tensors if name.startswith("scales/")]:
-            self.tensors[f"params/{name}"] = (
-                self.tensors[f"params/{name}"] * self.tensors[f"scales/{name}"]
-            )
+        self.tensors, self.setting = tensors_of(path), setting
         with safetensors.safe_open(path, "numpy") as file:
             fields = json.loads(file.metadata()["lic_jax"])
         self.method, self.config = fields["method"], fields["config"]

@@ -4,9 +4,8 @@ import itertools
 import zlib
 
 import numpy as np
-import safetensors.numpy
 
-from reference_decoder import Stream, parts_of
+from reference_decoder import Stream, parts_of, tensors_of
 
 F = np.float32
 GROUPS = [0], [1], [2], [3, 4, 5], [6, 7, 8]
@@ -76,11 +75,7 @@ def merge(low, bands, size):
 
 class Model:
     def __init__(self, path, payloads):
-        self.tensors = safetensors.numpy.load_file(path)
-        for name in [name[7:] for name in self.tensors if name.startswith("scales/")]:
-            self.tensors[f"params/{name}"] = (
-                self.tensors[f"params/{name}"] * self.tensors[f"scales/{name}"]
-            )
+        self.tensors = tensors_of(path)
         self.log = self.tensors["tables/log"].astype(int)
         self.exp, self.tail = (self.tensors[f"tables/{name}"].tolist() for name in ("exp", "tail"))
         self.streams = [Stream(data, None) for data in payloads]

@@ -179,9 +179,12 @@ def test_a_small_file_that_declares_a_huge_picture_is_refused_in_little_memory(n
     kept = int(name in ("asymmetric", "resgdn"))  # Their first stream has a fixed length.
     streams = (*file.streams[:kept], *map(FILLS[fill], file.streams[kept:]))
     file = dataclasses.replace(file, width=15_800, height=15_800, tile=3, streams=streams)
+    causes = "too short|does not decode|end in zeros"
+    if name == "pyramid-2":  # Only its file has steps.
+        causes += "|steps are impossible"
     tracemalloc.start()
     try:
-        with pytest.raises(LicError, match=r"too short|does not decode|end in zeros|impossible"):
+        with pytest.raises(LicError, match=causes):
             coding.decode(container.pack(file))
         peak = tracemalloc.get_traced_memory()[1]
     finally:

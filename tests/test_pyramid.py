@@ -135,8 +135,9 @@ def test_files_agree_with_the_float_model_that_was_trained():
         assert sum(map(len, content.streams.values())) == pytest.approx(sum(details) + low, abs=3)
 
 
-def test_threads_and_slices_leave_no_trace(monkeypatch):
-    coding, picture = pipeline("pyramid-2"), Picture(photo(403, 301))
+@pytest.mark.parametrize("name", ["pyramid-1", "pyramid-2"])  # Without steps, and with them.
+def test_threads_and_slices_leave_no_trace(name, monkeypatch):
+    coding, picture = pipeline(name), Picture(photo(403, 301))
 
     def both(_=None):
         data = coding.encode(picture).data

@@ -7,7 +7,7 @@ import pytest
 
 from lic_jax.codec import rate_control
 from lic_jax.codec.rate_control import OutOfReach, Request
-from lic_jax.pictures import images
+from lic_jax.pictures import images, sampling
 from lic_jax.pyramid.integer.coder import IntegerCoder
 from lic_jax.runtime.coder import Forecast
 from lic_jax.workflows import demo
@@ -64,3 +64,45 @@ def test_a_target_takes_at_most_three_encodes_of_a_photograph(name, monkeypatch)
         calls.clear()
         pipeline(None).compress(pixels, **target)
         assert 1 <= len(calls) <= 3
+
+
+def test_the_files_of_a_pattern_rise_with_the_quality_on_any_curve():
+    random = np.random.default_rng(0)
+    for noise in 0, 0.01, 0.2, 5:
+        curve = Curve(2048, random)
+        curve.is_pattern = lambda: True
+        curve.sizes = np.rint(curve.sizes * np.exp(random.normal(0, noise, 2048)))
+        curve.psnrs += random.normal(0, 10 * noise, 2048)
+        chosen = []
+        for quality in range(1, 101):
+            curve.tried.clear()
+            chosen.append(rate_control.choose(Request(quality), range(2048), curve)[0])
+            assert len(curve.tried) <= 8
+        assert np.diff(curve.sizes[chosen]).min() >= 0 and np.diff(curve.psnrs[chosen]).min() >= 0
+        if not noise:
+            assert chosen == [rate_control.at_quality(range(2048), q) for q in range(1, 101)]
+
+
+ROWS, COLUMNS = np.indices((64, 64))
+REGULAR = {
+    "noisy checks": 40 + 160 * ((ROWS + COLUMNS) % 2) + np.random.default_rng(0).normal(0, 2, 64),
+    "faint checks": 120 + 16 * ((ROWS + COLUMNS) % 2),
+    "stripes on a slope": ROWS + 60 * (COLUMNS % 2) + np.random.default_rng(0).random((64, 64)),
+    "one colour": np.full((64, 64), 77),
+}
+
+
+@pytest.mark.xdist_group("shipped")
+@pytest.mark.parametrize("tune", ["look", "psnr"])
+@pytest.mark.parametrize("name", REGULAR)
+def test_a_higher_quality_never_gives_a_regular_picture_a_smaller_or_worse_file(name, tune):
+    pixels, codec = REGULAR[name].astype(np.uint8), pipeline(None)
+    files = [codec.compress(pixels, quality=q, tune=tune) for q in range(1, 101, 11)]
+    errors = [np.square(codec.decompress(data) - pixels.astype(int)).sum() for data in files]
+    assert list(map(len, files)) == sorted(map(len, files))
+    assert errors == sorted(errors, reverse=True)
+
+
+@pytest.mark.parametrize("name", [*demo.TRAINING, demo.HELD_OUT, "brick.png", "text.png"])
+def test_a_photograph_is_no_pattern_and_so_takes_one_encode(name):
+    assert not sampling.is_pattern(images.read(demo.sample(name)).rgb)

@@ -38,7 +38,8 @@ def score(codec, data, pixels=CAT):
 def test_every_shipped_model_is_small_and_decodes_its_stored_file(digest, name, codec):
     model = model_file.read(name)
     model_file.check_params(model.module, model.params, name)  # Reading takes this on trust.
-    assert model.digest.hex() == digest and shipped.path_of(name).stat().st_size <= 11_000_000
+    megabytes = {"pyramid-2": 6, "backproj-1": 11}.get(name, 10)
+    assert model.digest.hex() == digest and shipped.path_of(name).stat().st_size <= 1e6 * megabytes
     pixels = codec.decompress((FIXTURES / f"{name}.lic").read_bytes())
     assert abs(pixels.astype(int) - images.read(FIXTURES / f"{name}.png").pixels).max() <= 1
 

@@ -38,7 +38,7 @@ def _choosing(setup: Setup) -> Iterator[str]:
         size = len(pipeline.encode(picture).data)
         runs = (
             functools.partial(pipeline.encode, picture),
-            lambda p=picture, size=size: lossless_form.below(p, size, lossless_form.estimate(p)),
+            lambda p=picture, size=size: lossless_form.within(p, size, lossless_form.estimate(p)),
         )
         times = (f"{1000 * warm(run):.0f}" for run in runs)
         yield row(path.name, size, len(lossless_form.encode(picture)), *times)

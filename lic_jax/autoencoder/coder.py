@@ -21,7 +21,7 @@ from lic_jax.methods.base import Method, Rate
 from lic_jax.methods.coded import EntropyCoded
 from lic_jax.nn.estimate import Estimate
 from lic_jax.runtime import tiles
-from lic_jax.runtime.coder import CodedPicture, Encode, Macs, Map, Outcome, PictureCoder
+from lic_jax.runtime.coder import CodedPicture, Encoder, Forecast, Macs, Map, Outcome, PictureCoder
 from lic_jax.runtime.model import ExportedModel
 
 
@@ -41,7 +41,7 @@ class AutoencoderCoder(PictureCoder):
             raise LicError(f"cannot use the model {model.name}: {error}") from None
         self.settings = self.payload.settings
 
-    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encoder:
         size = rgb.shape[0], rgb.shape[1]
         tile = tiles.choose(self.module.padded(size), self.module.halo)
 
@@ -63,7 +63,7 @@ class AutoencoderCoder(PictureCoder):
                 content = self.payload.encode(analysis, setting)
             return CodedByAutoencoder(self, self.payload, content, size, setting, tile, analysis)
 
-        return encode
+        return Encoder(encode, lambda: Forecast.usual(size[0] * size[1], len(self.settings)))
 
     @functools.cached_property
     def _in_float(self) -> Payload:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +9,9 @@ import numpy as np
 from lic_jax import metrics
 from lic_jax.bitstream import container, side_parts
 from lic_jax.codec import decoding
-from lic_jax.pictures import transparency
-from lic_jax.pictures.picture import Picture
-from lic_jax.runtime.coder import CodedPicture, Forecast, Outcome, PictureCoder
+from lic_jax.pictures import sampling, transparency
+from lic_jax.pictures.picture import Picture, is_grey
+from lic_jax.runtime.coder import CodedPicture, Outcome, PictureCoder
 
 
 class Encoded(NamedTuple):
@@ -21,11 +19,8 @@ class Encoded(NamedTuple):
 
     data: bytes
     coded: CodedPicture
+    setting: int
     notice: str | None = None  # How it misses its target.
-
-
-def _is_grey(rgb: np.ndarray) -> bool:
-    return all(np.array_equal(rgb[..., 0], rgb[..., channel]) for channel in (1, 2))
 
 
 class Attempts:
@@ -36,22 +31,25 @@ class Attempts:
         self._rgb, self._visible = transparency.filled(picture), transparency.visible(picture)
         self._alpha = b"" if picture.alpha is None else side_parts.pack_alpha(picture.alpha)
         self._icc, self._tags = side_parts.pack_metadata(picture.metadata)
-        self._grey = picture.channels > 2 and _is_grey(self._rgb)
+        self._grey = picture.channels > 2 and is_grey(self._rgb)
         self._tags += side_parts.GREY_TAG if self._grey else b""
-        self._encode = coder.encoder(self._rgb, tune)
-        self.forecast: Callable[[], Forecast] = functools.partial(coder.forecast, self._rgb, tune)
+        self._encode, self.forecast = coder.encoder(self._rgb, tune)
         self.pixel_count = self._rgb.shape[0] * self._rgb.shape[1]
         # Each is by (setting, effort). Latents are large, so only the last files are kept whole.
         self._last: dict[tuple[int, int], Encoded] = {}
         self._sizes: dict[tuple[int, int], int] = {}
         self._psnrs: dict[tuple[int, int], float] = {}
 
+    def is_pattern(self) -> bool:
+        """Whether the picture is so regular that its coefficients all round alike."""
+        return sampling.is_pattern(self._rgb)
+
     def file(self, setting: int, effort: int) -> Encoded:
         """The file at this rate setting and effort."""
         if (setting, effort) not in self._last:
             self._forget(effort)
             coded = self._encode(setting, effort)
-            self._last[setting, effort] = Encoded(self._pack(coded, setting), coded)
+            self._last[setting, effort] = Encoded(self._pack(coded, setting), coded, setting)
         return self._last[setting, effort]
 
     def _forget(self, next_effort: int) -> None:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Codec"]
 
+_WORTH_EXACTNESS = 32  # Bytes. With these, a picture of one colour is exact at every quality.
 _BOUND = f"this file is bound to this machine: {methods.MACHINE_BOUND}"
 
 
@@ -154,20 +155,18 @@ class Codec:
         with concurrent.futures.ThreadPoolExecutor(1) as helper:
             estimate = helper.submit(self._lossless_size, picture)
             try:
-                encoded = self.encode(picture, request)
+                data, coded, setting, notice = self.encode(picture, request)
             except rate_control.OutOfReach as miss:
-                limit = miss.nearest_bytes if budget is None else math.floor(budget) + 1
-                if smaller := lossless_form.below(picture, limit, estimate.result()):
-                    return smaller, lossless_notices
+                most = miss.nearest_bytes - 1 if budget is None else budget
+                if exact := lossless_form.within(picture, most, estimate.result()):
+                    return exact, lossless_notices
                 raise
-        data, notice = encoded.data, encoded.notice
-        del encoded  # Its latents are large, and lossless coding needs the room.
-        limit = len(data)
-        if budget is not None and container.unpack(data).setting != self.coder.settings[-1]:
-            limit = (
-                math.floor(budget) + 1
-            )  # The budget costs quality, so any exact file in it wins.
-        if exact := lossless_form.below(picture, limit, estimate.result()):
+        del coded  # Its latents are large, and lossless coding needs the room.
+        if budget is None:
+            most = len(data) + _WORTH_EXACTNESS
+        else:  # A budget that costs quality is better spent on any exact file.
+            most = len(data) if setting == self.coder.settings[-1] else budget
+        if exact := lossless_form.within(picture, most, estimate.result()):
             return exact, lossless_notices
         bound = None if methods.is_portable(self.exported.number) else _BOUND
         return data, [*picture.notices, *filter(None, [notice, bound])]

@@ -6,7 +6,6 @@ JPEG XL would often be smaller, but every installation must be able to open thes
 from __future__ import annotations
 
 import io
-import itertools
 import struct
 
 import numpy as np
@@ -15,14 +14,13 @@ from PIL import Image
 from lic_jax.bitstream import container, side_parts
 from lic_jax.bitstream.container import Container
 from lic_jax.errors import LicError
-from lic_jax.pictures import png, png_writing, simple, transparency
+from lic_jax.pictures import png, png_writing, sampling, simple, transparency
 from lic_jax.pictures.picture import Picture, check_size, limit_for
 
 _CODECS = ("WebP", "PNG", "16-bit PNG")  # By the file's setting.
 _WEBP, _PNG, _DEEP_PNG = range(3)
 _WEBP_SIDE = 16_383
 _WEBP_BYTES_PER_PIXEL = 32  # Its encoder takes about 37 for a screenshot, 52 for a photograph.
-_PATCH, _PATCHES = 32, 5  # The sample for an estimate: this many squares along each axis.
 _MARGIN = 2.5  # By which the estimate may be too high: twice, on some computed patterns.
 
 
@@ -67,15 +65,15 @@ def encode(picture: Picture) -> bytes:
     return container.pack(file)
 
 
-def below(picture: Picture, size: int, estimated: float) -> bytes | None:
-    """A file of fewer than `size` bytes in which all that can be seen is exact, if there is one."""
+def within(picture: Picture, size: float, estimated: float) -> bytes | None:
+    """A file of at most `size` bytes in which all that can be seen is exact, if there is one."""
     if estimated > _MARGIN * size:
         return None
     cleared = transparency.cleared(picture)
     data = encode(cleared)
     if len(data) < _MARGIN * size and not np.array_equal(cleared.samples, picture.samples):
         data = min(encode(picture), data, key=len)  # Hidden colour can continue a pattern.
-    return data if len(data) < size else None
+    return data if len(data) <= size else None
 
 
 def _distinct_runs(pixels: np.ndarray, step: int) -> int:
@@ -103,22 +101,12 @@ def estimate(picture: Picture) -> float:
     So a sample is coded, and scaled up by how much of the picture is not a repetition.
     """
     pixels = transparency.cleared(picture).pixels
-    height, width = pixels.shape[:2]
-    rows, columns = (_patches(side) for side in (height, width))
-    sample = pixels[np.ix_(rows, columns)]
+    sample = sampling.mosaic(pixels)
     runs, size = _distinct_runs(sample, 1), len(_webp(sample, method=1, effort=0))
     channels = sample[0, 0].size
     if runs < 1000 or size < runs * channels / 8:  # Flat areas and gradients do not scale so.
         return 0
     return min(size / runs, channels) * _distinct_runs(pixels, 16)
-
-
-def _patches(side: int) -> list[int]:
-    """The rows, or the columns, that the sample takes from a side of this length."""
-    if side <= _PATCH * _PATCHES:
-        return list(range(side))
-    starts = ((2 * i + 1) * side // (2 * _PATCHES) - _PATCH // 2 for i in range(_PATCHES))
-    return list(itertools.chain(*(range(start, start + _PATCH) for start in starts)))
 
 
 def codec_of(file: Container) -> str:

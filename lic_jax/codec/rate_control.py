@@ -78,6 +78,35 @@ def at_quality(settings: Sequence[int], quality: float | None) -> int:
     return settings[round(share * (len(settings) - 1))]
 
 
+def _rising_setting(settings: Sequence[int], quality: float | None, attempts: Attempts) -> int:
+    """Like `at_quality`, but neither size nor PSNR can fall as the quality rises.
+
+    It halves the range of whole qualities. A file that does not lie between those at the ends of
+    its range gives way to the end that it has passed, so every quality sees the same order.
+    """
+
+    def in_order(lower: int, higher: int) -> bool:
+        worse = attempts.psnr(higher) < attempts.psnr(lower)
+        return not worse and attempts.size(higher) >= attempts.size(lower)
+
+    wanted = round(quality or DEFAULT_QUALITY)
+    below, above = 0, 100  # Qualities, and the settings that serve them.
+    lower: int | None = None
+    higher = settings[-1]
+    while above > wanted:
+        middle = (below + above) // 2
+        setting = at_quality(settings, middle)
+        if not in_order(setting, higher):
+            setting = higher
+        elif lower is not None and not in_order(lower, setting):
+            setting = lower
+        if middle < wanted:
+            below, lower = middle, setting
+        else:
+            above, higher = middle, setting
+    return higher
+
+
 class _Window(NamedTuple):
     """The results that are close enough to a target."""
 
@@ -128,6 +157,8 @@ def choose(request: Request, settings: Sequence[int], attempts: Attempts) -> tup
     effort, budget = request.effort, request.budget(attempts.pixel_count)
     if budget is None and request.target_psnr is None:
         setting = at_quality(settings, request.quality)
+        if len(settings) > 1 and attempts.is_pattern():
+            setting = _rising_setting(settings, request.quality, attempts)
         helps = effort and attempts.loss(setting) > attempts.loss(setting, effort)
         return setting, effort if helps else 0
     index = _search(request, settings, attempts)

@@ -118,10 +118,15 @@ def get(name: str, tune: str = "psnr") -> Classical:
     return (FOR_LOOK if tune == "look" else CODECS)[name]
 
 
-def jpeg_near(pixels: np.ndarray, size: int) -> bytes:
-    """The smallest JPEG of at least `size` bytes, or else the largest."""
+def has_two_tunings(name: str) -> bool:
+    """Whether `--tune` changes this codec's files."""
+    return name in FOR_LOOK and FOR_LOOK[name] is not CODECS[name]
+
+
+def at_least(codec: Classical, pixels: np.ndarray, size: float, **settings: object) -> bytes:
+    """The file of the lowest quality that has at least `size` bytes, or else of the highest."""
     for quality in range(1, 101):
-        data = CODECS["jpeg"].encode(pixels, quality=quality, optimize=True)
+        data = codec.encode(pixels, **codec.settings(quality) | settings)
         if len(data) >= size:
             break
     return data

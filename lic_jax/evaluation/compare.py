@@ -12,7 +12,8 @@ from lic_jax.evaluation import curves
 from lic_jax.evaluation.axes import AXES
 from lic_jax.evaluation.curves import Curve
 from lic_jax.evaluation.published import IMAGE_SETS
-from lic_jax.evaluation.results import ImageSet, Json
+from lic_jax.evaluation.results import ImageSet
+from lic_jax.files import JsonObject
 
 INTERPOLATION = "piecewise cubic (PCHIP)"
 
@@ -87,7 +88,7 @@ class Comparison:
             return Ranking(None, {})
         return Ranking(span, {c.name: bd_rate(self.anchor, c, self.metric, span) for c in rated})
 
-    def to_json(self) -> Json:
+    def to_json(self) -> JsonObject:
         """What `compare --json` prints."""
         ranking = self.ranking()
         return {

@@ -19,7 +19,7 @@ from lic_jax import files, metrics
 from lic_jax.errors import LicError
 from lic_jax.evaluation import classical
 from lic_jax.evaluation.curves import Curve
-from lic_jax.evaluation.results import Json
+from lic_jax.files import JsonObject
 from lic_jax.pictures import images
 
 _SIDE = 192
@@ -59,19 +59,21 @@ class SampleFolder:
     def __init__(self, result: Path):
         self._folder = result.with_name(result.stem + ".samples")
 
-    def _path(self, digest: str, point: Json | None) -> Path:
+    def _path(self, digest: str, point: JsonObject | None) -> Path:
         # Hashed, so that nothing in a result file can choose a path.
         identity = point and [point.get(key) for key in ("codec", "fingerprint", "quality")]
         name = hashlib.sha256(json.dumps([digest, identity]).encode()).hexdigest()[:16]
         return self._folder / f"{name}.png"
 
-    def put(self, digest: str, point: Json, original: np.ndarray, decoded: np.ndarray) -> None:
+    def put(
+        self, digest: str, point: JsonObject, original: np.ndarray, decoded: np.ndarray
+    ) -> None:
         """Keeps a crop of the decoding, and the whole original unless that is large."""
         if original.size <= 3 * _MAX_ORIGINAL and not self._path(digest, None).exists():
             images.write(self._path(digest, None), images.Picture(original))
         images.write(self._path(digest, point), images.Picture(_detailed_part(decoded, original)))
 
-    def get(self, digest: str, point: Json | None = None) -> np.ndarray | None:
+    def get(self, digest: str, point: JsonObject | None = None) -> np.ndarray | None:
         """A point's crop, or with no point the whole original, if it was kept."""
         path = self._path(digest, point)
         return images.read(str(path), data=files.read_bytes(path)).rgb if path.exists() else None
@@ -80,7 +82,7 @@ class SampleFolder:
 class _Coded(NamedTuple):
     """One image at one point of a curve."""
 
-    point: Json
+    point: JsonObject
     bpp: float
     psnr: float
 

@@ -13,7 +13,8 @@ from lic_jax.errors import LicError, log, one_line, reason, unknown
 from lic_jax.evaluation import csv_curves, results
 from lic_jax.evaluation.axes import AXES, EXTRAS, decibels
 from lic_jax.evaluation.published import IMAGE_SETS, publications
-from lic_jax.evaluation.results import ImageSet, Json, MeasuredPoint
+from lic_jax.evaluation.results import ImageSet, MeasuredPoint
+from lic_jax.files import JsonObject
 
 METRICS = {name: axis.title for name, axis in AXES.items()}
 LOSSES = {"mse": "MSE", "ms_ssim": "MS-SSIM", "lpips": "LPIPS", "wasserstein": "Wasserstein"}
@@ -63,7 +64,7 @@ class Curve:
         return self.scores[metric]
 
 
-def scores(columns: Json) -> dict[str, list[float]]:
+def scores(columns: JsonObject) -> dict[str, list[float]]:
     """The metrics among a file's lists, under our names and with MS-SSIM in dB."""
     found = {}
     for metric, axis in AXES.items():
@@ -129,7 +130,7 @@ def _missing(name: str, image_set: str) -> LicError:
     return unknown("file or published curve", name, published_curves(image_set))
 
 
-def _as_imported(stored: Json, path: Path) -> Curve:
+def _as_imported(stored: JsonObject, path: Path) -> Curve:
     """The curve in the part of a result file that is CompressAI's."""
     meta = stored.get("meta")
     loss = str(meta.get("opt_metric")) if isinstance(meta, dict) else ""
@@ -144,7 +145,7 @@ def _as_imported(stored: Json, path: Path) -> Curve:
     )
 
 
-def _as_measured(stored: Json, path: Path) -> Curve:
+def _as_measured(stored: JsonObject, path: Path) -> Curve:
     """The curve of a result file, with all that `evaluate` adds."""
     files.check_version(path, stored["format"], results.FORMAT)
     points = [MeasuredPoint.from_json(point) for point in stored["points"]]

@@ -23,8 +23,9 @@ from lic_jax.data import sources
 from lic_jax.errors import LicError, log, reason
 from lic_jax.evaluation import crops
 from lic_jax.evaluation.points import CodecUnderTest, Point
-from lic_jax.evaluation.results import Json, MeasuredPoint, Measurement, Result, pixel_digest
+from lic_jax.evaluation.results import MeasuredPoint, Measurement, Result, pixel_digest
 from lic_jax.evaluation.scorers import Scorer
+from lic_jax.files import JsonObject
 from lic_jax.progress import Progress
 
 _SECONDS_BETWEEN_UPLOADS = 30  # An object in a bucket cannot be appended to.
@@ -181,7 +182,7 @@ def _processor() -> str:
     return model[1].strip() if model else platform.processor() or platform.machine()
 
 
-def environment() -> Json:
+def environment() -> JsonObject:
     """The versions and the hardware that times were measured with."""
     versions = {"lic_jax": lic_jax.__version__, "python": platform.python_version()}
     for library in "jax", "flax", "numpy", "pillow":

@@ -19,8 +19,8 @@ from lic_jax.codec import rate_control, shipped
 from lic_jax.codec.rate_control import Request
 from lic_jax.data import sources
 from lic_jax.evaluation import classical
-from lic_jax.evaluation.results import Json
 from lic_jax.evaluation.tfc_client import Oracle
+from lic_jax.files import JsonObject
 from lic_jax.pictures import images
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Point(Protocol):
     """A codec at one setting."""
 
     label: str
-    facts: Json  # All that determines its files.
+    facts: JsonObject  # All that determines its files.
 
     def compile_seconds(self) -> float:
         """Time spent so far on work that happens only once."""
@@ -74,7 +74,7 @@ class _ClassicalPoint:
             "settings": self._settings,
             "library": self._codec.version(),
         }
-        if classical.FOR_LOOK.get(name) not in (None, classical.CODECS[name]):
+        if classical.has_two_tunings(name):
             self.facts["tune"] = tune
             self.label += f", tune {tune}"
 

@@ -6,15 +6,14 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lic_jax.evaluation.axes import AXES, EXTRAS, decibels
+from lic_jax.files import JsonObject
 
 FORMAT = 1
-
-Json = dict[str, Any]  # An object, as the `json` module reads and writes it.
 
 _AVERAGED = (
     "bpp",
@@ -57,13 +56,13 @@ class Measurement(NamedTuple):
     height: int
     values: dict[str, float]  # By column, such as "bpp". A small image lacks some metrics.
 
-    def to_json(self) -> Json:
+    def to_json(self) -> JsonObject:
         """Its row in a result file."""
         size = {"width": self.width, "height": self.height}
         return {"image": self.image, "pixels": self.digest, **size, **self.values}
 
     @classmethod
-    def from_json(cls, row: Json) -> Measurement:
+    def from_json(cls, row: JsonObject) -> Measurement:
         """The inverse of `to_json`."""
         values = dict(row)
         image, digest = str(values.pop("image")), str(values.pop("pixels"))
@@ -75,7 +74,7 @@ class MeasuredPoint(NamedTuple):
     """An operating point, with its measurement of every image."""
 
     label: str
-    facts: Json  # All that determines its files: a "codec" or a "method", and the settings.
+    facts: JsonObject  # All that determines its files: a "codec" or a "method", and the settings.
     images: list[Measurement]
 
     def mean(self, column: str) -> float | None:
@@ -91,12 +90,12 @@ class MeasuredPoint(NamedTuple):
         means["compile_time"] = math.fsum(image.values["compile_time"] for image in self.images)
         return means
 
-    def to_json(self) -> Json:
+    def to_json(self) -> JsonObject:
         """Its entry in a result file."""
         return {"label": self.label, **self.facts, "images": [i.to_json() for i in self.images]}
 
     @classmethod
-    def from_json(cls, entry: Json) -> MeasuredPoint:
+    def from_json(cls, entry: JsonObject) -> MeasuredPoint:
         """The inverse of `to_json`."""
         facts = dict(entry)
         label, rows = facts.pop("label"), facts.pop("images")
@@ -111,8 +110,8 @@ class Result:
     description: str
     image_set_name: str
     points: list[MeasuredPoint]  # By rising rate.
-    scorers: dict[str, Json]  # For each extra metric, all that determines its scores.
-    environment: Json  # The versions and the hardware.
+    scorers: dict[str, JsonObject]  # For each extra metric, all that determines its scores.
+    environment: JsonObject  # The versions and the hardware.
 
     @property
     def images(self) -> list[Measurement]:
@@ -132,7 +131,7 @@ class Result:
             for metric in ("ms_ssim", *self.scorers)
         }
 
-    def to_json(self) -> Json:
+    def to_json(self) -> JsonObject:
         """The content of a result file."""
         image_set = {
             "name": self.image_set_name,

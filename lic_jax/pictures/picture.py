@@ -94,6 +94,12 @@ class Picture:
         return planes[..., :3] if self.channels > 2 else planes[..., :1].repeat(3, axis=2)
 
 
+def is_grey(samples: np.ndarray) -> bool:
+    """Whether the three colours of [H, W, 3 or 4] are equal everywhere."""
+    # A few rows rule out nearly every picture in colour.
+    return all((rows[..., 1:3] == rows[..., :1]).all() for rows in (samples[::64], samples))
+
+
 def limit_for(height: int, width: int) -> int:
     """A `max_pixels` that just admits this size."""
     return max(height, width) * max(min(height, width), 64)

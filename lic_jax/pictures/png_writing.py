@@ -11,7 +11,7 @@ from PIL import Image
 
 from lic_jax.errors import LicError
 from lic_jax.pictures import png
-from lic_jax.pictures.picture import Metadata
+from lic_jax.pictures.picture import Metadata, is_grey
 
 _AFTER_HEADER = 33
 _FAST, _THOROUGH = 1, 6  # Levels of zlib. On a photograph, more gains nothing.
@@ -50,10 +50,6 @@ def _indexed(pixels: np.ndarray) -> Image.Image | None:
     return indexed
 
 
-def _is_grey(samples: np.ndarray) -> bool:
-    return bool((samples[..., 1:3] == samples[..., :1]).all())
-
-
 def _flat_share(rows: np.ndarray) -> float:
     """The share of 32-pixel runs that have one colour: low in a photograph, even a decoded one."""
     length = min(32, width := rows.shape[1])
@@ -65,7 +61,7 @@ def _compact(samples: np.ndarray, may_be_grey: bool) -> bytes:
     """A file in the plainest mode. Each test tries some rows first, so photographs pay little."""
     rows = np.atleast_3d(samples)[::16]
     in_colour = rows.shape[2] > 2
-    if in_colour and may_be_grey and _is_grey(rows) and _is_grey(samples):
+    if in_colour and may_be_grey and is_grey(samples):
         return _compact(samples[..., 2:] if rows.shape[2] == 4 else samples[..., 0], False)
     if samples.dtype == np.uint8:
         if samples.ndim == 2 and all(((x == 0) | (x == 255)).all() for x in (rows, samples)):

@@ -13,7 +13,7 @@ from lic_jax.errors import LicError
 from lic_jax.pyramid import forecast, look
 from lic_jax.pyramid.integer import analysis
 from lic_jax.pyramid.integer.coder import STEPS_STREAM, Coded, Header, IntegerCoder, as_latents
-from lic_jax.runtime.coder import CodedPicture, Encode, Forecast, Macs, Map, Outcome, PictureCoder
+from lic_jax.runtime.coder import CodedPicture, Encoder, Macs, Map, Outcome, PictureCoder
 from lic_jax.runtime.model import ExportedModel
 
 if TYPE_CHECKING:
@@ -37,17 +37,17 @@ class PyramidCoder(PictureCoder):
         except LicError as error:
             raise LicError(f"cannot use the model {model.name}: {error}") from None
 
-    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encoder:
         step_map = look.choose_map(rgb) if tune == "look" else None
-        return functools.partial(self._encode, rgb, step_map)
-
-    def forecast(self, rgb: np.ndarray, tune: str) -> Forecast:
-        return forecast.make(rgb, look.choose(look.choose_map(rgb), 1) if tune == "look" else None)
+        return Encoder(
+            functools.partial(self._encode, rgb, step_map),
+            lambda: forecast.make(rgb, look.choose(step_map, 1)),
+        )
 
     def _encode(
         self, rgb: np.ndarray, step_map: np.ndarray | None, setting: int, effort: int
     ) -> CodedPicture:
-        steps = None if step_map is None else look.choose(step_map, setting)
+        steps = look.choose(step_map, setting)
         if not effort:
             return CodedByPyramid(self.integer, self.integer.encode(rgb, setting, steps))
 
@@ -68,7 +68,7 @@ class PyramidCoder(PictureCoder):
         """Every model of this method can use it."""
 
     def warm_up(self) -> None:
-        coded = self.encoder(np.zeros((1, 1, 3), np.uint8), self.tunings[0])(1, 0)
+        coded = self.encoder(np.zeros((1, 1, 3), np.uint8), self.tunings[0]).encode(1, 0)
         self.integer.decode(list(coded.streams.values()), (1, 1), 1)
 
     @property

@@ -62,10 +62,10 @@ def choose_map(rgb: np.ndarray) -> np.ndarray:
     return np.rint(local_octaves(luma, np) / MAP_UNIT).astype(np.int16)
 
 
-def choose(step_map: np.ndarray, setting: int) -> Steps | None:
+def choose(step_map: np.ndarray | None, setting: int) -> Steps | None:
     """The steps at a rate setting. The highest has none: it is for those who want every level."""
     strength = min((contrast.SETTINGS[-1] - setting) / _FADE, 1)
-    if not strength:
+    if step_map is None or not strength:
         return None
     exponents = np.rint(strength * OCTAVE * ROWS * [1, 1, 1, 1, MAP_UNIT]).astype(int)
     return Steps(tuple(Row(*row) for row in exponents.tolist()), MAP_LEVEL, step_map)

@@ -49,6 +49,12 @@ class Forecast(NamedTuple):
     log_bytes: np.ndarray
     psnr: np.ndarray
 
+    @classmethod
+    def usual(cls, pixel_count: int, settings: int) -> Forecast:
+        """The guess for any photograph. A bad one costs only more attempts."""
+        least, most = (np.log(bpp * pixel_count / 8) for bpp in _USUAL_BPP)
+        return cls(np.linspace(least, most, settings), np.linspace(*_USUAL_PSNR, settings))
+
 
 class Macs(NamedTuple):
     """Multiply-accumulates per pixel of a large picture."""
@@ -86,7 +92,11 @@ class CodedPicture(abc.ABC):
         """One or two maps of where the bits went. `decoded` is uint8 [H, W, 3]."""
 
 
-Encode = Callable[[int, int], CodedPicture]  # Codes one picture at a rate setting and an effort.
+class Encoder(NamedTuple):
+    """The work on one picture. Its calls may share some of it, since a target needs several."""
+
+    encode: Callable[[int, int], CodedPicture]  # At a rate setting and an effort.
+    forecast: Callable[[], Forecast]  # Where the search for a target starts.
 
 
 class PictureCoder(abc.ABC):
@@ -100,14 +110,8 @@ class PictureCoder(abc.ABC):
         self.model = model
 
     @abc.abstractmethod
-    def encoder(self, rgb: np.ndarray, tune: str) -> Encode:
-        """Begins on uint8 [H, W, 3]. Its calls may share work, since a target needs several."""
-
-    def forecast(self, rgb: np.ndarray, tune: str) -> Forecast:
-        """Where the search for a target starts. A bad guess costs only more attempts."""
-        least, most = (np.log(bpp * rgb[..., 0].size / 8) for bpp in _USUAL_BPP)
-        count = len(self.settings)
-        return Forecast(np.linspace(least, most, count), np.linspace(*_USUAL_PSNR, count))
+    def encoder(self, rgb: np.ndarray, tune: str) -> Encoder:
+        """Begins on uint8 [H, W, 3]."""
 
     @abc.abstractmethod
     def decode(self, file: Container) -> CodedPicture:

@@ -31,7 +31,7 @@ def sample(name: str) -> Path:
     return Path(str(importlib.resources.files(package) / "data" / name))
 
 
-def _side_by_side(panels: dict[str, np.ndarray]) -> images.Picture:
+def side_by_side(panels: dict[str, np.ndarray]) -> images.Picture:
     """Pictures of one size in a row, each under its caption."""
     height, width = next(iter(panels.values())).shape[:2]
     sheet = Image.new("RGB", ((width + _GAP) * len(panels) - _GAP, height + _CAPTION), "white")
@@ -50,7 +50,7 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
     file, picture = stem.with_suffix(".lic"), stem.with_suffix(".png")
     files.write_bytes(file, codec.compress(original, quality=_QUALITY))
     data = files.retried(files.read_bytes)(file)
-    jpeg = classical.jpeg_near(original, len(data))
+    jpeg = classical.at_least(classical.get("jpeg"), original, len(data), optimize=True)
     panels = {"Original": original}
     for name, size, decoded in (
         ("lic_jax", len(data), codec.decompress(data)),
@@ -60,7 +60,7 @@ def _show(model: Path | None, stem: Path) -> Iterator[str]:
         caption = f"{name}: {size} bytes, {bpp:.3f} bpp, PSNR {psnr:.2f} dB"
         panels[caption] = decoded
         yield caption
-    images.write(picture, _side_by_side(panels))
+    images.write(picture, side_by_side(panels))
     yield f"Wrote {file} and {picture}"
 
 

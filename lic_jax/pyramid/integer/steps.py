@@ -116,10 +116,8 @@ def pack(steps: Steps, tail: np.ndarray) -> bytes:
 
 def unpack(data: bytes, tail: np.ndarray, size: Size) -> Steps:
     """The inverse of `pack`, for a picture of this size."""
-    stream, impossible = (
-        BinaryStream(data),
-        LicError("the file is damaged: its steps are impossible"),
-    )
+    stream = BinaryStream(data)
+    impossible = LicError("the file is damaged: its steps are impossible")
     count, map_level = _code(stream, tail, np.zeros((1, 2), np.int16), 1024)[0].tolist()
     if not 1 <= count <= _MOST_ROWS or map_level not in MAP_LEVELS:
         raise impossible
