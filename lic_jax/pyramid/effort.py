@@ -8,8 +8,11 @@ points stay, so taking them at once makes the search swing.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +25,7 @@ from lic_jax.entropy.payload import Latent
 from lic_jax.methods.base import Method
 from lic_jax.progress import Progress
 from lic_jax.pyramid import design
-from lic_jax.pyramid.integer import analysis, viterbi, wavelet
+from lic_jax.pyramid.integer import analysis, slices, viterbi, wavelet
 from lic_jax.pyramid.integer.coder import Header, IntegerCoder, as_latents
 from lic_jax.pyramid.networks import guide, planes, trellis
 from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
@@ -30,15 +33,16 @@ from lic_jax.runtime import tiles
 from lic_jax.runtime.programs import Programs
 
 ROUNDS_PER_EFFORT = 5
-_LEVELS, _HALO = 5, 32  # Coarser levels keep their points, so that tiles can serve.
-_TILE = 320, 320  # One shape for all pictures, since each takes half a minute to compile.
+_LEVELS = 5  # Coarser levels keep their points, so that tiles can serve.
+_TILE, _HALO = (288, 288), 16  # One shape for all pictures: each takes half a minute to compile.
+_TILES_AT_ONCE = 4  # XLA makes poor use of several cores on one.
 _SHARES = (0.3, 0.03)  # Of the new costs in the running mean, in the first round and the last.
 _CURVATURE = 0.85  # Of the error around a point, as a share of the plain square.
 _DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
 
 
 class _Level(NamedTuple):
-    """Each is [1, h, w, n x BANDS], on a picture that is padded to whole halos."""
+    """Each is [1, h, w, n x BANDS], on a picture that is padded to whole positions of all."""
 
     values: Latent
     prices: Latent  # The guide's outputs, as activations.
@@ -52,6 +56,23 @@ def _stacked(x: Array) -> Array:
 
 def _flat(x: Array, dtype: DTypeLike) -> Array:
     return planes.from_planes(*x).astype(dtype)
+
+
+def _odd_states(points: np.ndarray) -> np.ndarray:
+    """As `trellis.odd_states`, which would compile for each size of picture."""
+    state, odd = np.zeros_like(points[..., 0]), np.empty_like(points)
+    for column in range(points.shape[-1]):
+        odd[..., column] = state & 1
+        state = trellis.next_state(state, abs(points[..., column]))
+    return odd
+
+
+def _holding_last_correction(
+    call: Callable[..., Array], args: tuple, kwargs: dict, context: nn.module.InterceptorContext
+) -> Array:
+    """Leaves the finest trunk out of the gradient, which it makes slower but hardly better."""
+    out = call(*args, **kwargs)
+    return jax.lax.stop_gradient(out) if context.module.path == ("levels_0", "correction") else out
 
 
 def _round(
@@ -68,7 +89,9 @@ def _round(
     odd = [_stacked(level.choices & 1)[0] > 0 for level in levels]
 
     def loss(forms: list[Quantized]) -> tuple[Array, list[DeadZoneLogistic]]:
-        x_hat, distributions = module.bind({"params": params}).descend(planes.to_planes(low), forms)
+        with nn.intercept_methods(_holding_last_correction):
+            bound = module.bind({"params": params})
+            x_hat, distributions = bound.descend(planes.to_planes(low), forms)
         rates = (
             d.bits(k.value, o).sum() for d, k, o in zip(distributions, known, odd, strict=True)
         )
@@ -100,7 +123,7 @@ class _Search:
 
     def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, header: Header):
         self._programs, self._coder, self._rgb, self._header = programs, coder, rgb, header
-        self._size = tiles.round_up(rgb.shape[:2], _HALO)
+        self._size = tiles.round_up(rgb.shape[:2], 1 << _LEVELS)
         values = analysis.transform(rgb, contrast.of(header.setting), header.steps)
         count = min(_LEVELS, len(values) - 1)
         prices = [
@@ -113,7 +136,7 @@ class _Search:
         self._low, self._levels = self._padded(low, count - 1, "edge"), []
         for index, points in enumerate(self.bands[:count]):
             changes = np.zeros((len(trellis.ODD) * design.BANDS, *points.shape[1:]), np.float16)
-            choices = 2 * points + np.asarray(trellis.odd_states(jnp.asarray(points)))
+            choices = 2 * points + _odd_states(points)
             parts = values[index], prices[index], changes, choices
             self._levels.append(_Level(*(self._padded(part, index) for part in parts)))
 
@@ -140,7 +163,8 @@ class _Search:
             return self._programs.run(_round, *window, np.float32(share))
 
         inputs = list(map(tuple, self._levels)), self._low, tiles.pad_to(slope[None], self._size)
-        results = tiles.apply(run, inputs, self._size, _TILE, _HALO)
+        with ThreadPoolExecutor(min(slices.threads(), _TILES_AT_ONCE)) as pool:
+            results = tiles.apply(run, inputs, self._size, _TILE, _HALO, pool)
         for index, (changes, costs, options) in enumerate(results):
             shape = self.bands[index].shape
             costs, options = (

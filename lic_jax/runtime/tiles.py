@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -71,8 +72,12 @@ def apply(
     size: Size,
     tile: Size,
     halo: int,
+    pool: Executor | None = None,
 ) -> Tree:
-    """Calls function(tile of x, its valid size) on each tile, and assembles the results."""
+    """Calls function(tile of x, its valid size) on each tile, and assembles the results.
+
+    With a pool, several tiles run at once.
+    """
     import jax
 
     whole = None
@@ -94,11 +99,14 @@ def apply(
         step = tile[0] // part.shape[1]
         return np.empty((1, size[0] // step, size[1] // step, part.shape[-1]), part.dtype)
 
-    row_spans, column_spans = spans(size[0], tile[0], halo), spans(size[1], tile[1], halo)
-    for rows, columns in itertools.product(row_spans, column_spans):
-        window = jax.tree.map(functools.partial(cut, rows, columns), x)
-        valid = np.array([rows.stop - rows.start, columns.stop - columns.start], np.int32)
-        parts = jax.device_get(function(window, valid))
+    def run(where: tuple[Span, Span]) -> Tree:
+        window = jax.tree.map(functools.partial(cut, *where), x)
+        valid = np.array([span.stop - span.start for span in where], np.int32)
+        return jax.device_get(function(window, valid))
+
+    places = list(itertools.product(spans(size[0], tile[0], halo), spans(size[1], tile[1], halo)))
+    results = pool.map(run, places) if pool else map(run, places)
+    for (rows, columns), parts in zip(places, results, strict=True):
         whole = jax.tree.map(allocate, parts) if whole is None else whole
         for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
             place(rows, columns, out, part)

@@ -18,7 +18,7 @@ from lic_jax.pyramid import design
 from lic_jax.pyramid.design import FROM_ODD, FROM_PARITY, STATES
 
 _NEVER = 1e9
-_State = TypeVar("_State", int, Array)
+_State = TypeVar("_State", int, Array, np.ndarray)
 
 
 class Candidates(NamedTuple):
@@ -98,14 +98,18 @@ def search(offered: Candidates) -> tuple[Array, Array]:
     return jnp.select([kinds == kind for kind in range(4)], list(points)), kinds >= 2
 
 
+def next_state(state: _State, size: _State) -> _State:
+    """The state after a point of this magnitude."""
+    odd = state & 1
+    parity = ((size + odd) >> 1) & 1
+    return (state >> 1) ^ (odd * FROM_ODD) ^ (parity * FROM_PARITY)
+
+
 def odd_states(points: Array) -> Array:
     """Whether each point's state is odd, as a decoder finds it."""
 
     def step(state: Array, size: Array) -> tuple[Array, Array]:
-        odd = state & 1
-        shifted = (state >> 1) ^ (odd * FROM_ODD)
-        parity = ((size + odd) >> 1) & 1
-        return shifted ^ (parity * FROM_PARITY), odd == 1
+        return next_state(state, size), state & 1 == 1
 
     sizes = jnp.moveaxis(jnp.abs(points).astype(jnp.int32), -1, 0)
     return jnp.moveaxis(jax.lax.scan(step, jnp.zeros_like(sizes[0]), sizes)[1], 0, -1)
