@@ -11,6 +11,11 @@ for photo in "$photos"/*; do
   ((++count % 20)) || ln -sf "$photo" $runs/held_out/
 done
 
-lic-jax train --flagfile="$(dirname "$0")/$method/long.flags" --train_data="$photos,$more" \
-  --eval_data=$runs/held_out --workdir="$runs/$method" --checkpoint_every=500 "$@"
-lic-jax export --workdir="$runs/$method" --int8 --output="$runs/$method.safetensors"
+flags=$(dirname "$0")/$method workdir=$runs/$method
+shared=("--train_data=$photos,$more" "--eval_data=$runs/held_out" --checkpoint_every=500 "$@")
+lic-jax train --flagfile="$flags/long.flags" --workdir="$workdir" "${shared[@]}"
+if [ -f "$flags/longer.flags" ]; then
+  lic-jax train --flagfile="$flags/longer.flags" --init_from="$workdir" --workdir="$workdir-2" "${shared[@]}"
+  workdir=$workdir-2
+fi
+lic-jax export --workdir="$workdir" --int8 --output="$runs/$method.safetensors"

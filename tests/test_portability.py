@@ -158,7 +158,7 @@ def test_an_old_run_keeps_the_preset_of_its_time(tmp_path):
     (workdir / "run.json").write_text(json.dumps(record))
     assert plan.single_job(RunRequest(method, "small"), workdir).experiment == old
     fresh = RunRequest(method, "small", init_from=str(workdir)).new()
-    assert fresh.recipe == configure(method, "small").recipe != old.recipe
+    assert fresh.recipe == configure(method, "small", learning_rate=4e-4).recipe != old.recipe
 
 
 def test_a_stored_result_opens(cli):

@@ -243,11 +243,20 @@ def test_a_new_run_has_the_architecture_of_its_weights_and_else_its_preset(metho
     preset = configure(method, "small")
     old = preset.config.from_dict(model_format.read(stored(method)).config)
     found = RunRequest(init_from=str(stored(method))).new()
-    assert (found.method, found.lmbda, found.recipe) == (method, preset.lmbda, preset.recipe)
+    recipe = preset.replace(learning_rate=4e-4).recipe
+    assert (found.method, found.lmbda, found.recipe) == (method, preset.lmbda, recipe)
     assert found.config != preset.config
     for name, value in found.config.to_dict().items():
         source = preset.config if name in old.training_only + old.coding_only else old
         assert value == getattr(source, name), name
+
+
+def test_fine_tuning_keeps_a_learning_rate_that_is_low_or_named():
+    weights = str(stored("adaptive"))
+    paper = RunRequest(size="paper", init_from=weights).new()
+    assert paper.recipe == configure("adaptive", "paper").recipe
+    named = RunRequest(init_from=weights, settings={"learning_rate": 0.01}).new()
+    assert named.recipe.learning_rate == 0.01
 
 
 def test_old_weights_bring_no_old_loss_and_flags_win():

@@ -19,6 +19,7 @@ from lic_jax.training.record import History
 from lic_jax.training.workdir import Workdir
 
 _DEFAULT_SIZE = "small"
+_FINE_TUNING_RATE = 4e-4  # At most. A rate that suits new weights undoes trained ones.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +76,10 @@ class RunRequest:
             settings |= self.settings
         except LicError as error:
             raise LicError(f"cannot use --init_from={init_from}: {error}") from None
-        return configure(code, self.size or _DEFAULT_SIZE, self.lmbda, **settings)
+        experiment = configure(code, self.size or _DEFAULT_SIZE, self.lmbda, **settings)
+        if "learning_rate" in settings or experiment.recipe.learning_rate <= _FINE_TUNING_RATE:
+            return experiment
+        return experiment.replace(learning_rate=_FINE_TUNING_RATE)
 
     def _check_init_from(self, workdir: Workdir, history: History) -> None:
         """Refuses other first weights than the run had. Its own may be gone by now."""
