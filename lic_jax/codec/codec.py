@@ -20,7 +20,7 @@ from lic_jax.codec.attempts import Attempts, Encoded
 from lic_jax.codec.rate_control import Request
 from lic_jax.errors import LicError, log
 from lic_jax.pictures import images, keeping
-from lic_jax.pictures.picture import DEPTH_NOTICE, Picture
+from lic_jax.pictures.picture import DEPTH_NOTICE, Picture, is_flat
 from lic_jax.runtime.coder import CodedPicture, PictureCoder
 from lic_jax.runtime.model import ExportedModel
 
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Codec"]
 
-_WORTH_EXACTNESS = 32  # Bytes. With these, a picture of one colour is exact at every quality.
 _BOUND = f"this file is bound to this machine: {methods.MACHINE_BOUND}"
 
 
@@ -162,10 +161,11 @@ class Codec:
                     return exact, lossless_notices
                 raise
         del coded  # Its latents are large, and lossless coding needs the room.
-        if budget is None:
-            most = len(data) + _WORTH_EXACTNESS
-        else:  # A budget that costs quality is better spent on any exact file.
-            most = len(data) if setting == self.coder.settings[-1] else budget
+        most = len(data) - 1
+        if budget is not None and setting != self.coder.settings[-1]:
+            most = budget  # It costs quality, so any exact file in it wins.
+        elif budget is None and is_flat(picture.samples):
+            most = math.inf  # The model would round its colour better or worse by chance.
         if exact := lossless_form.within(picture, most, estimate.result()):
             return exact, lossless_notices
         bound = None if methods.is_portable(self.exported.number) else _BOUND

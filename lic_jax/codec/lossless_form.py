@@ -67,7 +67,7 @@ def encode(picture: Picture) -> bytes:
 
 def within(picture: Picture, size: float, estimated: float) -> bytes | None:
     """A file of at most `size` bytes in which all that can be seen is exact, if there is one."""
-    if estimated > _MARGIN * size:
+    if estimated >= _MARGIN * size:  # An infinite estimate rules out any size.
         return None
     cleared = transparency.cleared(picture)
     data = encode(cleared)

@@ -100,6 +100,11 @@ def is_grey(samples: np.ndarray) -> bool:
     return all((rows[..., 1:3] == rows[..., :1]).all() for rows in (samples[::64], samples))
 
 
+def is_flat(samples: np.ndarray) -> bool:
+    """Whether all pixels are alike."""
+    return all((rows == samples[0, 0]).all() for rows in (samples[:1], samples))
+
+
 def limit_for(height: int, width: int) -> int:
     """A `max_pixels` that just admits this size."""
     return max(height, width) * max(min(height, width), 64)
