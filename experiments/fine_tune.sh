@@ -3,13 +3,11 @@
 # Every twentieth picture of the folder is held out. Run it again to resume.
 # Usage: experiments/fine_tune.sh MODEL FOLDER STEPS [more flags of lic-jax train]
 set -euo pipefail
-model=$1 pictures=$(realpath "$2") steps=$3 runs=runs/fine_tune count=0
+model=$1 pictures=$(realpath "$2") steps=$3 runs=runs/fine_tune
 shift 3
 
-mkdir -p $runs/held_out $runs/crops
-for picture in "$pictures"/*; do
-  ((++count % 20)) || ln -sf "$picture" $runs/held_out/
-done
+"$(dirname "$0")/hold_out.sh" "$pictures" $runs/held_out
+mkdir -p $runs/crops
 python - $runs <<'EOF'
 import sys
 from lic_jax.data.pool import Pool

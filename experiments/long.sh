@@ -3,14 +3,10 @@
 # Every twentieth photograph of the first folder is held out. Run it again to resume.
 # Usage: experiments/long.sh METHOD PHOTO_FOLDER MORE_PHOTO_FOLDER [more flags of lic-jax train]
 set -euo pipefail
-method=$1 photos=$(realpath "$2") more=$(realpath "$3") runs=runs/long count=0
+method=$1 photos=$(realpath "$2") more=$(realpath "$3") runs=runs/long
 shift 3
 
-mkdir -p $runs/held_out
-for photo in "$photos"/*; do
-  ((++count % 20)) || ln -sf "$photo" $runs/held_out/
-done
-
+"$(dirname "$0")/hold_out.sh" "$photos" $runs/held_out
 flags=$(dirname "$0")/$method workdir=$runs/$method
 shared=("--train_data=$photos,$more" "--eval_data=$runs/held_out" --checkpoint_every=500 "$@")
 lic-jax train --flagfile="$flags/long.flags" --workdir="$workdir" "${shared[@]}"
