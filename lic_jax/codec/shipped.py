@@ -21,7 +21,7 @@ MODELS: dict[str, str] = {
     "a05e820b2a2591bc83e34d05e66d92721e66aa1af6ea767bf01f275e7542381a": "dual_branch-1",
     "03b915731bc949366a4b6ed3ca3d9e8340610b1b3d9d7d10e1066263dec841d8": "resgdn-1",
     "50eadda0f5e144fca4e7cf92dd331c1c3097de8800923f68824b48a9608ee971": "adaptive-1",
-    "690ccb37cfcb2f35d9b17fd61a7579dc8643a42ff96dcdd76f1f51e4b724373e": "backproj-1",
+    "3e93c6d5549b4a359bfc51af8bebd83d44b24ec200890139f9656726afa810f7": "backproj-1",
 }
 
 
@@ -45,7 +45,7 @@ CARDS = {
     "dual_branch-1": Card("dual_branch", (0.205, 1.089), (27.2, 34.0), -32.3),
     "resgdn-1": Card("resgdn", (0.154, 1.160), (25.0, 36.0), -36.0),
     "adaptive-1": Card("adaptive", (0.252, 1.386), (26.8, 36.1), -20.8),
-    "backproj-1": Card("backproj", (0.195, 1.006), (26.8, 32.7), -27.1),
+    "backproj-1": Card("backproj", (0.178, 0.913), (27.5, 33.6), -43.1),
 }
 
 
