@@ -13,11 +13,13 @@ from flax.traverse_util import flatten_dict
 
 from lic_jax import LicError, methods, metrics
 from lic_jax.autoencoder import transforms
+from lic_jax.bitstream import jxl
 from lic_jax.codec import model_file
 from lic_jax.codec.rate_control import Request
 from lic_jax.entropy.payload import Analysis
 from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
+from lic_jax.nn.lossless import lossless_bits
 from lic_jax.pictures.images import Picture
 from lic_jax.training import logbook
 from lic_jax.training.step import Batch, StepStats, Trainer
@@ -243,6 +245,32 @@ def test_a_lambda_of_the_other_distortion_gets_a_warning(lmbda, distortion, caps
 def test_resgdn_refuses_a_choice_of_loss(setting):
     with pytest.raises(LicError, match="one joint L2 and MS-SSIM loss"):
         configure("resgdn", "tiny", **setting)
+
+
+@pytest.mark.parametrize("kind", ["noise", "ramp", "patchy"])
+def test_the_estimate_of_lossless_bits_is_near_jpeg_xls(kind):
+    noise = np.random.default_rng(0).normal(0, 2, (128, 128))
+    values = {
+        "noise": noise,
+        "ramp": noise + np.linspace(-60, 60, 128),
+        "patchy": noise * (np.arange(128) // 16 % 2),
+    }[kind]
+    real = 8 * len(jxl.encode(np.rint(values + 128).astype(np.uint8), lossless=True, effort=9))
+    estimate = lossless_bits(values[None, :, :, None]).item() * values.size
+    assert estimate == pytest.approx(real, rel=0.15)
+
+
+def test_resgdns_rate_term_gives_no_reward_for_a_smaller_code():
+    """Each channel's step follows its range, so its scale changes neither bits nor error."""
+    module = configure("resgdn", "tiny", rate_weight=0.1).model()
+    params = init_params(module, 0)
+    code = np.random.default_rng(0).normal(0, 1, (1, 8, 8, 8)).astype(np.float32)
+
+    def bpp(code):
+        return module.apply({"params": params}, code, 4, method="_with_rate")[1]
+
+    terms = jax.jit(jax.grad(bpp))(code) * code
+    assert abs(terms.sum((1, 2))).max() < 1e-4 * abs(terms).sum((1, 2)).min()
 
 
 @pytest.mark.xdist_group("resgdn")

@@ -23,7 +23,8 @@ from lic_jax.nn import extent
 from lic_jax.nn.blocks import Block
 from lic_jax.nn.conv import Conv, Style, TransposedConv
 from lic_jax.nn.gdn import GDN
-from lic_jax.nn.quantizers import round_to_bits, with_identity_gradient
+from lic_jax.nn.lossless import lossless_bits
+from lic_jax.nn.quantizers import affine_quantize, round_to_bits, with_identity_gradient
 from lic_jax.nn.ssim import ms_ssim
 
 Bits = Annotated[int, Between(1, 8)]
@@ -43,6 +44,7 @@ class ResGdnConfig(AutoencoderConfig):
     train_bits: tuple[Bits, ...] = (2, 4, 8)
     l2_weight: Weight = 2.0
     depth_power: Weight = 0.0  # A depth of B bits weighs in the loss as B to this power.
+    rate_weight: Weight = 0.0  # A training aid: see `ResGdn._with_rate`.
     residual: bool = True
     eval_rounding: Literal["nearest", "stochastic"] = "nearest"
     # The operating points (B, QP), spread evenly over the qualities 1 to 100.
@@ -50,7 +52,7 @@ class ResGdnConfig(AutoencoderConfig):
     ladder_qp: tuple[Annotated[int, Between(0, 51)], ...] = (50, 40, 35, 30, 25)
 
     coding_only = ("residual", "eval_rounding", "ladder_bits", "ladder_qp")
-    training_only = ("train_bits", "l2_weight", "depth_power")
+    training_only = ("train_bits", "l2_weight", "depth_power", "rate_weight")
 
     def check(self) -> None:
         super().check()
@@ -186,6 +188,17 @@ class ResGdn(Autoencoder):
         rounded = round_to_bits(code, bits, keys)
         return Output(self.synthesize(rounded), code, rounded, None)
 
+    def _with_rate(self, code: Array, bits: int) -> tuple[Output, Array]:
+        """Rounds to nearest, and also gives an estimate of the base layer's bits per pixel.
+
+        The gradient reaches each channel's step too, so the encoder learns what its range costs.
+        """
+        index, step, zero = affine_quantize(code, bits, 0.5)
+        in_steps = code / step
+        rounded = step * with_identity_gradient(in_steps, index - zero)
+        bpp = lossless_bits(in_steps).mean() * self.config.code_channels / self.stride**2
+        return Output(self.synthesize(rounded), code, rounded, None), bpp
+
     def __call__(self, x: Array, keys: Array | None = None) -> Output:
         return self._at_depth(self.latent(self.analyze(x)), self.config.train_bits[-1], keys)
 
@@ -195,7 +208,11 @@ class ResGdn(Autoencoder):
         code, loss = self.latent(self.analyze(x)), jnp.zeros(())
         weights = np.array(self.config.train_bits, np.float32) ** self.config.depth_power
         for bits, weight in zip(self.config.train_bits, weights / weights.mean(), strict=True):
-            out = self._at_depth(code, bits, keys)
+            if self.config.rate_weight:
+                out, bpp = self._with_rate(code, bits)
+                loss += weight * self.config.rate_weight * bpp
+            else:
+                out = self._at_depth(code, bits, keys)
             # The L2 term is in the network's range of [-1, 1].
             loss += weight * self.config.l2_weight * losses.mse(2 * x, 2 * out.x_hat)
             loss += weight * (1 - ms_ssim(x, out.x_hat))
