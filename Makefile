@@ -18,10 +18,12 @@ demo: env
 test: env
 	$(VENV)/bin/python -m pytest -n 2 --dist loadgroup $(ARGS)
 
-lint: env
-	$(VENV)/bin/ruff check .
-	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/mypy
+# Always on the latest libraries, since NumPy 1 gives arrays' shapes other types.
+lint:
+	$(MAKE) env TFC=0 PYTHON="$$(.ci/newer-python)"
+	.venv-latest/bin/ruff check .
+	.venv-latest/bin/ruff format --check .
+	.venv-latest/bin/mypy
 
 env: $(VENV)/.installed
 
