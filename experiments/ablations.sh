@@ -1,24 +1,29 @@
 #!/usr/bin/env bash
-# Runs a paper's central ablation at size `small`, with two seeds, and keeps the tables in
-# experiments/results/ablations. Run it again to resume.
-# Usage: experiments/ablations.sh METHOD TRAINING_FOLDER KODAK_FOLDER
+# Trains a paper's network with two seeds, and without its central part, each for the same time.
+# The first run is the first stage of experiments/long.sh. Run it again to resume.
+# Usage: experiments/ablations.sh METHOD PHOTO_FOLDER MORE_PHOTO_FOLDER KODAK_FOLDER
 set -euo pipefail
-method=$1 photos=$2 kodak=$3
-here=$(dirname "$0") recipe=mse flags=(--lmbda=0.004 --steps=250)
-case $method in
-  asymmetric) ablation=no_msrb ;;
-  dual_branch) ablation=no_two_branches ;;
-  backproj) ablation=plain_blocks ;;
-  adaptive) ablation=importance_none flags=(--lmbda=0.004 --steps=800) ;;
+method=$1 photos=$(realpath "$2") more=$(realpath "$3") kodak=$4
+here=$(dirname "$0") runs=runs/ablations/$method held_out=runs/long/held_out
+[ -f "$here/$method/without.flags" ] || { echo "$here/$method has no without.flags" >&2; exit 1; }
+coding=() metric=psnr
+if [ "$method" = resgdn ]; then
   # The base layer alone, since the HEVC residual would make up for its faults.
-  resgdn) ablation=res_block_none recipe=paper flags=(--steps=200 --set=residual=false) ;;
-esac
+  coding=(--set=residual=false "--set=ladder_bits=3,4,5,6" "--set=ladder_qp=0,0,0,0")
+  metric=ms_ssim
+fi
 
-mkdir -p "$here/results/ablations"
-for seed in 0 1; do
-  workdir=runs/ablations/${method}_$seed
-  lic-jax study "$here/$method/$recipe.flags" "$here/$method/ablations/$ablation.flags" \
-    --size=small "${flags[@]}" --seed=$seed --set=resize=0 --set=max_images=0 --cache_mb=700 \
-    --train_data="$photos" --eval_data="$kodak" --workdir="$workdir"
-  cp "$workdir/table.csv" "$here/results/ablations/${method}_$seed.csv"
-done
+run() {  # NAME WORKDIR FLAGFILE [more flags of lic-jax train]
+  lic-jax train --flagfile="$here/$method/$3" --workdir="$2" "${@:4}" \
+    --train_data="$photos,$more" --eval_data=$held_out
+  lic-jax export --workdir="$2" --output="$runs/$1.safetensors" "${coding[@]}"
+  lic-jax evaluate --model="$runs/$1.safetensors" --name="$1" --quality=1,33,67,100 \
+    --data="$kodak" --output="$runs/$1.json"
+}
+
+"$here/hold_out.sh" "$photos" $held_out
+run seed_0 "runs/long/$method" long.flags
+run seed_1 "$runs/seed_1" long.flags --set=seed=1
+run without "$runs/without" without.flags
+lic-jax compare "$runs"/{seed_0,seed_1,without}.json --metric=$metric \
+  --output="$here/results/ablations/$method.csv"
