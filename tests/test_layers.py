@@ -13,7 +13,8 @@ from lic_jax.nn.convolve import convolve
 from lic_jax.nn.cpu import winograd
 from lic_jax.nn.gdn import GDN
 from lic_jax.nn.importance import channel_mask
-from lic_jax.nn.maths import bound
+from lic_jax.nn.maths import bits, bound
+from lic_jax.nn.prior import FactorizedPrior
 from support import relative
 
 NUMBERS = ("NHWC", "HWIO", "NHWC")
@@ -173,3 +174,13 @@ def test_mixed_is_noise_for_the_rate_and_rounding_for_the_synthesis():
     rated, used = quantizers.quantize(y, "mixed", KEYS)
     np.testing.assert_array_equal(used, y.round())
     assert abs(rated - y).max() <= 0.5 and (rated - y).var() == pytest.approx(1 / 12, rel=0.03)
+
+
+@pytest.mark.parametrize("value", [-1e4, -400.0, -150.0, 150.0, 400.0, 1e4])
+def test_the_prior_pulls_a_value_back_from_any_distance(value):
+    """It starts as a logistic density of scale 10, whose tails cost 1 / (10 ln 2) bits a step."""
+    prior, y = FactorizedPrior(1), jnp.full((1, 1), value)
+    params = prior.init(jax.random.key(0), y)
+    cost, slope = jax.value_and_grad(lambda y: bits(prior.apply(params, y)).sum())(y)
+    assert slope.item() == pytest.approx(np.sign(value) / (10 * np.log(2)), rel=0.01)
+    assert abs(value) < 400 or cost == pytest.approx(-np.log2(1e-9))

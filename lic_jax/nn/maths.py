@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lic_jax.nn.prior import FactorizedPrior
-
-LIKELIHOOD_FLOOR = 1e-9
+from lic_jax.nn.prior import LIKELIHOOD_FLOOR, FactorizedPrior
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))

@@ -8,8 +8,11 @@ import math
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from lic_jax.nn import initializers, rate
+
+LIKELIHOOD_FLOOR = 1e-9
 
 
 class FactorizedPrior(nn.Module):
@@ -64,4 +67,9 @@ class FactorizedPrior(nn.Module):
         lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
         # Sigmoids are precise near 0 but not near 1, so the upper tail is mirrored.
         sign = jnp.where(lower + upper > 0, -1.0, 1.0)
-        return jnp.abs(nn.sigmoid(sign * upper) - nn.sigmoid(sign * lower))
+        mass = jnp.abs(nn.sigmoid(sign * upper) - nn.sigmoid(sign * lower))
+        # Under the floor the mass's gradient vanishes, and a channel that strays there would never
+        # return. So there it gets the gradient of its logarithm, which is about the nearer logit.
+        log_mass = jnp.maximum(sign * lower, sign * upper)
+        pull = LIKELIHOOD_FLOOR * (log_mass - stop_gradient(log_mass))
+        return jnp.where(mass < LIKELIHOOD_FLOOR, stop_gradient(mass) + pull, mass)
