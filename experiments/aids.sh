@@ -14,7 +14,7 @@ for flagfile in "$here"/aids/*.flags; do
   lic-jax evaluate --model="$runs/$name.safetensors" --name="$name" --quality=1,33,67,100 \
     --data=$held_out --output="$runs/$name.json"
 done
-lic-jax compare $runs/*.json --anchor=shipped
+lic-jax compare $runs/*.json --anchor=base
 
 lic-jax study "$here/adaptive/single_rates.flags" "${data[@]}" --workdir=runs/single
 lic-jax compare runs/single/results/single_rates.json $runs/high_rate.json
