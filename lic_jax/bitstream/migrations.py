@@ -1,7 +1,7 @@
 """Turns the settings in older models and workdirs into today's.
 
-Both formats are at version 2, which stores every setting. Version 1 left out those that were added
-while it lasted. The rest of the package knows only today's settings.
+Both formats are at version 2. Version 1 left out the settings that were added while it lasted, and
+either may lack `resgdn`'s `rate_weight`. The rest of the package knows only today's settings.
 
 A model's digest covers the text that the file holds, and .lic files name that digest. So it is
 never computed from what comes out of here.
@@ -33,6 +33,8 @@ _PYRAMID = ("trunk", "before", "after", "context", "head", "guide")
 
 def config(stored: Values, method: str, version: int) -> Values:
     """A method's config, from a model or a workdir of this version."""
+    if {"train_bits", "ladder_qp"} <= stored.keys():
+        stored = {"rate_weight": 0.0} | stored
     if version > 1:
         return stored
     if method == "pyramid":
