@@ -19,7 +19,9 @@ from lic_jax.codec.rate_control import Request
 from lic_jax.entropy.payload import Analysis
 from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
+from lic_jax.methods.layered import Layered
 from lic_jax.nn.lossless import lossless_bits
+from lic_jax.nn.quantizers import affine_quantize
 from lic_jax.pictures.images import Picture
 from lic_jax.training import logbook
 from lic_jax.training.step import Batch, StepStats, Trainer
@@ -258,6 +260,18 @@ def test_the_estimate_of_lossless_bits_is_near_jpeg_xls(kind):
     real = 8 * len(jxl.encode(np.rint(values + 128).astype(np.uint8), lossless=True, effort=9))
     estimate = lossless_bits(values[None, :, :, None]).item() * values.size
     assert estimate == pytest.approx(real, rel=0.15)
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_resgdns_base_layer_keeps_the_quantized_code_whatever_its_channels_signs(bits):
+    layers = Layered(configure("resgdn", "tiny", residual=False).model())
+    centres = np.array([-9, -2, -1, 0, 0, 1, 2, 9])
+    code = np.random.default_rng(bits).normal(centres, 1, (1, 6, 5, 8)).astype(np.float32)
+    coded = layers.encode(Analysis(code, photo(48, 40), None), 64 * bits)
+    index, step, zero = affine_quantize(code, bits, 0.5)
+    np.testing.assert_array_equal(coded.y_hat, (index - zero) * step)
+    zero_points = set(coded.streams["levels"][4::5])
+    assert len(zero_points) == 1 or bits == 8
 
 
 def test_resgdns_rate_term_gives_no_reward_for_a_smaller_code():

@@ -49,6 +49,8 @@ class Layered(Payload):
         nearest = self._config.eval_rounding == "nearest"
         offset = 0.5 if nearest else np.random.default_rng(0).random(y.shape, np.float32)
         index, step, zero = affine_quantize(y, bits, offset)
+        if bits < 8:  # With one zero point, JPEG XL can share its statistics among channels.
+            index, zero = index - zero + zero.max(), np.full_like(zero, zero.max())
         levels = np.empty(y.shape[-1], _LEVELS)
         levels["step"], levels["zero"] = step.ravel(), zero.ravel()
         # Channels stacked into one grey image compress better than one image each.
