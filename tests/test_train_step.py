@@ -82,6 +82,25 @@ def test_a_spare_device_adds_nothing_and_one_without_input_holds_all():
     assert not held.step.any() and (held.params == start.params).all()
 
 
+@pytest.mark.one_jax
+@pytest.mark.parametrize(("group_size", "count"), [(1, 2), (2, 3)])
+def test_each_collective_needs_all_before_it(group_size, count):
+    """Independent ones can crash on CPU devices. This method's gradient does not read the step."""
+    trainer = Trainer(configure("resgdn", "tiny", rate_weight=0.1, train_bits=(4,)))
+    batch = Batch(np.zeros((1, 168, 168, 3), np.uint8), 0, 0.0, 0.0)
+    inputs = trainer.shapes(), jax.eval_shape(lambda b: b, batch)
+    inputs = jax.tree.map(lambda v: jax.ShapeDtypeStruct((2, *v.shape), v.dtype), inputs)
+    (call,) = jax.make_jaxpr(trainer.pmap(jax.devices()[:2], group_size))(*inputs).eqns
+    after, seen = {}, 0  # For each value, how many collectives lead to it.
+    for equation in call.params["call_jaxpr"].eqns:
+        depth = max((after.get(id(v), 0) for v in equation.invars), default=0)
+        if "axis_index_groups" in equation.params:
+            assert depth == seen and len(equation.invars) == 1, equation.primitive
+            depth = seen = seen + 1
+        after |= {id(v): depth for v in equation.outvars}
+    assert seen == count
+
+
 def test_no_pmap_returns_an_empty_array():
     """JAX 0.11 crashes on one."""
     trainer = program(1, 1)[0]

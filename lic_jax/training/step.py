@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy import rates
@@ -233,22 +234,26 @@ class Trainer:
 
         Every device gets the statistics of all groups, so that any host can log them. The last
         `spare` devices of each group add nothing to the average.
+
+        Each collective must need the result of the one before. In a program from the compilation
+        cache, XLA's CPU devices may start independent ones in different orders, and mix them up.
         """
         groups = np.arange(len(devices)).reshape(-1, group_size).tolist()
 
-        def average(tree: PyTree) -> PyTree:
+        def average(has_input: Array, tree: PyTree) -> PyTree:
             if group_size == 1:
                 return tree
-            if spare:
-                works = jax.lax.axis_index(AXIS) % group_size < group_size - spare
-                tree = jax.tree.map(lambda v: jnp.where(works, v, 0), tree)
-            total = jax.lax.psum(tree, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
-            return jax.tree.map(lambda v: v / (group_size - spare), total)
+            vector, unravel = ravel_pytree(tree)
+            works = jax.lax.axis_index(AXIS) % group_size < group_size - spare
+            own = jnp.where(works & has_input, vector, 0)
+            total = jax.lax.psum(own, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
+            return unravel(total / (group_size - spare))
 
         def train_step(state: State, batch: Batch) -> tuple[State, Stats, Array]:
             # A host that has no input gives the step -1, which holds every device's state.
             batch = batch._replace(step=jax.lax.pmin(batch.step, AXIS))
-            state, stats, sample = self.step(state, batch, phase, average)
+            over_group = functools.partial(average, batch.step >= 0)
+            state, stats, sample = self.step(state, batch, phase, over_group)
             # [groups, names], in one collective.
             table = jax.lax.all_gather(jnp.stack(list(stats.values())), AXIS)[::group_size]
             return without_empty(state), dict(zip(stats, table.T, strict=True)), sample
