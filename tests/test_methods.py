@@ -16,7 +16,7 @@ from lic_jax.autoencoder import transforms
 from lic_jax.bitstream import jxl
 from lic_jax.codec import model_file
 from lic_jax.codec.rate_control import Request
-from lic_jax.entropy.payload import Analysis
+from lic_jax.entropy.payload import Analysis, Overflow
 from lic_jax.methods.base import Rate
 from lic_jax.methods.experiment import configure, init_params, param_shapes
 from lic_jax.methods.layered import Layered
@@ -272,6 +272,21 @@ def test_resgdns_base_layer_keeps_the_quantized_code_whatever_its_channels_signs
     np.testing.assert_array_equal(coded.y_hat, (index - zero) * step)
     zero_points = set(coded.streams["levels"][4::5])
     assert len(zero_points) == 1 or bits == 8
+
+
+def test_resgdns_residual_takes_the_picture_if_the_base_layer_overflows():
+    layers, pixels = Layered(configure("resgdn", "tiny").model()), photo(48, 40)
+
+    def synthesize(y_hat, limit=0):
+        if abs(y_hat).max() > limit:
+            raise Overflow("too large")
+        return np.full_like(pixels, 128)
+
+    analysis = Analysis(np.ones((1, 6, 5, 8), np.float32), pixels, synthesize)
+    coded = layers.encode(analysis, 64 * 4 + 10)
+    assert metrics.psnr(pixels, layers.pixels(coded, synthesize)) > 38
+    with pytest.raises(Overflow):
+        layers.encode(analysis._replace(synthesize=lambda y: synthesize(y, limit=-1)), 64 * 4)
 
 
 def test_resgdns_rate_term_gives_no_reward_for_a_smaller_code():

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from lic_jax.bitstream.model_format import Params
-from lic_jax.entropy.payload import Latent, Latents, Refined, Size, Synthesize, parts
-from lic_jax.errors import LicError
+from lic_jax.entropy.payload import Latent, Latents, Overflow, Refined, Size, Synthesize, parts
 from lic_jax.methods.autoencoder import Autoencoder, Features
 from lic_jax.methods.base import Output, Rate
 from lic_jax.nn import extent
@@ -139,7 +138,7 @@ class Transforms:
         def run(window: np.ndarray, valid: np.ndarray) -> Array:
             pixels, sound = self.programs.run(synthesis, window, valid, np.array(rate, np.float32))
             if not sound:
-                raise LicError("the model's synthesis overflows on these latents")
+                raise Overflow("the model's synthesis overflows on these latents")
             return pixels
 
         return self.in_tiles(run, y_hat, self.module.padded(size), tile)[0, : size[0], : size[1]]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lic_jax.entropy.rates import Numbers
+from lic_jax.errors import LicError
 
 Latent = Any  # float32 [B, h, w, C], in NumPy or JAX.
 Latents = Any  # One `Latent`, or a tuple of those at several resolutions.
@@ -28,6 +29,10 @@ def like(latents: Latents, new_parts: Sequence[Latent]) -> Latents:
 def each(function: Callable[[Latent], Latent], latents: Latents) -> Latents:
     """Applies the function to every latent."""
     return tuple(map(function, latents)) if isinstance(latents, tuple) else function(latents)
+
+
+class Overflow(LicError):
+    """A `Synthesize` got something other than numbers from these latents."""
 
 
 class Refined(NamedTuple):

@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from lic_jax.bitstream import hevc, jxl
-from lic_jax.entropy.payload import Analysis, CodedLatents, Payload, Size, Synthesize
+from lic_jax.entropy.payload import Analysis, CodedLatents, Overflow, Payload, Size, Synthesize
 from lic_jax.errors import LicError
 from lic_jax.methods.autoencoder import Autoencoder
 from lic_jax.nn.quantizers import affine_quantize
@@ -57,9 +57,14 @@ class Layered(Payload):
         stack = np.moveaxis(index[0], -1, 0).reshape(-1, y.shape[2]).astype(np.uint8)
         streams = [levels.tobytes(), jxl.encode(stack, lossless=True, effort=9)]
         if self._config.residual:
-            base = self.decode(streams, setting, size)
-            residual = analysis.pixels.astype(np.int16) - analysis.synthesize(base.y_hat)
-            streams.append(_pack_residual(residual, qp))
+            try:
+                base = analysis.synthesize(self.decode(streams, setting, size).y_hat)
+            except Overflow:
+                if not y.any():
+                    raise
+                # IGDNs square what is large. Over an empty code, the residual takes the picture.
+                return self.encode(analysis._replace(y=np.zeros_like(y)), setting)
+            streams.append(_pack_residual(analysis.pixels.astype(np.int16) - base, qp))
         return self.decode(streams, setting, size)
 
     def pixels(self, content: CodedLatents, synthesize: Synthesize) -> np.ndarray:
