@@ -139,9 +139,8 @@ def test_a_users_subclass_is_migrated_like_its_paper():
 def test_a_resgdn_without_a_rate_weight_has_none_and_a_stored_one_stays():
     config = model_format.read(stored("resgdn")).config
     assert config.pop("rate_weight") == 0
-    for version in 1, 2:
-        assert migrations.config(config, "resgdn", version)["rate_weight"] == 0
-    assert migrations.config(config | {"rate_weight": 0.1}, "resgdn", 2)["rate_weight"] == 0.1
+    assert migrations.config(config, "resgdn", 1)["rate_weight"] == 0
+    assert migrations.config(config | {"rate_weight": 0.1}, "resgdn", 1)["rate_weight"] == 0.1
 
 
 def test_exporting_again_leaves_an_older_file_of_the_same_model(tmp_path):

@@ -1,7 +1,7 @@
 """Turns the settings in older models and workdirs into today's.
 
-Both formats are at version 2. Version 1 left out the settings that were added while it lasted, and
-either may lack `resgdn`'s `rate_weight`. The rest of the package knows only today's settings.
+Both formats are at version 2. Version 1 left out the settings that were added while it lasted.
+The rest of the package knows only today's settings.
 
 A model's digest covers the text that the file holds, and .lic files name that digest. So it is
 never computed from what comes out of here.
@@ -13,14 +13,13 @@ from typing import Any
 
 Values = dict[str, Any]  # Settings by name, as JSON gives them.
 
-_RESGDN_MARKS = {"train_bits", "ladder_qp"}
 # Fields that mark a kind of config, and what version 1 meant by each that it could leave out.
 # A user's subclass of one of our methods has its own name, so the name would not do as the mark.
 _LEFT_OUT: list[tuple[set[str], Values]] = [
     ({"distortion", "quantizer"}, {"lmbda_range": [], "gains": False, "mse_share": 0.5}),
     ({"encoder_msrbs", "pqf_steps"}, {"masked_shortcut": False}),
     ({"group_blocks", "two_branches"}, {"slim": False}),
-    (_RESGDN_MARKS, {"depth_power": 0.0}),
+    ({"train_bits", "ladder_qp"}, {"depth_power": 0.0, "rate_weight": 0.0}),
     (
         {"hierarchical", "perceptual_weight", "importance"},
         {"masked_shortcut": False, "lapped": False},
@@ -34,8 +33,6 @@ _PYRAMID = ("trunk", "before", "after", "context", "head", "guide")
 
 def config(stored: Values, method: str, version: int) -> Values:
     """A method's config, from a model or a workdir of this version."""
-    if stored.keys() >= _RESGDN_MARKS:
-        stored = {"rate_weight": 0.0} | stored
     if version > 1:
         return stored
     if method == "pyramid":

@@ -19,7 +19,7 @@ MODELS: dict[str, str] = {
     "8268e356211e5e781e23e23b1b3384827399f0c01f2be69b62a94803c29d1314": "compact-1",
     "9b8d7ae104e4c17d47d94dbde5766b7fcff8188dc2d83f64e8352c4e71b5c0dd": "asymmetric-1",
     "1565847ebf0287bb2f567d66d0df0a51e3968ea7a3befb650e75f6be939721d0": "dual_branch-1",
-    "03b915731bc949366a4b6ed3ca3d9e8340610b1b3d9d7d10e1066263dec841d8": "resgdn-1",
+    "c0c3a515561e1060231065b61cc1e84a8dd88aa8e35d8cc4540da4198e39ca10": "resgdn-1",
     "5d91de3ed4020e56e8023800bd659878bd2f9e88d91a8196136e31559fea8b2e": "adaptive-1",
     "3e93c6d5549b4a359bfc51af8bebd83d44b24ec200890139f9656726afa810f7": "backproj-1",
 }
@@ -43,7 +43,7 @@ CARDS = {
     "compact-1": Card("compact", (0.071, 2.836), (25.7, 43.4), -56.0),
     "asymmetric-1": Card("asymmetric", (0.141, 0.808), (27.9, 34.7), -59.0),
     "dual_branch-1": Card("dual_branch", (0.157, 0.861), (27.6, 34.6), -52.1),
-    "resgdn-1": Card("resgdn", (0.154, 1.160), (25.0, 36.0), -36.0),
+    "resgdn-1": Card("resgdn", (0.145, 1.044), (25.8, 36.0), -31.2),
     "adaptive-1": Card("adaptive", (0.226, 1.218), (26.7, 35.5), -28.9),
     "backproj-1": Card("backproj", (0.178, 0.913), (27.5, 33.6), -43.1),
 }
