@@ -1,7 +1,7 @@
 """Turns the settings in older models and workdirs into today's.
 
-Both formats are at version 2. Version 1 left out the settings that were added while it lasted.
-The rest of the package knows only today's settings.
+Both formats are at version 2, which stores every setting. Version 1 left out those that were added
+while it lasted. The rest of the package knows only today's settings.
 
 A model's digest covers the text that the file holds, and .lic files name that digest. So it is
 never computed from what comes out of here.

@@ -245,6 +245,7 @@ class Trainer:
                 return tree
             vector, unravel = ravel_pytree(tree)
             works = jax.lax.axis_index(AXIS) % group_size < group_size - spare
+            # `has_input` changes no update, but makes the sum wait for the pmin.
             own = jnp.where(works & has_input, vector, 0)
             total = jax.lax.psum(own, AXIS, axis_index_groups=groups if len(groups) > 1 else None)
             return unravel(total / (group_size - spare))
