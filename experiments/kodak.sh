@@ -40,3 +40,4 @@ for other in "$jpeg" hyperprior; do
   lic-jax compare "${papers[@]/%/.json}" --anchor="$other" --bd_range=28,32
 done
 lic-jax compare resgdn-1.json --anchor=hevc.json --metric=ms_ssim
+lic-jax compare resgdn-1.json --anchor=hevc.json --metric=ms_ssim --bd_range=14.3,17
