@@ -1,15 +1,18 @@
 """A second decoder of `pyramid`, from docs/pyramid_format.md, with no lic_jax."""
 
 import itertools
+import json
 import zlib
 
 import numpy as np
+import safetensors
 
 from reference_decoder import Stream, parts_of, tensors_of
 
 F = np.float32
 GROUPS = [0], [1], [2], [3, 4, 5], [6, 7, 8]
 NEAR = [(-2, j) for j in (-1, 0, 1)] + [(-1, j) for j in range(-2, 3)] + [(0, -2), (0, -1)]
+BEFORE = (0, -1), (-1, 0), (-1, -1), (-1, 1)
 
 
 def sat(x):
@@ -76,6 +79,10 @@ def merge(low, bands, size):
 class Model:
     def __init__(self, path, payloads):
         self.tensors = tensors_of(path)
+        with safetensors.safe_open(path, "numpy") as file:
+            config = json.loads(file.metadata()["lic_jax"])["config"]
+        self.states, self.spacing = config.get("states", 8), config.get("spacing", [1, 1, 1])
+        self.skips = config.get("skips", False)
         self.log = self.tensors["tables/log"].astype(int)
         self.exp, self.tail = (self.tensors[f"tables/{name}"].tolist() for name in ("exp", "tail"))
         self.streams = [Stream(data, None) for data in payloads]
@@ -176,6 +183,15 @@ class Model:
             inner = sat(self.apply(f"{name}{i}/inner", x).clip(0))
             x = sat(x + self.apply(f"{name}{i}/outer", inner))
 
+    def skipped(self, strip, earlier):
+        """The groups that a strip leaves out. `earlier` has those of each strip before it."""
+        found = set()
+        for g in 3, 4:
+            share = 32768 if strip < 2 else 61440 if g in earlier[strip - 2] else 4096
+            if not self.streams[strip % 2].bin([0, share, 65536], 16):
+                found.add(g)
+        return found
+
     def points(self, prior):
         (height, width, _), (kernel, bias) = prior.shape, self.weights("context/near")
         near, far = layer(kernel[:, :, :200], bias), layer(kernel[:, :, 200:], 0 * bias)
@@ -185,26 +201,37 @@ class Model:
         )
         # An index below 0 wraps around to the zeros at the end.
         points, features = (np.zeros((height + 2, width + 4, n), int) for n in (9, 20))
-        sums, states = np.zeros((width, 11), int), np.zeros((height, 9), int)
+        sums, states = np.zeros((width, 11), int), {}
+        products, pair_sums = np.zeros((height + 1, width + 2, 16), int), np.zeros((width, 16), int)
+        skipped, may_skip = [], self.skips and width >= 64
+        from_odd, from_parity = {8: (5, 2), 128: (78, 43)}[self.states]
 
         def front_of(place):
             return place[0] // 24, place[1] + 3 * place[0]
 
         order = sorted(np.ndindex(height, width), key=front_of)
         for (strip, _), front in itertools.groupby(order, front_of):
+            if strip == len(skipped):
+                skipped.append(self.skipped(strip, skipped) if may_skip else set())
             found = {}
             for y, x in front:
                 sums[x] += sum(features[y - 1, x + j, 9:] for j in range(-2, 3)) - (sums[x] >> 3)
-                first = sat(far((1638 * sums[x] + 32768) >> 16) + prior[y, x])
+                pair_sums[x] += products[y - 1, range(x - 2, x + 3)].sum(0) - (pair_sums[x] >> 2)
+                v = pair_sums[x].astype(F)
+                slow = [*(1638 * sums[x] + 32768) >> 16, *np.rint(1024 * v / (abs(v) + F(5120)))]
+                first = sat(far(np.array(slow[: kernel.shape[2] - 200], int)) + prior[y, x])
                 first = sat(near(np.concatenate([features[y + i, x + j] for i, j in NEAR])) + first)
                 h = first[:-9].clip(0)
                 found[y, x] = sat(h + middle(h).clip(0)), first[-9:].tolist()
             for (g, bands), (y, x) in itertools.product(enumerate(GROUPS), found):
+                if g in skipped[strip]:
+                    continue
                 hidden, linear = found[y, x]
                 head = heads[g](np.concatenate([hidden, *self.logs(points[y, x, : bands[0]])]))
                 numbers = sat(outs[g](sat(head.clip(0)))).reshape(8, -1).T.tolist()
                 for band, (offset, s, *widths, gate, a, b, c) in zip(bands, numbers, strict=True):
-                    s, state = min(max(s, -768), 1792), int(states[y, band])
+                    path = (y, band) if self.states == 8 else (y // 8, band // 3)
+                    s, state = min(max(s, -768), 1792), states.get(path, 0)
                     relative = offset + ((128 + gate) * linear[band] >> 10)
                     mean = relative * (32768 + self.exp[1792 + s]) >> 14
                     mean += a * points[y, x - 1, band] + b * points[y - 1, x, band]
@@ -214,10 +241,13 @@ class Model:
                     points[y, x, band], parity = self.point(
                         self.streams[strip % 2], odd, int(mean), cell, self.exp[1792 - s]
                     )
-                    states[y, band] = state >> 1 ^ 5 * odd ^ 2 * parity
+                    states[path] = state >> 1 ^ from_odd * odd ^ from_parity * parity
             for y, x in found:
                 sig, mag = self.logs(points[y, x])
                 features[y, x] = [*sig, *mag, *((sig[3:].reshape(2, 3) @ sig[:3] + 512) >> 10)]
+                others = [*(features[y + i, x + j, :3] for i, j in BEFORE), sig[[2, 0, 1]]]
+                pairs = [*(sig[:3] * others).ravel(), sig[0] * features[y - 1, x, 1]]
+                products[y, x] = (np.array(pairs) + 256) >> 9
         return points[:height, :width], features[:height, :width]
 
     def level(self, index, real, low, trunk, features, size):
@@ -229,16 +259,17 @@ class Model:
         points, features = self.points(
             sat(prior + self.apply("context/low", *self.logs(sharp(low))))
         )
-        x = sharp(merge(low, points.astype(F), size))
+        values = points.astype(F) * F(self.spacing[min(index, 2)])
+        x = sharp(merge(low, values, size))
         x = self.logs(x)[0] if index else np.rint(256 * (x / (abs(x) / F(8) + F(1)))).astype(int)
         trunk = sat(trunk + self.apply("news", gather(features, 2, cells), gather(x, 4, cells)))
         trunk = self.steps("after", trunk)
         change = spread(sat(self.apply("correction", trunk)), positions).astype(F) / F(2048)
-        low = merge(low + change[..., :3], points.astype(F) + change[..., 3:], size)
+        low = merge(low + change[..., :3], values + change[..., 3:], size)
         if len(self.streams) == 2:
             return points, (low, low, trunk, features)
         steps = self.steps_at(index, positions)
-        bands = (points.astype(F) + change[..., 3:]) * steps[..., 3:]
+        bands = (values + change[..., 3:]) * steps[..., 3:]
         real = merge(change[..., :3] * steps[..., :3] + real, bands, size)
         return points, (real, low, trunk, features)
 

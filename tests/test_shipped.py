@@ -126,8 +126,12 @@ def test_effort_meets_a_target_with_fewer_bytes_and_no_more_plain_encodes(codec,
     monkeypatch.setattr(IntegerCoder, "encode", lambda *a: calls.append(a) or encode(*a))
     without, searched = codec.compress(CAT, target_psnr=34), len(calls)
     refined = codec.compress(CAT, target_psnr=34, effort=1)
-    assert 34 <= score(codec, refined) <= 34.1 and len(refined) < 0.97 * len(without)
+    assert 34 <= score(codec, refined) <= 34.1 and len(refined) < len(without)
     assert len(calls) <= 2 * searched + 3  # The same search again, and two for the slope.
+    # The 0.1 dB that a target allows are worth 2%, so the saving is taken at equal PSNR.
+    ends = without, codec.compress(CAT, target_psnr=34.5)
+    scores, sizes = [score(codec, data) for data in ends], list(map(len, ends))
+    assert len(refined) < 0.99 * np.interp(score(codec, refined), scores, sizes)
     plain, refined = (codec.compress(CAT, target_bytes=3000, effort=e, tune="psnr") for e in (0, 1))
     assert 2940 <= len(refined) <= 3000 and score(codec, refined) > score(codec, plain)
 

@@ -20,7 +20,11 @@ done
 start=()
 for flagfile in "$here"/stage?.flags; do
   workdir=$runs/$(basename "$flagfile" .flags) data=$runs/train
-  [[ $flagfile != *stage5.flags ]] || data+=,$more
+  [[ $flagfile == *stage[1-4].flags ]] || data+=,$more
+  if [[ $flagfile == *stage5.flags ]]; then
+    python "$here/grow.py" $runs/stage4.safetensors $runs/grown.safetensors
+    start=(--init_from="$runs/grown.safetensors")
+  fi
   lic-jax train --flagfile="$flagfile" --train_data="$data" --eval_data=$runs/held_out \
     --workdir="$workdir" "${start[@]}" "$@"
   lic-jax export --workdir="$workdir" --half --output="$workdir.safetensors"

@@ -29,6 +29,14 @@ _LEFT_OUT: list[tuple[set[str], Values]] = [
 _LEFT_OUT_OF_RECIPE: Values = {"max_images": 0, "resize": 0, "start": "random"}
 # Version 1 gave `pyramid` an autoencoder's fields too, which it never read.
 _PYRAMID = ("trunk", "before", "after", "context", "head", "guide")
+_LEFT_OUT_OF_PYRAMID: Values = {
+    "deep_guide": False,
+    "correlations": False,
+    "spacing": [1.0, 1.0, 1.0],
+    "states": 8,
+    "skips": False,
+    "look_share": 0.0,
+}
 
 
 def config(stored: Values, method: str, version: int) -> Values:
@@ -36,7 +44,7 @@ def config(stored: Values, method: str, version: int) -> Values:
     if version > 1:
         return stored
     if method == "pyramid":
-        return {name: stored[name] for name in _PYRAMID if name in stored} | {"look_share": 0.0}
+        return {name: stored[name] for name in _PYRAMID if name in stored} | _LEFT_OUT_OF_PYRAMID
     for marks, meant in _LEFT_OUT:
         if marks <= stored.keys():
             stored = meant | stored

@@ -33,7 +33,7 @@ class PyramidCoder(PictureCoder):
         self._programs: Programs | None = None
         self.tunings = ("look", "psnr") if model.config.get("look_share") else ("psnr", "look")
         try:
-            self.integer = IntegerCoder(model.params, model.tables)
+            self.integer = IntegerCoder(model.params, model.tables, model.config)
         except LicError as error:
             raise LicError(f"cannot use the model {model.name}: {error}") from None
 

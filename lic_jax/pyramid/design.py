@@ -30,6 +30,14 @@ BANDS = 9
 FEATURES = 20  # Of a position: nine signed logarithms, nine unsigned, and two products.
 SLOW_FEATURES = 11  # The last of them, which also enter a running mean down the columns.
 MEMORY = 8  # Rows: the time constant of that mean.
+# Products of two of luma's signed logarithms, which enter a quicker running mean: a band, the other
+# band, and the rows and columns to the other's position.
+PAIRS = (
+    *((band, band, i, j) for i, j in ((0, -1), (-1, 0), (-1, -1), (-1, 1)) for band in range(3)),
+    *((band, (band + 2) % 3, 0, 0) for band in range(3)),
+    (0, 1, -1, 0),
+)
+PAIR_MEMORY = 4
 # The (rows, columns) to the positions that the context reads. All come earlier in raster order.
 NEIGHBOURS = (
     *((-2, column) for column in (-1, 0, 1)),
@@ -39,15 +47,16 @@ NEIGHBOURS = (
 )
 # The bands of a position, in the groups in which they are coded. Each sees the earlier ones.
 GROUPS = (range(0, 1), range(1, 2), range(2, 3), range(3, 6), range(6, 9))
+STRIP = 24  # Rows that go into one stream together. It is a multiple of `paths.BLOCK`.
+# Positions across, from which a strip may leave out a colour that has only zeros. A narrower level
+# would save too little for the answers that say so.
+LEAST_TO_SKIP = 64
 OUTPUTS = 8  # Numbers per band that describe its distribution.
 LOG_SCALES = (-3.0, 7.0)
 # The guide's *prices* steer the trellis search: a shift of the coefficient, and the bits of 0 in an
 # odd state, of ±1, of ±2 and of the rest. Each is slope x output + start, given as (slope, start).
 PRICE_LINES = ((0.25, 0.0), (1.0, 0.5), (2.0, 2.5), (2.0, 3.5), (2.0, 4.5))
 PRICES = len(PRICE_LINES)
-
-# Ungerboeck's code: the next state is state >> 1, xor these for an odd state and an odd symbol.
-STATES, FROM_ODD, FROM_PARITY = 8, 0b101, 0b010
 
 # The names under which models store two layers of a level.
 PRIOR_LAYER = "tell"  # From the trunk to the context of each position.

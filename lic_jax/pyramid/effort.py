@@ -36,7 +36,7 @@ ROUNDS_PER_EFFORT = 5
 _LEVELS = 5  # Coarser levels keep their points, so that tiles can serve.
 _TILE, _HALO = (288, 288), 16  # One shape for all pictures: each takes half a minute to compile.
 _TILES_AT_ONCE = 4  # XLA makes poor use of several cores on one.
-_SHARES = (0.3, 0.03)  # Of the new costs in the running mean, in the first round and the last.
+_SHARES = (0.6, 0.05)  # Of the new costs in the running mean, in the first round and the last.
 _CURVATURE = 0.85  # Of the error around a point, as a share of the plain square.
 _DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
 
@@ -56,15 +56,6 @@ def _stacked(x: Array) -> Array:
 
 def _flat(x: Array, dtype: DTypeLike) -> Array:
     return planes.from_planes(*x).astype(dtype)
-
-
-def _odd_states(points: np.ndarray) -> np.ndarray:
-    """As `trellis.odd_states`, which would compile for each size of picture."""
-    state, odd = np.zeros_like(points[..., 0]), np.empty_like(points)
-    for column in range(points.shape[-1]):
-        odd[..., column] = state & 1
-        state = trellis.next_state(state, abs(points[..., column]))
-    return odd
 
 
 def _holding_last_correction(
@@ -124,7 +115,7 @@ class _Search:
     def __init__(self, programs: Programs, coder: IntegerCoder, rgb: np.ndarray, header: Header):
         self._programs, self._coder, self._rgb, self._header = programs, coder, rgb, header
         self._size = tiles.round_up(rgb.shape[:2], 1 << _LEVELS)
-        values = analysis.transform(rgb, contrast.of(header.setting), header.steps)
+        values = coder.values(rgb, header.setting, header.steps)
         count = min(_LEVELS, len(values) - 1)
         prices = [
             np.empty((design.PRICES * design.BANDS, *v.shape[1:]), "i2") for v in values[:count]
@@ -132,11 +123,12 @@ class _Search:
         self.bands = list(analysis.quantize(coder.guides, values, prices))[::-1]
         low = self.bands[-1].astype(np.float32)
         for index in reversed(range(count, len(values) - 1)):
-            low = wavelet.merge(low, self.bands[index].astype("f"), values[index - 1].shape[1:])
+            detail = self.bands[index] * coder.spacing(index)
+            low = wavelet.merge(low, detail, values[index - 1].shape[1:])
         self._low, self._levels = self._padded(low, count - 1, "edge"), []
         for index, points in enumerate(self.bands[:count]):
             changes = np.zeros((len(trellis.ODD) * design.BANDS, *points.shape[1:]), np.float16)
-            choices = 2 * points + _odd_states(points)
+            choices = 2 * points + viterbi.odd_states(coder.trellis, points)
             parts = values[index], prices[index], changes, choices
             self._levels.append(_Level(*(self._padded(part, index) for part in parts)))
 
@@ -171,7 +163,7 @@ class _Search:
                 v[0, : shape[1], : shape[2]].transpose(2, 0, 1).reshape(4, *shape)
                 for v in (costs, options)
             )
-            choices = viterbi.search(costs.astype("f", order="C"), np.ascontiguousarray(options))
+            choices = viterbi.search(self._coder.trellis, costs, options)
             self.bands[index] = choices >> 1
             level = self._levels[index]
             self._levels[index] = level._replace(

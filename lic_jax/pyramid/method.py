@@ -24,22 +24,29 @@ from lic_jax.methods.base import Method, Output, Preset, Simulation
 from lic_jax.methods.experiment import param_shapes
 from lic_jax.methods.fields import Between, Fraction, Settings, Width
 from lic_jax.nn.quantizers import with_identity_gradient
-from lic_jax.pyramid import design
+from lic_jax.pyramid import design, paths
 from lic_jax.pyramid.integer import tables
 from lic_jax.pyramid.networks import guide, trellis, wavelet, weighting
-from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized, low_band_bits
+from lic_jax.pyramid.networks.context import (
+    DeadZoneLogistic,
+    Quantized,
+    low_band_bits,
+    without_skipped,
+)
 from lic_jax.pyramid.networks.level import Level, LevelShape, descend
 from lic_jax.runtime.coder import Macs
 
 Depth = Annotated[int, Between(0, 12)]
+Spacing = Annotated[float, Between(0.85, 2)]  # Any less, and a point might not fit 16 bits.
 _AFTER_CODING = (design.UPDATE_LAYER, "after", "correction")  # They follow a level's points.
-_PER_SET = ("trunk", "before", "after", "context", "head", "guide")
+_PER_SET = ("trunk", "before", "after", "context", "head", "guide", "spacing")
 
 
 @dataclasses.dataclass(frozen=True)
 class PyramidConfig(Settings):
     """Each tuple is for the finest level, the next one, and all others. See `LevelShape`."""
 
+    coding_only = ("skips",)
     training_only = ("look_share",)
 
     trunk: tuple[Width, ...] = (64, 96, 96)
@@ -48,6 +55,11 @@ class PyramidConfig(Settings):
     context: tuple[Width, ...] = (39, 87, 87)  # With nine linear channels, whole vectors.
     head: tuple[Width, ...] = (16, 32, 32)
     guide: tuple[Width, ...] = (32, 64, 64)
+    deep_guide: bool = True  # Whether the guides have a second 3x3 convolution.
+    correlations: bool = True  # Whether the contexts read products of neighbours.
+    spacing: tuple[Spacing, ...] = (1.09, 1.0, 0.88)
+    states: paths.States = 128  # Of the trellis. Weights trained with one also serve the other.
+    skips: bool = True  # Whether a file may leave out a strip's colour that has only zeros.
     # Of the training examples that are weighted as by `--tune=look`. Above 0, that is the default.
     look_share: Fraction = 0.0
 
@@ -118,23 +130,36 @@ class Pyramid(all_rates.ByContrast, Method):
 
     def setup(self) -> None:
         c = self.config
-        shapes = map(LevelShape, c.trunk, c.before, c.after, c.context, c.head)
-        self.levels = [Level(shape, not i, style=self.style) for i, shape in enumerate(shapes)]
-        self.guides = [guide.Guide(width, self.dtype) for width in c.guide]
+        shapes = map(LevelShape, c.trunk, c.before, c.after, c.context, c.head, c.spacing)
+        self.levels = [
+            Level(shape, not i, c.correlations, style=self.style) for i, shape in enumerate(shapes)
+        ]
+        self.trellis = paths.TRELLISES[c.states]
+        self.guides = [guide.Guide(width, c.deep_guide, self.dtype) for width in c.guide]
 
     def descend(self, low: Array, known: list[Quantized]) -> tuple[Array, list[DeadZoneLogistic]]:
         """From the low band through all levels: the images, and each level's distributions."""
         return descend(self.levels, self.config.trunk[-1], low, known, self.dtype)
+
+    def _bits_in_file(self, distribution: DeadZoneLogistic, points: Array, odd: Array) -> Array:
+        bits = distribution.bits(points, odd)
+        return without_skipped(bits, points) if self.config.skips else bits
 
     def decoded(self, y_hat: Latents) -> tuple[Array, list[Array]]:
         """The images of a file's latents, and the planes of bits of each level."""
         *points, low = _planes(y_hat)
         x_hat, distributions = self.descend(low, list(map(Quantized.of, points)))
         bits = [
-            distribution.bits(level, trellis.odd_states(level))
+            self._bits_in_file(distribution, level, trellis.odd_states(self.trellis, level))
             for distribution, level in zip(distributions, points, strict=True)
         ]
         return x_hat, bits
+
+    def _transform(self, x: Array) -> tuple[list[Array], Array]:
+        """Each level's details, in the units of its points, and the low band."""
+        details, low = wavelet.transform(x)
+        spacing = self.config.spacing
+        return [d / spacing[design.weight_set(level)] for level, d in enumerate(details)], low
 
     def _candidates(self, details: list[Array]) -> list[trellis.Candidates]:
         family, options = [None, *details, None], []
@@ -145,17 +170,17 @@ class Pyramid(all_rates.ByContrast, Method):
 
     def simulate(self, x: Array, keys: Array | None, setting: Array, size: Size) -> Simulation:
         """Its quantizer has no random form, so the keys change nothing."""
-        details, low = wavelet.transform(x)
+        details, low = self._transform(x)
         points, states = [], []
         for detail, options in zip(
             details, self._candidates(jax.lax.stop_gradient(details)), strict=True
         ):
-            chosen, odd = trellis.search(options)
+            chosen, odd = trellis.search(self.trellis, options)
             points.append(with_identity_gradient(detail + guide.soft_choice(options), chosen))
             states.append(odd)
         low = with_identity_gradient(low, 2 * jnp.round(low / 2))
         x_hat, distributions = self.descend(low, list(map(Quantized.of, points)))
-        bits = [d.bits(p, odd) for d, p, odd in zip(distributions, points, states, strict=True)]
+        bits = list(map(self._bits_in_file, distributions, points, states))
         names = [*(f"level_{index}" for index in range(len(points))), "low"]
         return Simulation(
             x_hat,
@@ -165,9 +190,9 @@ class Pyramid(all_rates.ByContrast, Method):
 
     def coded(self, x: Array, learning: bool) -> tuple[Output, Array]:
         """Codes images, and gives the bpp of each. If `learning`, gradients reach the guides."""
-        details, low = wavelet.transform(x)
+        details, low = self._transform(x)
         options = self._candidates(details)
-        chosen = [trellis.search(candidates) for candidates in options]
+        chosen = [trellis.search(self.trellis, candidates) for candidates in options]
         known = [Quantized.of(points) for points, _ in chosen]
         rounded = 2 * jnp.round(low / 2)
         x_hat, distributions = self.descend(
@@ -177,9 +202,11 @@ class Pyramid(all_rates.ByContrast, Method):
         for (points, odd), candidates, distribution in zip(
             chosen, options, distributions, strict=True
         ):
-            bits += distribution.bits(points, odd).sum((0, 2, 3))
-            if learning:
+            if learning:  # With no skips, since a crop's strips are far shorter than a picture's.
+                bits += distribution.bits(points, odd).sum((0, 2, 3))
                 bits += guide.cost_fitting_term(points, candidates, distribution)
+            else:
+                bits += self._bits_in_file(distribution, points, odd).sum((0, 2, 3))
         bpp, y_hat = bits / math.prod(x.shape[1:3]), _latents(*(k.value for k in known), rounded)
         return Output(x_hat, _latents(*details, low), y_hat, bpp.mean()), bpp
 

@@ -11,8 +11,9 @@ from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy.payload import Size
 from lic_jax.pyramid import design
 from lic_jax.pyramid.integer import slices, tables, viterbi, wavelet
-from lic_jax.pyramid.integer.layers import Grid, IntegerConv
+from lic_jax.pyramid.integer.layers import Grid, IntegerConv, block_of, run_blocks
 from lic_jax.pyramid.integer.steps import Steps
+from lic_jax.pyramid.paths import BLOCK, Trellis
 
 # Planes: each level's details from the finest, then the low band.
 LevelPlanes = tuple[np.ndarray, ...]
@@ -60,11 +61,13 @@ def error(original: np.ndarray, decoded: np.ndarray, steps: Steps | None) -> np.
 class IntegerGuide:
     """The encoder's network of one level, from the parameters of a `networks.guide.Guide`."""
 
-    def __init__(self, params: Params, log: np.ndarray):
+    def __init__(self, params: Params, log: np.ndarray, trellis: Trellis):
+        self._trellis = trellis
         self._logarithms = functools.partial(tables.logarithms, log=log)
         self._near = IntegerConv.of(params["near"])
         self._around = IntegerConv.of(params["around"], rectified=self._near.outputs)
         self._middle = IntegerConv.of(params["middle"], relu=True)
+        self._blocks = [block_of(params)] if "inner" in params else []
         self._out = IntegerConv.of(params["out"])
 
     def _outputs(self, near: _Parts, around: _Parts, size: Size) -> Grid:
@@ -77,7 +80,9 @@ class IntegerGuide:
 
         hidden = self._near(joined(near, self._near.inputs))
         self._around(joined(around, self._around.inputs), onto=hidden)
-        return self._out(self._middle(hidden, onto=Grid.of(hidden.inside)))
+        hidden = self._middle(hidden, onto=Grid.of(hidden.inside))
+        run_blocks(self._blocks, hidden)
+        return self._out(hidden)
 
     def begin(
         self,
@@ -105,11 +110,12 @@ class IntegerGuide:
                 finer = wavelet.blur(finer, step=2)
             grid = self._outputs((signed, own), (wavelet.blur(own), coarser, finer), own.shape[1:])
             outputs = grid.array[1:-1][slices.within(write, read)]
-            points[:, write] = viterbi.quantize(detail[:, write], outputs)
+            points[:, write] = viterbi.quantize(self._trellis, detail[:, write], outputs)
             if keep is not None:
                 keep[:, write] = outputs[:, 1:-1, : len(keep)].transpose(2, 0, 1)
 
-        wait = slices.begin(work, height, width, halo=design.BLUR // 2)
+        halo = design.BLUR // 2 + 2 * len(self._blocks)  # It must be even.
+        wait = slices.begin(work, height, width, halo, multiple=BLOCK)
 
         def result() -> np.ndarray:
             wait()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lic_jax.bitstream.migrations import Values
 from lic_jax.bitstream.model_format import Params, Tables
 from lic_jax.entropy import contrast
 from lic_jax.entropy.payload import Latents, Size
@@ -21,6 +22,7 @@ from lic_jax.pyramid.integer.analysis import IntegerGuide, LevelPlanes
 from lic_jax.pyramid.integer.level import CodedLevel, Corrected, IntegerLevel, Unweighted
 from lic_jax.pyramid.integer.steps import Steps, pack, unpack
 from lic_jax.pyramid.integer.stream import BinaryStream, check_rest
+from lic_jax.pyramid.paths import TRELLISES
 
 _NAMES = "even", "odd"  # Of the streams, after their strips.
 STEPS_STREAM = "steps"  # It follows those, if the file has steps.
@@ -74,22 +76,38 @@ class Coded(NamedTuple):
 class IntegerCoder:
     """A model's networks in integers, which give the same pixels on every machine."""
 
-    def __init__(self, params: Params, stored_tables: Tables):
+    def __init__(self, params: Params, stored_tables: Tables, config: Values):
         self._tables = tables.checked(stored_tables)
-        self._params = params
-        self._levels = [IntegerLevel(params[f"levels_{i}"], self._tables, not i) for i in range(3)]
+        # A method's config may give a value as text, which only its Flax module would convert.
+        if any(isinstance(config[name], str) for name in ("spacing", "states", "skips")):
+            raise LicError("its spacing, states and skips must not be text")
+        self._params, self.trellis = params, TRELLISES[config["states"]]
+        self._bands_that_cost = 3 if config["skips"] else design.BANDS
+        self._levels = [
+            IntegerLevel(params[f"levels_{i}"], self._tables, config, i) for i in range(3)
+        ]
 
     @functools.cached_property
     def guides(self) -> list[IntegerGuide]:
         """The encoder's own networks, for each set of weights."""
-        return [IntegerGuide(self._params[f"guides_{i}"], self._tables.log) for i in range(3)]
+        log = self._tables.log
+        return [IntegerGuide(self._params[f"guides_{i}"], log, self.trellis) for i in range(3)]
+
+    def spacing(self, level: int) -> np.float32:
+        """What a point of 1 stands for at this level."""
+        return self._levels[design.weight_set(level)].spacing
+
+    def values(self, pixels: np.ndarray, setting: int, steps: Steps | None = None) -> LevelPlanes:
+        """What the points of uint8 [H, W, 3] would be without quantization."""
+        bands = analysis.transform(pixels, contrast.of(setting), steps)
+        for level, detail in enumerate(bands[:-1]):
+            detail /= self.spacing(level)
+        return bands
 
     def encode(self, pixels: np.ndarray, setting: int, steps: Steps | None = None) -> Coded:
         """Writes uint8 [H, W, 3], with the points that the guides choose."""
         # The guides work on other threads, and each level is awaited when its turn comes.
-        points = analysis.quantize(
-            self.guides, analysis.transform(pixels, contrast.of(setting), steps)
-        )
+        points = analysis.quantize(self.guides, self.values(pixels, setting, steps))
         return self._write(points, Header(pixels.shape[:2], setting, steps))
 
     def encode_points(self, bands: Sequence[np.ndarray], header: Header) -> Coded:
@@ -142,8 +160,8 @@ class IntegerCoder:
         real_low = coarser.low
         for index in reversed(range(len(sizes) - 1)):
             if expected_crc is not None:
-                points_left = design.BANDS * sum(map(math.prod, sizes[1 : index + 2]))
-                check_rest(streams, points_left, crc, expected_crc)
+                left = sum(map(math.prod, sizes[1 : index + 2]))
+                check_rest(streams, left, self._bands_that_cost, crc, expected_crc)
             networks = self._levels[design.weight_set(index)]
             bands.append(points_of(design.BANDS, sizes[index + 1]))
             level = networks.code(streams, coarser, bands[-1])

@@ -12,29 +12,34 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lic_jax.bitstream.migrations import Values
 from lic_jax.bitstream.model_format import Params
 from lic_jax.pyramid import design
-from lic_jax.pyramid.design import BANDS, FEATURES
+from lic_jax.pyramid.design import BANDS, FEATURES, STRIP
 from lic_jax.pyramid.integer import fronts, product, slices
 from lic_jax.pyramid.integer.layers import Grid, IntegerConv
 from lic_jax.pyramid.integer.stream import BinaryStream
 from lic_jax.pyramid.integer.tables import Lookups
+from lic_jax.pyramid.paths import TRELLISES
 
 STREAMS = 2
-STRIP = 24  # Rows.
 _FRONTS_AT_ONCE = 40  # Between two looks at the other thread.
+_COLOUR_GROUPS = 3, 4
+_SAME_AGAIN = 15 / 16  # The chance that a colour is left out or not, as in the stream's last strip.
 
 StripPrior = Callable[[int, int], Grid]  # From a strip's top and bottom to what coarser levels say.
 
 
 class IntegerContext:
-    """The layers that run on each front."""
+    """The layers that run on each front, and the model's rules for its streams."""
 
-    def __init__(self, params: Params):
+    def __init__(self, params: Params, config: Values):
+        self.trellis, self.skips = TRELLISES[config["states"]], config["skips"]
         self.width = len(params["middle"]["bias"])
         # The float layer `near` reads the neighbours' features and then the slow ones.
         near, bias = params["near"]["kernel"], params["near"]["bias"]
         split = FEATURES * len(design.NEIGHBOURS)
+        self.correlations = near.shape[2] > split + design.SLOW_FEATURES
         self.slow = IntegerConv(near[:, :, split:], 0 * bias)
         self.near = IntegerConv(near[:, :, :split], bias, rectified=self.width)
         # The linear predictions pass through this one unchanged.
@@ -118,10 +123,13 @@ class _Strips:
             features.ctypes.data,
             likelihoods=np.ones((height, width)),
             column_sums=np.zeros((width, fronts.SLOW_WIDTH), np.int32),
+            correlations=context.correlations,
+            products=np.zeros((2, width + 4, fronts.PAIRS), np.int16),
         )
         self.count = -(-height // STRIP)
         self._fronts_done, self._failed = [0] * self.count, False
         self._progress = threading.Condition()
+        self._skipped = np.zeros((self.count, len(design.GROUPS)), np.int16)
 
     def _wait(self, index: int, front: int) -> bool:
         """Waits until the strip above has done all that this front reads. False if it failed."""
@@ -130,14 +138,30 @@ class _Strips:
             self._progress.wait_for(lambda: self._failed or self._fronts_done[index - 1] >= needed)
             return not self._failed
 
+    def _code_skips(self, index: int, stream: BinaryStream) -> None:
+        """Writes or reads, for each colour of a strip, whether it has any point but zero."""
+        top = index * STRIP
+        for group in _COLOUR_GROUPS:
+            chance = 0.5  # Of no.
+            if index >= STREAMS:
+                chance = _SAME_AGAIN if self._skipped[index - STREAMS, group] else 1 - _SAME_AGAIN
+            points = self.level.points[list(design.GROUPS[group]), top : top + STRIP]
+            present = fronts.code_flag(stream.coder_for(1), int(chance * 2**16), int(points.any()))
+            self._skipped[index, group] = not present
+            self.level.likelihoods[top, 0] *= 1 - chance if present else chance
+
     def _code_strip(self, index: int, stream: BinaryStream, workspace: _Workspace) -> None:
         top, width, channels = index * STRIP, self.level.width, self._context.near.outputs
         rows = min(STRIP, self.level.height - top)
         prior = self._prior(top, top + rows).array
         if prior.shape != (rows + 2, width + 2, channels):
             raise ValueError("the prior does not fit the strip")
-        states = np.zeros((rows, BANDS), np.int32)
-        strip = fronts.Strip(top, rows, states, prior.ctypes.data, channels)
+        if self._context.skips and width >= design.LEAST_TO_SKIP:
+            self._code_skips(index, stream)
+            workspace.layers.hidden[:] = 0  # A group that is left out writes nothing there.
+        trellis, states = self._context.trellis, np.zeros(rows * BANDS, np.int32)
+        code = trellis.path_of(rows), states, trellis.from_odd, trellis.from_parity
+        strip = fronts.Strip(top, rows, self._skipped[index], *code, prior.ctypes.data, channels)
         advance = fronts.code_strip.bind(self._tables, self.level, strip, workspace.layers)
         front, front_count = 0, width + 3 * (rows - 1)
         while front < front_count:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lic_jax.native import compiler
-from lic_jax.native.compiler import Float64s, Int16s, Int32s, Int64s, Kernel, int64
+from lic_jax.native.compiler import Float64s, Int16s, Int32s, Int64s, Kernel, float32, int64
 from lic_jax.pyramid import design
 from lic_jax.pyramid.design import BANDS, FEATURES, SLOW_FEATURES, UNIT
 from lic_jax.pyramid.integer import product
@@ -27,7 +27,9 @@ from lic_jax.pyramid.integer.tables import (
 
 MAX_SYMBOL = 16383
 WORDS_PER_SYMBOL = 32  # At worst: a word for each question.
-SLOW_WIDTH = SLOW_FEATURES + 1  # Layers take their inputs in pairs.
+PAIRS = len(design.PAIRS)
+SLOW_WIDTH = SLOW_FEATURES + PAIRS + 1  # Layers take an even number of inputs.
+_PAIRS = np.array(design.PAIRS)
 _GROUP_STARTS = np.array([*(group.start for group in design.GROUPS), BANDS])
 _LEAST_LOG_SCALE, _MOST_LOG_SCALE = (int(UNIT * limit) for limit in design.LOG_SCALES)
 _TAIL_LIMIT = TAIL_STEPS * TAIL_END << 10
@@ -56,6 +58,8 @@ class LevelArrays(NamedTuple):
     features_address: int
     likelihoods: Float64s  # [height, width]
     column_sums: Int32s  # [width, SLOW_WIDTH]: the running sums behind the slow features.
+    correlations: int  # Whether those go on with the PAIRS,
+    products: Int16s  # [2, width + 4, PAIRS]: whose products the even and the odd rows leave here.
 
 
 class Strip(NamedTuple):
@@ -63,7 +67,11 @@ class Strip(NamedTuple):
 
     top: int
     rows: int
-    states: Int32s  # [rows, BANDS], of the trellis.
+    skipped: Int16s  # For each group, whether the file leaves it out.
+    path_of: Int32s  # [rows, BANDS]: the path through the trellis that each lies on,
+    states: Int32s  # and each path's state.
+    from_odd: int  # As in `Trellis`.
+    from_parity: int
     prior_address: int  # Of int16 [rows + 2, width + 2, prior_channels].
     prior_channels: int
 
@@ -157,6 +165,12 @@ def _code_symbol(
 
 
 @Kernel
+def code_flag(coder: BinaryCoder, share: int, answer: int) -> int:
+    """Writes one answer, or reads one in its place. `share` is the probability of no, in 2^-16."""
+    return int64(_code_answer(coder, share, answer != 0)[0])
+
+
+@Kernel
 def code_low_band(
     coder: BinaryCoder, tail: Int32s, points: Int16s, height: int, width: int, likelihoods: Float64s
 ) -> int:
@@ -206,6 +220,33 @@ def _update_slow(level: LevelArrays, above: int, x: int, slow: Int16s, row: int)
         slow[row * SLOW_WIDTH + channel] = (sums[at] * 1638 + 32768) >> 16  # Over 5 x MEMORY.
 
 
+def _update_correlations(level: LevelArrays, y: int, x: int, slow: Int16s, row: int) -> None:
+    """The same for the products of the PAIRS."""
+    sums, above = level.column_sums, ((1 - y % 2) * (level.width + 4) + x) * PAIRS
+    for pair in range(PAIRS):
+        total, at = 0, x * SLOW_WIDTH + SLOW_FEATURES + pair
+        for step in range(5):
+            total += level.products[above + step * PAIRS + pair]
+        sums[at] += total - (sums[at] >> 2)
+        value = float32(sums[at])  # The mean, times 5 x PAIR_MEMORY x UNIT.
+        squashed = float32(4 * UNIT) * value / (abs(value) + float32(5120))
+        slow[row * SLOW_WIDTH + SLOW_FEATURES + pair] = np.int32(np.rint(squashed))
+
+
+def _store_products(level: LevelArrays, own: int, y: int, x: int) -> None:
+    """Multiplies the PAIRS of a finished position, whose features start at `own`."""
+    features, line = level.features, (level.width + 4) * FEATURES
+    to = (y % 2 * (level.width + 4) + x + 2) * PAIRS
+    if not (features[own] or features[own + 1] or features[own + 2]):  # As most are.
+        for pair in range(PAIRS):
+            level.products[to + pair] = 0
+        return
+    for pair in range(PAIRS):
+        other = own + _PAIRS[pair, 1] + _PAIRS[pair, 2] * line + _PAIRS[pair, 3] * FEATURES
+        both = int64(features[own + _PAIRS[pair, 0]]) * features[other]
+        level.products[to + pair] = (both + 256) >> 9
+
+
 def _store_features(features: Int16s, to: int, hidden: Int16s, start: int) -> None:
     """Makes a finished position's features from the logarithms in its row of `hidden`."""
     for channel in range(2 * BANDS):
@@ -237,7 +278,8 @@ def _code_group(
     for band in range(first_band, first_band + bands):
         at = band * plane + y * width + x
         out = i * layers.outputs_width + band - first_band
-        state = int64(strip.states[row * BANDS + band])
+        path = strip.path_of[row * BANDS + band]
+        state = int64(strip.states[path])
         odd = state & 1
 
         # The distribution, as `networks.context.Context` computes it in floats.
@@ -275,8 +317,8 @@ def _code_group(
         hidden[own + band] = -magnitude if symbol < 0 else magnitude
         hidden[own + BANDS + band] = magnitude
         level.likelihoods[y * width + x] *= likelihood
-        flips = (odd * design.FROM_ODD) ^ ((symbol & 1) * design.FROM_PARITY)
-        strip.states[row * BANDS + band] = (state >> 1) ^ flips
+        flips = (odd * strip.from_odd) ^ ((symbol & 1) * strip.from_parity)
+        strip.states[path] = (state >> 1) ^ flips
 
 
 @Kernel
@@ -309,6 +351,8 @@ def code_strip(
         for i in range(count):
             above = start + i * step - line - 2 * FEATURES
             _update_slow(level, above, column - 3 * i, layers.slow, i)
+            if level.correlations:
+                _update_correlations(level, strip.top + row + i, column - 3 * i, layers.slow, i)
         in_prior = (row + 1) * (width + 2) + column + 1
         layers.slow_job[product.ADDEND] = strip.prior_address + 2 * in_prior * strip.prior_channels
         layers.near_job[product.X] = level.features_address + 2 * start
@@ -316,6 +360,8 @@ def code_strip(
             compiler.call(layers.product_address, layers.jobs[job], count)
 
         for group in range(len(_GROUP_STARTS) - 1):
+            if strip.skipped[group]:
+                continue
             compiler.call(layers.product_address, layers.jobs[3 + 2 * group], count)
             compiler.call(layers.product_address, layers.jobs[4 + 2 * group], count)
             for i in range(count):
@@ -323,4 +369,6 @@ def code_strip(
         for i in range(count):
             to = start + i * step
             _store_features(level.features, to, layers.hidden, i * layers.hidden_width)
+            if level.correlations:
+                _store_products(level, to, strip.top + row + i, column - 3 * i)
     return front

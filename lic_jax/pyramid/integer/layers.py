@@ -166,3 +166,17 @@ class IntegerConv:
         compiler.call(product.address(), job.ctypes.data, len(x.positions))
         out.array[:, 0] = out.array[:, -1] = 0  # The border was computed along with the rows.
         return out
+
+
+Block = tuple[IntegerConv, IntegerConv]  # Of a residual block: the inner and the outer layer.
+
+
+def block_of(params: Params) -> Block:
+    """The residual block with these parameters."""
+    return IntegerConv.of(params["inner"], relu=True), IntegerConv.of(params["outer"])
+
+
+def run_blocks(blocks: Sequence[Block], x: Grid) -> None:
+    """Adds each block's result to x."""
+    for inner, outer in blocks:
+        outer(inner(x), onto=x)

@@ -8,20 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lic_jax.bitstream.migrations import Values
 from lic_jax.bitstream.model_format import Params
 from lic_jax.entropy.payload import Size
 from lic_jax.pyramid import design
 from lic_jax.pyramid.design import FEATURES, UNIT, Coarser
 from lic_jax.pyramid.integer import context, slices, tables, wavelet
 from lic_jax.pyramid.integer.context import IntegerContext
-from lic_jax.pyramid.integer.layers import Grid, IntegerConv, whole_panels
+from lic_jax.pyramid.integer.layers import (
+    Block,
+    Grid,
+    IntegerConv,
+    block_of,
+    run_blocks,
+    whole_panels,
+)
 from lic_jax.pyramid.integer.steps import LevelSteps
 from lic_jax.pyramid.integer.stream import BinaryStream
 
 _CORRECTION_STEP = np.float32(1 / (8 * UNIT))
 _WAVELET_REACH = 3  # Cells: of the synthesis and the blur before the trunk, and the one after it.
-
-_TrunkBlocks = list[tuple[IntegerConv, IntegerConv]]  # The inner and outer layer of each.
 
 
 class CodedLevel(NamedTuple):
@@ -93,28 +99,23 @@ def _by_cell(features: np.ndarray, high_pass: np.ndarray, cells: Size) -> Grid:
     return out
 
 
-def _trunk_blocks(params: Params, prefix: str) -> _TrunkBlocks:
+def _trunk_blocks(params: Params, prefix: str) -> list[Block]:
     count = sum(name.startswith(prefix) for name in params)
-    blocks = (params[f"{prefix}{index}"] for index in range(count))
-    return [(IntegerConv.of(b["inner"], relu=True), IntegerConv.of(b["outer"])) for b in blocks]
-
-
-def _run_blocks(blocks: _TrunkBlocks, trunk: Grid) -> None:
-    for inner, outer in blocks:
-        outer(inner(trunk), onto=trunk)
+    return [block_of(params[f"{prefix}{index}"]) for index in range(count)]
 
 
 class IntegerLevel:
     """The networks of one level, from the parameters of a `networks.level.Level`."""
 
-    def __init__(self, params: Params, lookups: tables.Lookups, finest: bool):
-        self._tables, self._finest = lookups, finest
+    def __init__(self, params: Params, lookups: tables.Lookups, config: Values, weight_set: int):
+        self._tables, self._finest = lookups, not weight_set
+        self.spacing = np.float32(config["spacing"][weight_set])
         self._up = _subpixel_conv(params["up"])
         self._parent = IntegerConv.of(params["parent"])
         self._before = _trunk_blocks(params, "before")
         self._prior_from_trunk = _subpixel_conv(params[design.PRIOR_LAYER])
         self._prior_from_low = IntegerConv.of(params["context"]["low"])
-        self._context = IntegerContext(params["context"])
+        self._context = IntegerContext(params["context"], config)
         self._update = IntegerConv.of(params[design.UPDATE_LAYER])
         self._after = _trunk_blocks(params, "after")
         self._correction = IntegerConv.of(params["correction"])
@@ -138,7 +139,7 @@ class IntegerLevel:
             upsampled = self._up(Grid.of(coarser.trunk[slices.halved(read)]))
             trunk = _depth_to_space(upsampled, (read.stop - read.start, width))
             self._parent(Grid.of(coarser.features[read]), onto=trunk)
-            _run_blocks(self._before, trunk)
+            run_blocks(self._before, trunk)
             out[write] = trunk.inside[slices.within(write, read)]
 
         depth = len(self._before)
@@ -183,16 +184,16 @@ class IntegerLevel:
 
         def work(read: slice, write: slice) -> None:
             rows = slices.scaled(read, 2)
-            low, points = level.low[:, rows], level.points[:, rows].astype(np.float32)
+            low, detail = level.low[:, rows], level.points[:, rows] * self.spacing
             part_size = min(4 * read.stop, size[0]) - 4 * read.start, size[1]
 
-            high_pass = self._high_pass(wavelet.merge(low, points, part_size))
+            high_pass = self._high_pass(wavelet.merge(low, detail, part_size))
             trunk = Grid.of(level.trunk[read])
             self._update(_by_cell(level.features[rows], high_pass, trunk.size), onto=trunk)
-            _run_blocks(self._after, trunk)
+            run_blocks(self._after, trunk)
 
             corrected = self._corrections(trunk, low.shape[1:])
-            corrected[3:] += points
+            corrected[3:] += detail
             kept = trunk.inside[slices.within(write, read)]
             take(Corrected(read, write, corrected, kept, part_size))
 

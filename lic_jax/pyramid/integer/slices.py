@@ -25,12 +25,15 @@ def _pool() -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(threads())
 
 
-def begin(work: Work, height: int, width: int, halo: int) -> Callable[[], object]:
-    """Starts `each`, and returns a function that completes it."""
+def begin(
+    work: Work, height: int, width: int, halo: int, multiple: int = 2
+) -> Callable[[], object]:
+    """Starts `each`, and returns a function that completes it. Slices start at a `multiple`."""
     area = height * width
     wanted = max(min(threads(), area // _MIN_AREA), -(-area // _MAX_AREA))
-    count = max(min(wanted, height // (4 * halo + 2)), 1)  # Halos must not outweigh the slices.
-    cuts = [height * index // count // 2 * 2 for index in range(count)] + [height]
+    least = max(4 * halo + 2, multiple)  # Rows. Halos must not outweigh the slices.
+    count = max(min(wanted, height // least), 1)
+    cuts = [height * index // count // multiple * multiple for index in range(count)] + [height]
     writes = list(map(slice, cuts, cuts[1:]))
     reads = [slice(max(s.start - halo, 0), min(s.stop + halo, height)) for s in writes]
     if count == 1:

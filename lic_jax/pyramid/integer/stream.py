@@ -10,12 +10,13 @@ import numpy as np
 from lic_jax.bitstream import builtin_engine
 from lic_jax.bitstream.range_coder import SLACK_BYTES, StreamTooShort
 from lic_jax.errors import LicError
+from lic_jax.pyramid.design import BANDS
 from lic_jax.pyramid.integer.fronts import AT, END, LOW, SIZE, WORDS_PER_SYMBOL, BinaryCoder
 
 _CHUNK = 1 << 17  # Words.
 _TOO_SHORT = "its streams are too short for its picture: the file is damaged"
 _LEAST_BITS = math.log2(65536 / 65535)  # Of a point, at the highest probability that there is.
-_BYTES_PER_POINT = 2
+_BYTES_PER_POSITION = 2 * BANDS
 # CRC-32 keeps a polynomial's constant term in the highest bit.
 _POLYNOMIAL, _ONE, _ALL_BITS = 0xEDB88320, 1 << 31, 0xFFFFFFFF
 
@@ -63,16 +64,21 @@ class BinaryStream:
         return data[:-2] + data[-2:].rstrip(b"\0")
 
 
-def check_rest(streams: Sequence[BinaryStream], points: int, crc: int, expected_crc: int) -> None:
-    """Refuses streams that cannot give so many more points, and take `crc` to `expected_crc`.
+def check_rest(
+    streams: Sequence[BinaryStream], positions: int, bands: int, crc: int, expected_crc: int
+) -> None:
+    """Refuses streams that cannot give so many more positions, and take `crc` to `expected_crc`.
+
+    `bands` is how many of a position's points cannot be left out.
 
     A flat picture takes about ten bytes for a million pixels, nearly all of them zeros. So a few
     kilobytes of zeros last for the largest picture, and would fail only at its checksum.
     """
-    if points * _LEAST_BITS > 8 * sum(stream.bytes_left + SLACK_BYTES for stream in streams):
+    bytes_left = sum(stream.bytes_left + SLACK_BYTES for stream in streams)
+    if positions * bands * _LEAST_BITS > 8 * bytes_left:
         raise StreamTooShort(_TOO_SHORT)
     only_zeros = all(stream.gives_only_zeros for stream in streams)
-    if only_zeros and crc_after_zeros(crc, _BYTES_PER_POINT * points) != expected_crc:
+    if only_zeros and crc_after_zeros(crc, _BYTES_PER_POSITION * positions) != expected_crc:
         raise LicError(
             "the file is damaged: its streams end in zeros, and their checksum does not match"
         )

@@ -54,18 +54,34 @@ class DeadZoneLogistic(NamedTuple):
         width = jnp.where(odd, self.widths[1], self.widths[0])
         upper = size + jnp.where(odd & (size == 0), 0.5, 1) + width
         lower = jnp.where(size == 0, -upper, jnp.maximum(size - 1, 0.5) + width)
-        upper, lower = (upper - mean) / self.scale, (lower - mean) / self.scale
-        side = jnp.where(upper + lower > 0, -1, 1)  # The sigmoid is precise only below zero.
-        return -jnp.log2(jnp.abs(nn.sigmoid(side * upper) - nn.sigmoid(side * lower)) + 1e-9)
+        # The difference of two sigmoids, as a product that is precise in both tails. Mirroring one
+        # tail would not do: at a mean near 0, XLA's copies of that choice can disagree.
+        mass = nn.sigmoid((upper - mean) / self.scale) * nn.sigmoid((mean - lower) / self.scale)
+        return -jnp.log2(mass * (1 - jnp.exp((lower - upper) / self.scale)) + 1e-9)
 
 
-def _slow_features(features: Array) -> Array:
-    """A running mean over the rows above, five columns wide."""
-    rows = np.arange(features.shape[1])
+def _running_mean(x: Array, memory: int) -> Array:
+    """Of [B, h, w, C] over the rows above, five columns wide. `memory` is its time constant."""
+    rows = np.arange(x.shape[1])
     age = rows[:, None] - rows - 1
-    weights = np.where(age < 0, 0, (1 - 1 / design.MEMORY) ** np.abs(age)) / (5 * design.MEMORY)
-    first, *rest = shifts(features[..., -design.SLOW_FEATURES :], 5, axis=2)
-    return jnp.einsum("ij,bjwc->biwc", weights.astype(features.dtype), sum(rest, first))
+    weights = np.where(age < 0, 0, (1 - 1 / memory) ** np.abs(age)) / (5 * memory)
+    first, *rest = shifts(x, 5, axis=2)
+    return jnp.einsum("ij,bjwc->biwc", weights.astype(x.dtype), sum(rest, first))
+
+
+def _correlations(signed: Array) -> Array:
+    """How luma's bands have lately followed their neighbours, [B, h, w, len(PAIRS)].
+
+    It tells the direction of a texture. A ReLU network is poor at forming such products itself.
+    """
+    _, _, height, width = signed.shape
+    luma = jnp.pad(jax.lax.stop_gradient(signed[:3]), ((0, 0), (0, 0), (1, 0), (1, 1)))
+    products = [
+        luma[band, :, 1:, 1:-1] * luma[other, :, 1 + i :, 1 + j :][:, :height, :width] / 2
+        for band, other, i, j in design.PAIRS
+    ]
+    means = _running_mean(planes.from_planes(jnp.stack(products)), design.PAIR_MEMORY)
+    return 4 * nn.soft_sign(means)
 
 
 class Context(nn.Module):
@@ -73,6 +89,7 @@ class Context(nn.Module):
 
     width: int  # Channels of the layers that all bands share,
     head_width: int  # and of each group's own.
+    correlations: bool
 
     @nn.compact
     def __call__(
@@ -88,7 +105,10 @@ class Context(nn.Module):
         near = [padded[:, 2 + i :, 2 + j :][:, :height, :width] for i, j in design.NEIGHBOURS]
         coarse = planes.from_planes(planes.signed(low), planes.magnitude(low)).astype(prior.dtype)
         first = prior + Conv(3, prior.shape[-1], name="low")(coarse)
-        first += Conv(1, prior.shape[-1], name="near")(join(*near, _slow_features(features)))
+        slow = [_running_mean(features[..., -design.SLOW_FEATURES :], design.MEMORY)]
+        if self.correlations:
+            slow.append(_correlations(quantized.signed).astype(features.dtype))
+        first += Conv(1, prior.shape[-1], name="near")(join(*near, *slow))
         # The last channels skip the networks, as a linear prediction of each band.
         hidden, linear = nn.relu(first[..., : self.width]), first[..., self.width :]
         hidden += nn.relu(Conv(1, self.width, name="middle")(hidden))
@@ -100,7 +120,8 @@ class Context(nn.Module):
             head = Conv(1, self.head_width, name=f"head{index}")(join(hidden, signed, magnitude))
             out = planes.DenseToPlanes(len(bands) * design.OUTPUTS, name=f"out{index}")
             outputs.append(out(nn.relu(head)).reshape(-1, len(bands), *features.shape[:3]))
-        offset, log_scale, even, odd, gate, *slopes = jnp.concatenate(outputs, axis=1)
+        # The gradient of plain unpacking would pad each part to the size of all.
+        offset, log_scale, even, odd, gate, *slopes = jnp.unstack(jnp.concatenate(outputs, axis=1))
 
         scale = jnp.exp(log_scale.clip(*design.LOG_SCALES))
         relative = offset + (0.125 + gate / 4) * planes.to_planes(linear)
@@ -114,6 +135,17 @@ def _predictors(value: Array) -> tuple[Array, Array, Array]:
     """For each coefficient: the one to its left, the one above it, and for colour its luma."""
     left, above = shifts(value, 3, axis=3)[0], shifts(value, 3, axis=2)[0]
     return left, above, jnp.concatenate([jnp.zeros_like(value[:3]), value[:3], value[:3]])
+
+
+def without_skipped(bits: Array, points: Array) -> Array:
+    """The planes of bits, with 0 for each colour of a strip that a file leaves out."""
+    _, batch, height, width = points.shape
+    if width < design.LEAST_TO_SKIP:
+        return bits
+    padded = jnp.pad(points[3:] != 0, ((0, 0), (0, 0), (0, -height % design.STRIP), (0, 0)))
+    present = padded.reshape(2, 3, batch, -1, design.STRIP * width).any((1, 4))
+    by_row = present.repeat(3, 0).repeat(design.STRIP, 2)[..., :height, None]
+    return jnp.concatenate([bits[:3], jnp.where(by_row, bits[3:], 0)])
 
 
 def low_band_bits(points: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from lic_jax.nn.conv import Conv
+from lic_jax.nn.conv import Conv, Style
 from lic_jax.pyramid import design
 from lic_jax.pyramid.networks import planes, trellis, wavelet
 from lic_jax.pyramid.networks.context import DeadZoneLogistic, Quantized
@@ -25,6 +25,7 @@ class Guide(nn.Module):
     """The network that steers the trellis search of one level."""
 
     width: int  # Channels.
+    deep: bool  # Whether it has a second 3x3 convolution.
     dtype: DTypeLike
 
     @nn.compact
@@ -45,6 +46,9 @@ class Guide(nn.Module):
         hidden = Conv(3, self.width, name="near")(near)
         hidden = nn.relu(hidden + Conv(1, self.width, name="around")(around))
         hidden += nn.relu(Conv(1, self.width, name="middle")(hidden))
+        if self.deep:
+            inner = nn.relu(Conv(3, self.width // 2, name="inner")(hidden))
+            hidden += Conv(1, self.width, style=Style(gain=0.001), name="outer")(inner)
         out = planes.DenseToPlanes(design.PRICES * design.BANDS, name="out")(hidden)
         return as_prices(out.reshape(-1, *detail.shape))
 

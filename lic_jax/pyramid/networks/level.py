@@ -45,13 +45,14 @@ def _upsampled(x: Array, size: Size) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class LevelShape:
-    """The widths and depths of a level's networks."""
+    """The widths and depths of a level's networks, and how far apart its points lie."""
 
     trunk: int  # Channels.
     before: int  # Blocks of the trunk before the level's points are known...
     after: int  # ...and after.
     context: int  # The `width` and `head_width` of its `Context`.
     head: int
+    spacing: float  # A point stands for so many times its value.
 
 
 class Level(Styled):
@@ -59,6 +60,7 @@ class Level(Styled):
 
     shape: LevelShape
     finest: bool
+    correlations: bool
 
     @nn.compact
     def __call__(
@@ -77,7 +79,7 @@ class Level(Styled):
             trunk = TrunkBlock(style=self.style, name=f"before{index}")(trunk)
         prior_channels = 4 * (shape.context + design.BANDS)
         prior = Conv(1, prior_channels, style=Style(gain=0.1), name=design.PRIOR_LAYER)(trunk)
-        distribution = Context(shape.context, shape.head, name="context")(
+        distribution = Context(shape.context, shape.head, self.correlations, name="context")(
             quantized,
             features,
             coarser.low - wavelet.blur(coarser.low),
@@ -85,7 +87,8 @@ class Level(Styled):
         )
 
         # Then it takes in the points and their plain synthesis...
-        plain = wavelet.merge(coarser.low, quantized.value, size)
+        detail = quantized.value * shape.spacing
+        plain = wavelet.merge(coarser.low, detail, size)
         high_pass = plain - wavelet.blur(plain)
         if self.finest:
             companded = high_pass / (1 + jnp.abs(high_pass) / design.SOFT_LIMIT)
@@ -100,7 +103,7 @@ class Level(Styled):
         # ...and corrects the low band and the points for the real one.
         out = Conv(1, 4 * (3 + design.BANDS), style=Style(gain=0.001), name="correction")(trunk)
         change = planes.to_planes(_upsampled(out, positions)) / 8
-        low = wavelet.merge(coarser.low + change[:3], quantized.value + change[3:], size)
+        low = wavelet.merge(coarser.low + change[:3], detail + change[3:], size)
         return distribution, Coarser(low, trunk, features)
 
 
