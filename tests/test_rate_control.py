@@ -106,3 +106,25 @@ def test_a_higher_quality_never_gives_a_regular_picture_a_smaller_or_worse_file(
 @pytest.mark.parametrize("name", [*demo.TRAINING, demo.HELD_OUT, "brick.png", "text.png"])
 def test_a_photograph_is_no_pattern_and_so_takes_one_encode(name):
     assert not sampling.is_pattern(images.read(demo.sample(name)).rgb)
+
+
+@pytest.mark.parametrize("offset", [0.03, 0.05, -0.04])
+def test_effort_finds_a_size_where_its_steps_overshoot(offset):
+    class Steeper:
+        """With effort, the size rises twice as fast with the setting as without."""
+
+        pixel_count = 1
+
+        def forecast(self):
+            return Forecast(np.log(self.size(np.arange(2048))), np.arange(2048) / 50)
+
+        def size(self, setting, effort=0):
+            return 2970 * np.exp((1 + effort) * (setting - 1000) / 500 + effort * offset)
+
+        def psnr(self, setting, effort=0):
+            return setting / 50 + effort
+
+    setting, effort = rate_control.choose(
+        Request(target_bytes=3000, effort=1), range(2048), Steeper()
+    )
+    assert effort == 1 and 2940 <= Steeper().size(setting, 1) <= 3000

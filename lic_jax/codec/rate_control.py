@@ -194,6 +194,7 @@ def _aim_with_effort(
     index, last = settings.index(plain), len(settings) - 1
     below, above = max(index - _SLOPE_SPAN, 0), min(index + _SLOPE_SPAN, last)
     slope = (position(above, 0) - position(below, 0)) / max(above - below, 1)
+    least, most = 0, last  # What is still open. Effort is noisy, so steps alone could swing.
     for _ in range(_ATTEMPTS):
         setting = settings[index]
         size, psnr = attempts.size(setting, effort), attempts.psnr(setting, effort)
@@ -204,9 +205,13 @@ def _aim_with_effort(
         if better and not shortfall(request, attempts, setting, effort):
             return setting
         step = (goal - position(index, effort)) / slope if slope > 0 else math.nan
-        if not math.isfinite(step):
+        least, most = (index + 1, most) if step > 0 else (least, index - 1)
+        if not math.isfinite(step) or least > most:
             break
-        index = min(max(index + round(step), 0), last)
+        index += round(step)
+        if not least <= index <= most:
+            is_bracketed = least > 0 and most < last
+            index = (least + most) // 2 if is_bracketed else min(max(index, least), most)
     return None
 
 
