@@ -310,7 +310,7 @@ def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
     assert (np.diff([len(file.data) for file in files]) > 0).all() and (np.diff(scores) > 0).all()
     base = coding.coder.transforms.synthesize(files[2].coded.y_hat, (128, 192), (256, 256), Rate())
     assert scores[2] > metrics.psnr(pixels, base) + 1
-    ends = [divmod(file.coded.setting, 64) for file in (files[0], files[-1])]
+    ends = [divmod(coding.coder.settings[end], 64) for end in (0, -1)]
     assert ends == [(3, 50), (7, 25)]
 
 

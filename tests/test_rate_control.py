@@ -70,7 +70,7 @@ def test_the_files_of_a_pattern_rise_with_the_quality_on_any_curve():
     random = np.random.default_rng(0)
     for noise in 0, 0.01, 0.2, 5:
         curve = Curve(2048, random)
-        curve.is_pattern = lambda: True
+        curve.is_erratic = lambda setting: True
         curve.sizes = np.rint(curve.sizes * np.exp(random.normal(0, noise, 2048)))
         curve.psnrs += random.normal(0, 10 * noise, 2048)
         chosen = []
@@ -101,6 +101,17 @@ def test_a_higher_quality_never_gives_a_regular_picture_a_smaller_or_worse_file(
     errors = [np.square(codec.decompress(data) - pixels.astype(int)).sum() for data in files]
     assert list(map(len, files)) == sorted(map(len, files))
     assert errors == sorted(errors, reverse=True)
+
+
+@pytest.mark.xdist_group("shipped")
+@pytest.mark.parametrize(("tune", "side"), [("look", 32), ("psnr", 48)])
+def test_a_higher_quality_never_gives_a_tiny_file_that_is_smaller_or_worse(tune, side):
+    pixels, codec = images.read(demo.sample("chelsea.png")).rgb[:side, :side], pipeline(None)
+    assert not sampling.is_pattern(pixels)
+    files = [codec.compress(pixels, quality=q, tune=tune) for q in range(20, 36)]
+    errors = [np.square(codec.decompress(data) - pixels.astype(int)).sum() for data in files]
+    assert list(map(len, files)) == sorted(map(len, files))
+    assert errors == sorted(errors, reverse=True) and errors[-1] < errors[0]
 
 
 @pytest.mark.parametrize("name", [*demo.TRAINING, demo.HELD_OUT, "brick.png", "text.png"])

@@ -13,6 +13,9 @@ from lic_jax.pictures import sampling, transparency
 from lic_jax.pictures.picture import Picture, is_grey
 from lic_jax.runtime.coder import CodedPicture, Outcome, PictureCoder
 
+_FEW_BYTES = 1500  # Twice the largest file of a photograph that was seen out of order.
+_QUICK_PIXELS = 1 << 21  # On a larger picture, a few bytes are not worth eight more encodes.
+
 
 class Encoded(NamedTuple):
     """A .lic file, and the coder's view of it."""
@@ -40,9 +43,16 @@ class Attempts:
         self._sizes: dict[tuple[int, int], int] = {}
         self._psnrs: dict[tuple[int, int], float] = {}
 
-    def is_pattern(self) -> bool:
-        """Whether the picture is so regular that its coefficients all round alike."""
-        return sampling.is_pattern(self._rgb)
+    def is_erratic(self, setting: int) -> bool:
+        """Whether a higher setting may well give a smaller or worse file than this one.
+
+        A pattern's coefficients all round alike, and a tiny file has so few that chance counts.
+        """
+        if sampling.is_pattern(self._rgb):
+            return True
+        if self.pixel_count > _QUICK_PIXELS:
+            return False
+        return sum(map(len, self.file(setting, 0).coded.streams.values())) < _FEW_BYTES
 
     def file(self, setting: int, effort: int) -> Encoded:
         """The file at this rate setting and effort."""

@@ -157,7 +157,7 @@ def choose(request: Request, settings: Sequence[int], attempts: Attempts) -> tup
     effort, budget = request.effort, request.budget(attempts.pixel_count)
     if budget is None and request.target_psnr is None:
         setting = at_quality(settings, request.quality)
-        if len(settings) > 1 and attempts.is_pattern():
+        if len(settings) > 1 and attempts.is_erratic(setting):
             setting = _rising_setting(settings, request.quality, attempts)
         helps = effort and attempts.loss(setting) > attempts.loss(setting, effort)
         return setting, effort if helps else 0
