@@ -33,8 +33,10 @@ def _pair(a: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 def psnr(a: ArrayLike, b: ArrayLike) -> float:
     """PSNR in dB over all samples of two uint8 images; infinite if they are equal."""
     a, b = _pair(a, b)
-    difference = (np.maximum(a, b) - np.minimum(a, b)).astype(np.uint16)
-    error = int(np.square(difference).sum(dtype=np.uint64))
+    difference = np.maximum(a, b)
+    difference -= np.minimum(a, b)
+    # It widens a few samples at a time, so a large picture needs no wide copy.
+    error = int(np.einsum("ijk,ijk->", difference, difference, dtype=np.uint64))
     return 10 * math.log10(255**2 * a.size / error) if error else math.inf
 
 
