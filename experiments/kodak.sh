@@ -15,6 +15,7 @@ for codec in jpeg jpeg2000 webp avif jxl hevc; do
 done
 for model in pyramid-1 compact-1; do measure $model --model=$model --name=$model; done
 measure pyramid-2 --name=pyramid-2 --quality=1,10,30,50,70,90,100
+measure pyramid-2_effort --name='pyramid-2, effort 1' --effort=1 --quality=1,33,67,100
 for model in "${papers[@]}"; do
   measure "$model" --model="$model" --name="$model" --quality=1,25,50,75,100
 done
@@ -33,7 +34,8 @@ lic-jax compare pyramid-?.json compact-1.json hevc.json avif.json jpeg2000.json 
 for other in "$jpeg" webp.json avif.json BPG444 AV1 VTM; do
   lic-jax compare pyramid-2.json compact-1.json --anchor="$other"
 done
-lic-jax compare pyramid-2.json --anchor=VTM --bd_range=29,38
+lic-jax compare pyramid-2_effort.json --anchor=VTM
+lic-jax compare pyramid-2.json pyramid-2_effort.json --anchor=VTM --bd_range=29,38
 lic-jax compare avif.json --anchor=AV1
 lic-jax compare "${papers[@]/%/.json}" --anchor='WebP (published)' --bd_range=28.4,32
 for other in "$jpeg" hyperprior; do

@@ -3,7 +3,8 @@
 Each round differentiates the picture's loss at the current points. That gives every candidate a
 cost, in its own bits, those of the coefficients that it is context for, and the final error. The
 trellis then searches again, under a running mean of those costs: each holds only while the other
-points stay, so taking them at once makes the search swing.
+points stay, so taking them at once makes the search swing. From round to round, a move costs more,
+so that the last costs are found where the points end up.
 """
 
 from __future__ import annotations
@@ -36,8 +37,9 @@ ROUNDS_PER_EFFORT = 5
 _LEVELS = 5  # Coarser levels keep their points, so that tiles can serve.
 _TILE, _HALO = (288, 288), 16  # One shape for all pictures: each takes half a minute to compile.
 _TILES_AT_ONCE = 4  # XLA makes poor use of several cores on one.
-_SHARES = (0.6, 0.05)  # Of the new costs in the running mean, in the first round and the last.
-_CURVATURE = 0.85  # Of the error around a point, as a share of the plain square.
+# These two are for the first round and the last.
+_SHARES = (0.55, 0.15)  # Of the new costs in the running mean.
+_CURVATURES = (0.8, 1.15)  # Of the error around a point, as a multiple of the plain square.
 _DEAREST = 1000  # Bits. It keeps costs within float16, which saves memory.
 
 
@@ -73,6 +75,7 @@ def _round(
     low: Array,
     slope: Array,
     share: Array,
+    curvature: Array,
 ) -> list[tuple[Array, Array, Array]]:
     """Each level's new changes, and its branches' costs and choices."""
     levels = [_Level(*part) for part in parts]  # A stored program takes only plain tuples.
@@ -95,7 +98,7 @@ def _round(
         prices = guide.as_prices(_stacked(level.prices) / design.UNIT)
         points, guessed = trellis.candidates(_stacked(level.values)[0], prices)
         truth = distribution.bits(points, trellis.ODD > 0)
-        truth += _CURVATURE * design.BITS_PER_SQUARE * (points - now.value) ** 2
+        truth += curvature * design.BITS_PER_SQUARE * (points - now.value) ** 2
         for steepness, then, before in zip(slopes, Quantized.of(points), now, strict=True):
             truth += steepness * (then - before)
         miss = jnp.nan_to_num(truth - (guessed - guessed.min(0))).clip(-_DEAREST, _DEAREST)
@@ -148,11 +151,11 @@ class _Search:
         cost = bits + weight * np.square(error).sum(dtype=np.float64)
         return cost, error * np.float32(2 * weight * 255 / contrast.of(setting))
 
-    def advance(self, slope: np.ndarray, share: float) -> None:
-        """One round, in which the new costs have this share."""
+    def advance(self, slope: np.ndarray, share: float, curvature: float) -> None:
+        """One round, in which the new costs have this share and this curvature."""
 
         def run(window: tiles.Tree, _: np.ndarray) -> tiles.Tree:
-            return self._programs.run(_round, *window, np.float32(share))
+            return self._programs.run(_round, *window, np.float32(share), np.float32(curvature))
 
         inputs = list(map(tuple, self._levels)), self._low, tiles.pad_to(slope[None], self._size)
         with ThreadPoolExecutor(min(slices.threads(), _TILES_AT_ONCE)) as pool:
@@ -177,9 +180,10 @@ def reprice(
     """The points that cost least, of all that the rounds come upon."""
     search, count = _Search(programs, coder, rgb, header), ROUNDS_PER_EFFORT * effort
     (least, slope), best = search.measure(), list(search.bands)
+    shares, curvatures = np.linspace(*_SHARES, count), np.linspace(*_CURVATURES, count)
     with Progress("refining", count, unit="round") as progress:
-        for share in np.linspace(*_SHARES, count):
-            search.advance(slope, share)
+        for share, curvature in zip(shares, curvatures, strict=True):
+            search.advance(slope, share, curvature)
             cost, slope = search.measure()
             if cost < least:
                 least, best = cost, list(search.bands)
