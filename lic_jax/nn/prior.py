@@ -65,11 +65,11 @@ class FactorizedPrior(nn.Module):
     def __call__(self, value: Array) -> Array:
         """The mass of the unit-wide bin around each value [..., C]."""
         lower, upper = self.logits(jnp.stack([value - 0.5, value + 0.5]))
-        # Sigmoids are precise near 0 but not near 1, so the upper tail is mirrored.
-        sign = jnp.where(lower + upper > 0, -1.0, 1.0)
-        mass = jnp.abs(nn.sigmoid(sign * upper) - nn.sigmoid(sign * lower))
+        # The difference of two sigmoids, as a product that is precise in both tails. Mirroring one
+        # tail would not do: at the median, XLA's copies of that choice can disagree.
+        mass = nn.sigmoid(upper) * nn.sigmoid(-lower) * jnp.abs(jnp.expm1(lower - upper))
         # Under the floor the mass's gradient vanishes, and a channel that strays there would never
         # return. So there it gets the gradient of its logarithm, which is about the nearer logit.
-        log_mass = jnp.maximum(sign * lower, sign * upper)
+        log_mass = jnp.minimum(upper, -lower)
         pull = LIKELIHOOD_FLOOR * (log_mass - stop_gradient(log_mass))
         return jnp.where(mass < LIKELIHOOD_FLOOR, stop_gradient(mass) + pull, mass)
