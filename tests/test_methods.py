@@ -136,7 +136,7 @@ def test_the_train_step_lowers_for_tpu_and_cuda_with_no_host_callback(method):
         (trainer.shapes(), jax.eval_shape(lambda b: b, batch)),
     )
     step = jax.jit(trainer.pmap(jax.devices(), 2, phase))
-    text = jax.export.export(step, platforms=["tpu", "cuda"])(*inputs).mlir_module()
+    text = step.trace(*inputs).lower(lowering_platforms=("tpu", "cuda")).as_text()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
     assert "all_reduce" in text and "bf16" in text
 
