@@ -311,7 +311,7 @@ def test_resgdns_quality_is_monotone_and_its_residual_raises_psnr():
     base = coding.coder.transforms.synthesize(files[2].coded.y_hat, (128, 192), (256, 256), Rate())
     assert scores[2] > metrics.psnr(pixels, base) + 1
     ends = [divmod(coding.coder.settings[end], 64) for end in (0, -1)]
-    assert ends == [(3, 50), (7, 25)]
+    assert ends == [(3, 50), (7, 25)] and files[-1].setting == coding.coder.settings[-1]
 
 
 def test_a_term_of_one_phase_is_logged_from_a_window_that_spans_two():

@@ -59,7 +59,9 @@ class Attempts:
         if (setting, effort) not in self._last:
             self._forget(effort)
             coded = self._encode(setting, effort)
-            self._last[setting, effort] = Encoded(self._pack(coded, setting), coded, setting)
+            data = self._pack(coded, setting)
+            self._last[setting, effort] = Encoded(data, coded, setting)
+            self._sizes[setting, effort] = len(data)
         return self._last[setting, effort]
 
     def _forget(self, next_effort: int) -> None:
@@ -97,7 +99,7 @@ class Attempts:
     def size(self, setting: int, effort: int = 0) -> int:
         """The file's bytes."""
         if (setting, effort) not in self._sizes:
-            self._sizes[setting, effort] = len(self.file(setting, effort).data)
+            self.file(setting, effort)
         return self._sizes[setting, effort]
 
     def psnr(self, setting: int, effort: int = 0) -> float:
