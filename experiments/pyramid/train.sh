@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Trains pyramid-1 (stage 4) and pyramid-2, with every twentieth photograph of the first folder
-# held out. Run it again to resume.
+# Trains pyramid-1 (stage 4) and pyramid-2 (stage 6), with every twentieth photograph of the first
+# folder held out. Run it again to resume.
 # Usage: experiments/pyramid/train.sh PHOTOS SCREENSHOTS MORE_PHOTOS [more flags of lic-jax train]
 set -euo pipefail
 photos=$(realpath "$1") screens=$(realpath "$2") more=$(realpath "$3")
