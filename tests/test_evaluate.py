@@ -53,6 +53,16 @@ def test_a_variable_rate_model_gives_a_curve(run):
     assert columns["psnr-rgb"][0] < columns["psnr-rgb"][1] and "bpp-estimated" not in columns
 
 
+@pytest.mark.parametrize(
+    ("name", "tune"), [*((name, "psnr") for name in classical.CODECS), ("avif", "look")]
+)
+def test_a_classical_codec_takes_both_ends_of_quality(name, tune):
+    codec, pixels = classical.get(name, tune), photo(64, 64)
+    files = [codec.encode(pixels, **codec.settings(quality)) for quality in (1, 100)]
+    worst, best = (metrics.psnr(pixels, codec.decode(data, 64, 64)) for data in files)
+    assert len(files[0]) < len(files[1]) and worst < best
+
+
 @pytest.mark.parametrize("name", classical.CODECS)
 def test_a_classical_codec_rises_with_quality_and_records_its_library(name, run):
     result = run(codec=name, quality="20,50,90")

@@ -98,13 +98,16 @@ CODECS = {
         lambda: f"PyAV {hevc.library().__version__}, x265 slow, tune psnr, {hevc.PARAMETERS}",
     ),
 }
+
+
+def _avif_for_look(quality: float) -> Settings:
+    # At 100 libaom does not quantize, and refuses `iq`.
+    tune = "iq" if round(quality) < 100 else "psnr"
+    return CODECS["avif"].settings(quality) | {"speed": 6, "advanced": {"tune": tune}}
+
+
 FOR_LOOK = {
-    "avif": _pillow(
-        "AVIF 4:4:4, tune=look",
-        "AVIF",
-        "avif",
-        lambda q: CODECS["avif"].settings(q) | {"speed": 6, "advanced": {"tune": "iq"}},
-    ),
+    "avif": _pillow("AVIF 4:4:4, tune=look", "AVIF", "avif", _avif_for_look),
     "jxl": CODECS["jxl"],  # It has no other tuning.
 }
 
